@@ -1,0 +1,1 @@
+"""Compound-symmetric Gaussian models for PyMC, with exact posteriors."""

@@ -1,0 +1,30 @@
+"""The only place that tells PyMC 5 from PyMC 6, and ArviZ 0 from ArviZ 1."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+
+@cache
+def _major(package: str) -> int:
+    # Read from the metadata, because importing either package takes seconds.
+    return int(version(package).split(".")[0])
+
+
+def inference_data(groups: Mapping[str, Any]) -> Any:
+    """Gather xarray datasets into the type that ``pm.sample`` returns on this stack."""
+    if _major("arviz") >= 1:
+        import xarray as xr
+
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def datasets_of(idata: Any) -> dict[str, Any]:
+    """The groups of a result as xarray datasets, by name."""
+    if _major("arviz") >= 1:
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}

@@ -1,0 +1,1 @@
+"""The PyMC distributions, and the tensor algebra under them."""

@@ -1,0 +1,1 @@
+"""The mathematics, in NumPy and SciPy, in the (between, within) coordinates."""

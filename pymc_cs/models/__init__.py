@@ -1,0 +1,1 @@
+"""Read a PyMC model, choose a method, return ArviZ data."""

@@ -1,0 +1,1 @@
+"""The posterior object that users hold, and its conversions."""

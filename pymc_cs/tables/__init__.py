@@ -1,0 +1,1 @@
+"""Data frames and formulas in; posteriors and comparisons out."""
