@@ -1,0 +1,170 @@
+"""Means, standard deviations and quantiles of single quantities, with no Monte Carlo error.
+
+Given t, a variance is an inverse gamma and a linear function of β is a Student t. Their posteriors
+are mixtures of those over the nodes of the density of log t.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+from scipy.special import gammaincc, gammainccinv, stdtr, stdtrit
+
+from pymc_cs.exact import cone
+from pymc_cs.exact.line import LineDensity, series_error
+from pymc_cs.exact.solution import Solution
+from pymc_cs.exact.statistics import blocks
+
+VARIANCES = ("variance", "covariance", "within_variance")
+_NEGLIGIBLE = 1e-11
+
+
+class Marginals(NamedTuple):
+    """Summaries of several quantities; ``quantiles`` is quantities × levels."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    quantiles: np.ndarray
+
+
+def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
+    """Each of ``VARIANCES`` divided by w: values of t × 3."""
+    return np.column_stack([*cone.entries(np.exp(log_ratio), 1.0, d), np.ones_like(log_ratio)])
+
+
+def significant_nodes(line: LineDensity) -> tuple[np.ndarray, np.ndarray]:
+    """The positions among the line's nodes that carry weight, and their weights."""
+    kept = np.flatnonzero(line.weights[:, 0] > _NEGLIGIBLE)
+    return kept, line.weights[kept, 0] / line.weights[kept, 0].sum()
+
+
+def reliability_marginals(solution: Solution, sizes: list[float], levels: np.ndarray) -> Marginals:
+    """The reliability of a mean of each size; size 1 gives the ICC."""
+    line, d = solution.line, solution.d
+    values = np.column_stack([cone.reliability(line.nodes, size, d) for size in sizes])
+    # A full group's reliability is 1 − 1/t, which has no lower bound.
+    mean = line.mean_of(values)
+    mean[np.isinf(mean)] = -np.inf
+    points = solution.ppf(levels)
+    quantiles = np.array([cone.reliability(points, size, d) for size in sizes])
+    return Marginals(mean, _sd(line.mean_of(values, 2), mean), quantiles)
+
+
+def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
+    """The posteriors of ``VARIANCES``. Moments that do not exist are infinite."""
+    line, shape = solution.line, solution.shape
+    scales = _variance_scales(solution, line)
+    mean = line.mean_of(scales) * _inverse_gamma_moment(shape, 1)
+    mean[~np.isfinite(mean)] = np.inf
+    if np.isinf(mean[2]):
+        mean[1] = np.nan  # both of the covariance's tails are too heavy
+    sd = _sd(line.mean_of(scales, 2) * _inverse_gamma_moment(shape, 2), mean)
+
+    # With few, large groups w is known so well that the conditional CDF is nearly a step in t,
+    # and the panels must be split around it.
+    for _ in range(12):
+        quantiles = _inverse_gamma_quantiles(line, scales, shape, levels)
+        below = _inverse_gamma_cdf(quantiles, scales[:, :, None], shape)
+        mass = line.weights[:, 0].reshape(line.panels.nodes.shape).sum(axis=1)
+        error = series_error(below.reshape(*line.panels.nodes.shape, -1)).max(axis=1) * mass
+        if error.max() < 1e-7:
+            break
+        line = line.split(error >= 1e-7)
+        scales = _variance_scales(solution, line)
+    return Marginals(mean, sd, quantiles)
+
+
+def coefficient_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
+    """The posterior of each coefficient."""
+    line, shape, p = solution.line, solution.shape, solution.data.n_coefficients
+    centres, spreads = np.empty((2, len(line.nodes), p))
+    for block in blocks(len(line.nodes), p * p, 2**20):
+        centres[block], root = solution.coefficients(line.nodes[block])
+        spreads[block] = np.einsum("ijk,ijk->ij", root, root)
+    spreads *= solution.scale(line.nodes)[:, None]
+
+    mean = line.weights[:, 0] @ centres
+    variance = line.mean_of(spreads) * _inverse_gamma_moment(shape, 1)
+    variance += line.weights[:, 0] @ (centres - mean) ** 2
+    mean[np.isinf(line.mean_of(spreads, 0.5)) | (shape <= 0.5)] = np.nan
+    kept, weights = significant_nodes(line)
+    quantiles = student_quantiles(weights, centres[kept].T, spreads[kept].T, shape, levels)
+    return Marginals(mean, np.sqrt(variance), quantiles)
+
+
+def student_quantiles(
+    weights: np.ndarray, centres: np.ndarray, spreads: np.ndarray, shape: float, levels: np.ndarray
+) -> np.ndarray:
+    """Quantiles of mixtures of N(centre, spread / Gamma(shape)); arrays are quantities × nodes."""
+    widths = np.sqrt(spreads / shape)
+    heaviest = np.argmax(weights)
+    origin = centres[:, heaviest, None]
+    unit = np.maximum(widths[:, heaviest, None], np.finfo(float).tiny ** 0.25)
+    centres, widths = (centres - origin) / unit, np.maximum(widths / unit, 1e-100)
+
+    def cdf(point: np.ndarray, quantity: np.ndarray) -> np.ndarray:
+        return stdtr(2 * shape, (point[:, None] - centres[quantity]) / widths[quantity]) @ weights
+
+    conditional = centres[:, None] + widths[:, None] * stdtrit(2 * shape, levels)[:, None]
+    return origin + unit * _mixture_quantiles(cdf, conditional, levels)
+
+
+def _variance_scales(solution: Solution, line: LineDensity) -> np.ndarray:
+    return solution.scale(line.nodes)[:, None] * per_unit_within(line.nodes, solution.d)
+
+
+def _inverse_gamma_moment(shape: float, order: int) -> float:
+    return float(1 / np.prod(shape - np.arange(1, order + 1))) if shape > order else np.inf
+
+
+def _sd(second_moment: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    finite = np.isfinite(second_moment)
+    variance = np.where(finite, second_moment, np.inf) - np.where(finite, mean, 0) ** 2
+    return np.sqrt(np.maximum(variance, 0))
+
+
+def _inverse_gamma_cdf(point: np.ndarray, scale: np.ndarray, shape: float) -> np.ndarray:
+    """P(scale / Gamma(shape) ≤ point), where the scale may have either sign."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        nearer_zero = gammaincc(shape, np.abs(scale / point))
+    same_side = np.sign(scale) * np.sign(point) > 0
+    return np.where(same_side, np.where(scale > 0, nearer_zero, 1 - nearer_zero), scale <= point)
+
+
+def _inverse_gamma_quantiles(
+    line: LineDensity, scales: np.ndarray, shape: float, levels: np.ndarray
+) -> np.ndarray:
+    kept, weights = significant_nodes(line)
+    # Far below the typical size, so that the search is on a log scale in either direction.
+    unit = 1e-3 * np.abs(scales[kept][np.argmax(weights), 2]) / shape
+    scales = scales[kept].T / unit
+
+    def cdf(point: np.ndarray, quantity: np.ndarray) -> np.ndarray:
+        return _inverse_gamma_cdf(point[:, None], scales[quantity], shape) @ weights
+
+    upward, downward = (
+        np.maximum(gammainccinv(shape, tail), 1e-150)[:, None] for tail in (levels, 1 - levels)
+    )
+    conditional = scales[:, None] / np.where(scales[:, None] > 0, upward, downward)
+    return unit * _mixture_quantiles(cdf, conditional, levels)
+
+
+def _mixture_quantiles(
+    cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], conditional: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Invert mixtures' CDFs, given their components' quantiles: quantities × levels × nodes."""
+    low = np.arcsinh(conditional.min(axis=2)).ravel() - 1e-6
+    high = np.arcsinh(conditional.max(axis=2)).ravel() + 1e-6
+    quantity, level = np.divmod(np.arange(len(low)), len(levels))
+
+    def excess(point: np.ndarray, quantity: np.ndarray, level: np.ndarray) -> np.ndarray:
+        return cdf(np.sinh(point), quantity.astype(int)) - level
+
+    roots = find_root(
+        excess,
+        (low, high),
+        args=(quantity, levels[level]),
+        tolerances={"xatol": 1e-10, "xrtol": 1e-12, "fatol": 1e-9 * levels.min()},
+    )
+    return np.sinh(roots.x).reshape(conditional.shape[:2])

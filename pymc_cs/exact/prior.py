@@ -1,0 +1,111 @@
+"""The prior: independent inverse gammas on the two eigenvalues of the covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_cs.exact.checks import positive_number, whole_number
+from pymc_cs.exact.cone import eigenvalues, require_in_cone
+
+WEAK_SHAPE = 0.1
+
+
+def scale_factors(d: Any) -> tuple[Any, Any]:
+    """The eigenvalues of the cone's matrix per unit of each of the two generating variables.
+
+    ``CSCovariance`` and ``CSPrecision`` map two positive variables into the cone, and these
+    factors turn their ``lam`` into the scales (or rates) of the eigenvalues.
+    """
+    return d, d / (d - 1)
+
+
+@dataclass(frozen=True)
+class CSPrior:
+    """Independent inverse-gamma priors on the two eigenvalues of the covariance.
+
+    With variance σ1 and covariance σ2 in groups of d, the eigenvalues are
+    between = σ1 + (d − 1)·σ2 and within = σ1 − σ2. Each has density ∝ x^(−shape−1)·exp(−scale/x).
+
+    Parameters
+    ----------
+    between, within : (float, float)
+        The (shape, scale) of each. A scale of 0, or a shape of 0 or less, makes the prior improper.
+
+    Examples
+    --------
+    >>> prior = cs.CSPrior(between=(2, 5000), within=(2, 2500))
+    >>> prior.covariance_params(d=5)
+    {'d': 5, 'alpha': (2.0, 2.0), 'lam': (1000.0, 2000.0)}
+    """
+
+    between: tuple[float, float]
+    within: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        for name in ("between", "within"):
+            given = getattr(self, name)
+            try:
+                shape, scale = np.asarray(given, dtype=float).tolist()
+                valid = bool(np.isfinite(shape) and 0 <= scale < np.inf)
+            except (TypeError, ValueError):
+                valid = False
+            if not valid:
+                raise ValueError(
+                    f"`{name}` must be a pair (shape, scale) of finite numbers whose scale is not "
+                    f"negative; got {given!r}."
+                )
+            object.__setattr__(self, name, (shape, scale))
+
+    @classmethod
+    def from_belief(cls, variance: float, icc: float, d: int, weight: float = 1.0) -> "CSPrior":
+        """The prior that is worth ``weight`` earlier groups of d with this variance and ICC.
+
+        Examples
+        --------
+        >>> cs.CSPrior.from_belief(variance=10, icc=0.5, d=5, weight=2)
+        CSPrior(between=(1.0, 30.0), within=(4.0, 20.0))
+        """
+        d = whole_number("d", d, 2)
+        variance, weight = positive_number("variance", variance), positive_number("weight", weight)
+        require_in_cone("(variance, variance * icc)", (variance, variance * icc), d)
+        between, within = eigenvalues(variance, variance * icc, d)
+        shape_b, shape_w = weight / 2, weight * (d - 1) / 2
+        return cls((shape_b, shape_b * between), (shape_w, shape_w * within))
+
+    @property
+    def proper(self) -> bool:
+        """Whether the density integrates to one."""
+        return min(*self.between, *self.within) > 0
+
+    def covariance_params(self, d: int) -> dict[str, Any]:
+        """The keyword arguments that make ``CSCovariance`` this distribution."""
+        factor_b, factor_w = scale_factors(whole_number("d", d, 2))
+        return self._params(d, (self.between[1] / factor_b, self.within[1] / factor_w))
+
+    def precision_params(self, d: int, half: bool = False) -> dict[str, Any]:
+        """The keyword arguments that make ``CSPrecision`` the distribution of Σ⁻¹, or of ½Σ⁻¹."""
+        factor_b, factor_w = scale_factors(whole_number("d", d, 2))
+        multiple = 2 if half else 1
+        lam = (multiple * self.between[1] * factor_b, multiple * self.within[1] * factor_w)
+        return self._params(d, lam)
+
+    def _params(self, d: int, lam: tuple[float, float]) -> dict[str, Any]:
+        if not self.proper:
+            raise ValueError(f"{self} is improper: every shape and scale must be positive here.")
+        return {"d": d, "alpha": (self.between[0], self.within[0]), "lam": lam}
+
+
+REFERENCE = CSPrior((0, 0), (0, 0))
+
+
+def centred_prior(variance: float, shape: float) -> CSPrior:
+    """The same prior on both eigenvalues, so that either sign of the ICC is as likely."""
+    return CSPrior((shape, shape * variance), (shape, shape * variance))
+
+
+def log_kernel_integral(prior: CSPrior) -> float:
+    """The log of the integral of a proper prior's unnormalised density."""
+    shapes, scales = np.transpose([prior.between, prior.within])
+    return float(np.sum(gammaln(shapes) - shapes * np.log(scales)))
