@@ -1,0 +1,41 @@
+"""Small pieces that the other kernels share."""
+
+import math
+
+import numpy as np
+
+from pymc_cs.distributions._kernels.jit import kernel
+
+_nodes, _weights = np.polynomial.legendre.leggauss(16)
+#: The Gauss-Legendre rule on (0, 1) that integrates every panel.
+NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
+
+#: An integral that needs more panels is given up as NaN. The supported range needs under 40.
+MAX_PANELS = 2000
+
+
+@kernel
+def is_positive(number: float) -> bool:
+    """Whether a number is positive and finite."""
+    return 0.0 < number < math.inf
+
+
+@kernel
+def expit(log_odds: float) -> float:
+    """The probability that has these log odds."""
+    return 1.0 / (1.0 + math.exp(-log_odds))
+
+
+@kernel
+def log_expit(log_odds: float) -> float:
+    """The log of the probability that has these log odds."""
+    return min(log_odds, 0.0) - math.log1p(math.exp(-abs(log_odds)))
+
+
+@kernel
+def complement(log_probability: float) -> tuple[float, float]:
+    """log(1 − P) from log P, and the derivative of the one in the other."""
+    slope = -1.0 / math.expm1(-log_probability)
+    if log_probability < -1.0:
+        return math.log1p(-math.exp(log_probability)), slope
+    return math.log(-math.expm1(log_probability)), slope
