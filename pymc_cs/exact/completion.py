@@ -22,7 +22,10 @@ class Completion:
         within_gram = data.within[:, :-1].T @ data.within[:, :-1]
         between_gram = d * means[:, :-1].T @ means[:, :-1]
         self._basis = eigh(within_gram, within_gram + between_gram)[1]
-        self._within_x, self._means_x = data.within[:, :-1] @ self._basis, means[:, :-1] @ self._basis
+        self._within_x, self._means_x = (
+            data.within[:, :-1] @ self._basis,
+            means[:, :-1] @ self._basis,
+        )
         self._within_y = data.residual_norm * data.within[:, -1]
         self._means_y = data.residual_norm * means[:, -1]
         self._within_weight = np.sum(self._within_x**2, axis=0)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 from scipy.special import gammaincc, gammainccinv, stdtr, stdtrit
 
 from pymc_cs.exact import cone
@@ -26,6 +25,7 @@ class Marginals(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     quantiles: np.ndarray
+    prob_positive: np.ndarray
 
 
 def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
@@ -48,7 +48,8 @@ def reliability_marginals(solution: Solution, sizes: list[float], levels: np.nda
     mean[np.isinf(mean)] = -np.inf
     points = solution.ppf(levels)
     quantiles = np.array([cone.reliability(points, size, d) for size in sizes])
-    return Marginals(mean, _sd(line.mean_of(values, 2), mean), quantiles)
+    positive = np.full(len(sizes), solution.prob_positive())
+    return Marginals(mean, _sd(line.mean_of(values, 2), mean), quantiles, positive)
 
 
 def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
@@ -72,7 +73,7 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
             break
         line = line.split(error >= 1e-7)
         scales = _variance_scales(solution, line)
-    return Marginals(mean, sd, quantiles)
+    return Marginals(mean, sd, quantiles, np.array([1, solution.prob_positive(), 1]))
 
 
 def coefficient_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
@@ -90,7 +91,8 @@ def coefficient_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
     mean[np.isinf(line.mean_of(spreads, 0.5)) | (shape <= 0.5)] = np.nan
     kept, weights = significant_nodes(line)
     quantiles = student_quantiles(weights, centres[kept].T, spreads[kept].T, shape, levels)
-    return Marginals(mean, np.sqrt(variance), quantiles)
+    positive = weights @ stdtr(2 * shape, centres[kept] / np.sqrt(spreads[kept] / shape))
+    return Marginals(mean, np.sqrt(variance), quantiles, np.minimum(positive, 1))
 
 
 def student_quantiles(
@@ -154,6 +156,8 @@ def _mixture_quantiles(
     cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], conditional: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """Invert mixtures' CDFs, given their components' quantiles: quantities × levels × nodes."""
+    from scipy.optimize.elementwise import find_root  # slow to import, and draws do not need it
+
     low = np.arcsinh(conditional.min(axis=2)).ravel() - 1e-6
     high = np.arcsinh(conditional.max(axis=2)).ravel() + 1e-6
     quantity, level = np.divmod(np.arange(len(low)), len(levels))

@@ -100,6 +100,18 @@ class CSPrior:
 REFERENCE = CSPrior((0, 0), (0, 0))
 
 
+def prior_of_covariance(d: int, alpha: np.ndarray, lam: np.ndarray) -> CSPrior:
+    """The inverse of :meth:`CSPrior.covariance_params`."""
+    scales = lam * scale_factors(d)
+    return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]))
+
+
+def prior_of_precision(d: int, alpha: np.ndarray, lam: np.ndarray) -> CSPrior:
+    """The inverse of :meth:`CSPrior.precision_params`."""
+    scales = lam / scale_factors(d)
+    return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]))
+
+
 def centred_prior(variance: float, shape: float) -> CSPrior:
     """The same prior on both eigenvalues, so that either sign of the ICC is as likely."""
     return CSPrior((shape, shape * variance), (shape, shape * variance))

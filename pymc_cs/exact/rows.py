@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pymc_cs.exact.normal import group_log_density
 from pymc_cs.exact.statistics import Statistics, blocks, triangular_factor
 
 
-def group_summer(codes: np.ndarray, n_groups: int) -> csr_array:
+def group_summer(codes: np.ndarray, n_groups: int) -> Any:
     """The sparse matrix that adds up the rows of each group."""
+    from scipy.sparse import csr_array  # slow to import, and most fits never need it
+
     n_rows = len(codes)
     return csr_array((np.ones(n_rows), (codes, np.arange(n_rows))), shape=(n_groups, n_rows))
 

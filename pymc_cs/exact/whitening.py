@@ -44,8 +44,8 @@ class Whitened:
         The within-group factor and the rows √size·mean, in the new coordinates.
     ols, residual_norm
         The least-squares fit. The norm is exactly 0 when X fits y to rounding.
-    to_coefficients
-        Maps whitened coefficients to changes in the original ones.
+    to_whitened, to_coefficients
+        Map changes in the original coefficients to whitened ones, and back.
     log_determinant
         Of XᵀX.
     """
@@ -58,6 +58,7 @@ class Whitened:
         norms = np.linalg.norm(factor, axis=0)
         _require_full_rank(factor[:p, :p], norms[:p])
 
+        self.to_whitened = factor[:p, :p]
         transform = np.zeros((p + 1, p + 1))
         transform[:p, :p] = self.to_coefficients = solve_triangular(factor[:p, :p], np.eye(p))
         self.ols = solve_triangular(factor[:p, :p], factor[:p, p])

@@ -1,0 +1,81 @@
+"""Reading and checking the arguments that the compound-symmetric distributions share."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_shape
+from pymc.pytensorf import extract_obs_data
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_cs.exact.checks import whole_number
+
+
+def has_tensor(value: Any) -> bool:
+    """Whether ``value`` is symbolic, or a list or tuple that holds something symbolic."""
+    if isinstance(value, list | tuple):
+        return any(has_tensor(item) for item in value)
+    return isinstance(value, Variable)
+
+
+def as_float_tensor(value: Any) -> TensorVariable:
+    """A floating-point tensor. PyTensor would make small literals int8 or float32."""
+    if not has_tensor(value):
+        return pt.as_tensor_variable(np.asarray(value, dtype=float)).astype("floatX")
+    if isinstance(value, list | tuple):
+        return pt.stack([as_float_tensor(item) for item in value])
+    return pt.as_tensor_variable(value).astype("floatX")
+
+
+def as_pair(name: str, value: Any) -> TensorVariable:
+    """A tensor whose last axis has length 2. A list of two tensors is paired along that axis."""
+    if isinstance(value, list | tuple) and len(value) == 2 and has_tensor(value):
+        items = [as_float_tensor(item) for item in value]
+        if min(item.ndim for item in items) == 0:
+            value = pt.stack(pt.broadcast_arrays(*items), axis=-1)
+    pair = as_float_tensor(value)
+    if pair.ndim == 0 or pair.type.shape[-1] not in (2, None):
+        raise ValueError(
+            f"`{name}` must be a pair, with shape (..., 2); got shape {pair.type.shape}."
+        )
+    if pair.type.shape[-1] is None:
+        pair = pt.specify_shape(pair, (*[None] * (pair.ndim - 1), 2))
+    return pair
+
+
+def as_size(name: str, value: Any, minimum: int = 2) -> TensorVariable:
+    """A number of members, as a scalar integer tensor."""
+    if isinstance(value, Constant):
+        value = value.data
+    if not isinstance(value, Variable):
+        return pt.constant(whole_number(name, value, minimum), dtype="int64")
+    if value.ndim != 0:
+        raise ValueError(f"`{name}` must be a single whole number; got shape {value.type.shape}.")
+    if (now := current_value(value)) is not None:
+        whole_number(name, now, minimum)
+    return value.astype("int64")
+
+
+def current_value(value: Any) -> np.ndarray | None:
+    """The value of a constant, or of an expression in data as they stand now; None if random."""
+    if not isinstance(value, Variable):
+        return np.asarray(value)
+    try:
+        return np.asarray(extract_obs_data(value))
+    except TypeError:
+        return None
+
+
+def last_axis(kwargs: dict[str, Any]) -> Any:
+    """The last length in the ``shape`` that was passed, or implied by dims or by the data."""
+    shape = convert_shape(kwargs.get("shape"))
+    if shape is None:
+        return None
+    lengths = tuple(shape)
+    return lengths[-1] if lengths else 0
+
+
+def current_length(length: Any) -> int | None:
+    now = None if length is None else current_value(length)
+    return None if now is None else int(now)
