@@ -1,0 +1,85 @@
+"""Arrays as the labelled xarray datasets that ArviZ reads."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cs._version import __version__
+from pymc_cs.exact import cone
+from pymc_cs.exact.solution import Draws
+from pymc_cs.posterior.source import Source
+
+Dims = Mapping[str, Sequence[str | None]]
+
+
+def data_set(
+    arrays: Mapping[str, np.ndarray],
+    dims: Dims,
+    coords: Mapping[str, Any],
+    sample_dims: tuple[str, ...] = (),
+) -> xr.Dataset:
+    """Name unnamed dimensions and number unlabelled ones, as ArviZ does."""
+    variables, used = {}, {}
+    for name, array in arrays.items():
+        given = list(dims.get(name, ()))
+        given += [None] * (array.ndim - len(sample_dims) - len(given))
+        names = [*sample_dims, *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given))]
+        for dim, length in zip(names, array.shape, strict=True):
+            labels = coords.get(dim)
+            used[dim] = (
+                labels if labels is not None and len(labels) == length else np.arange(length)
+            )
+        variables[name] = (names, array)
+    attrs = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "pymc_cs",
+        "inference_library_version": __version__,
+    }
+    return xr.Dataset(variables, used, attrs)
+
+
+def draw_set(
+    arrays: Mapping[str, np.ndarray], chains: int, dims: Dims, coords: Mapping[str, Any]
+) -> xr.Dataset:
+    """The same, for arrays whose first axis runs through one chain after another."""
+    shaped = {
+        name: array.reshape(chains, len(array) // chains, *array.shape[1:])
+        for name, array in arrays.items()
+    }
+    return data_set(shaped, dims, coords, ("chain", "draw"))
+
+
+def posterior_groups(
+    source: Source, draws: Draws, chains: int, log_likelihood: bool
+) -> dict[str, xr.Dataset]:
+    """The groups of results for draws that no PyMC model gives names to."""
+    variance, covariance = cone.entries(draws.between, draws.within, source.d)
+    arrays = {
+        **({"beta": draws.beta} if source.terms else {}),
+        "variance": variance,
+        "covariance": covariance,
+        "within_variance": draws.within,
+        "icc": covariance / variance,
+    }
+    coords = {"term": np.array(source.terms)}
+    groups = {"posterior": draw_set(arrays, chains, {"beta": ["term"]}, coords)}
+    if log_likelihood:
+        observed = [factor for factor in source.factors() if factor.observed]
+        if not observed:
+            raise ValueError("There is no log-likelihood, because nothing was observed.")
+        values = np.hstack([factor.log_likelihood(draws, source.d) for factor in observed])
+        coords = {"group": as_coordinate(source.labels)}
+        groups["log_likelihood"] = draw_set({"y": values}, chains, {"y": ["group"]}, coords)
+    return groups
+
+
+def as_coordinate(labels: pd.Index) -> np.ndarray:
+    """Group labels in a type that netCDF can store."""
+    if isinstance(labels, pd.MultiIndex):
+        return np.array([":".join(map(str, label)) for label in labels])
+    values = np.asarray(labels)
+    return values if values.dtype.kind in "iufM" else np.array([str(label) for label in labels])

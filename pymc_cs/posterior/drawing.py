@@ -1,0 +1,58 @@
+"""Draws from a solution, by the method that was asked for."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from pymc_cs.exact.checks import whole_number
+from pymc_cs.exact.solution import Draws, Solution
+
+_log = logging.getLogger("pymc_cs")
+_ENOUGH_PER_CHAIN = 100
+
+
+def draw(
+    solution: Solution,
+    method: str,
+    draws: int,
+    chains: int,
+    random_seed: Any,
+    tune: int | None,
+    progressbar: bool,
+) -> Draws:
+    """``chains`` × ``draws`` draws: from the Gibbs sampler, or else independent and exact."""
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31, size=4)
+    try:
+        rng = np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`random_seed` must be a whole number from 0 up, or a Generator; got {random_seed!r}."
+        ) from None
+    # With nothing observed, every Gibbs step is a fresh draw from the prior.
+    if method != "gibbs" or solution.data.n_rows == 0:
+        return solution.draw(chains * draws, rng)
+
+    from pymc_cs.exact.gibbs import gibbs
+
+    tune = whole_number("tune", 1000 if tune is None else tune, 0)
+    result = gibbs(solution, draws, chains, tune, rng, progressbar)
+    _warn_if_mixing_slowly(result, chains)
+    return result
+
+
+def _warn_if_mixing_slowly(draws: Draws, chains: int) -> None:
+    import arviz as az
+
+    columns = np.column_stack(draws).T
+    if columns.shape[1] < 4 * chains:
+        return
+    effective = min(float(az.ess(column.reshape(chains, -1))) for column in columns)
+    if effective < _ENOUGH_PER_CHAIN * chains:
+        _log.warning(
+            "The Gibbs chains hold only about %d effective draws. Take more, or use "
+            "method='exact', whose draws are independent.",
+            effective,
+        )

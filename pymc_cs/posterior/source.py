@@ -1,0 +1,91 @@
+"""What a posterior remembers of its data, whether they came from a table or from a model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs.exact.rows import RepeatedRows, Rows
+from pymc_cs.exact.solution import Draws
+from pymc_cs.exact.statistics import Statistics
+from pymc_cs.exact.whitening import Whitened
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One normal factor of the joint density: observations, or a conjugate prior of the mean.
+
+    Attributes
+    ----------
+    rows
+        Rescaled so that their covariance is the prior's own matrix.
+    log_jacobians
+        For each group, what that rescaling took out of its log density.
+    mean_of
+        For a scalar ``CSMean``: each row stands for the mean of this many members.
+    """
+
+    name: str
+    rows: Rows | RepeatedRows
+    observed: bool = True
+    log_jacobians: np.ndarray | float = 0.0
+    mean_of: int | None = None
+
+    def statistics(self) -> Statistics:
+        statistics = self.rows.statistics()
+        if self.mean_of is None:
+            return statistics
+        return replace(statistics, sizes=statistics.sizes * self.mean_of)
+
+    def log_likelihood(self, draws: Draws, d: int) -> np.ndarray:
+        """Of observations: draws × groups."""
+        return self.rows.log_likelihood(*draws, d) + self.log_jacobians
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict: X for the ``usable`` ones, and their groups' numbers, −1 if new."""
+
+    design: np.ndarray
+    codes: np.ndarray
+    usable: np.ndarray
+    index: pd.Index
+
+
+class Source(ABC):
+    """The data behind a posterior."""
+
+    description: str
+    terms: tuple[str, ...]
+    d: int
+    statistics: Statistics
+    #: The sizes of the observed groups, which come first in ``statistics``, and their labels.
+    sizes: np.ndarray
+    labels: pd.Index
+    n_dropped: int = 0
+    #: The part of the log evidence that the statistics do not show.
+    log_constant: float = 0.0
+
+    def require_informative(self, data: Whitened) -> None:  # noqa: B027
+        """Refuse data that a proper prior would accept but that are almost surely a mistake."""
+
+    def require_table(self, wanted: str) -> None:  # noqa: B027
+        """Refuse what only a table can give."""
+
+    @abstractmethod
+    def collinear_error(self, terms: list[str]) -> ValueError:
+        """The error for these linearly dependent terms."""
+
+    @abstractmethod
+    def factors(self) -> list[Factor]:
+        """The rows behind ``statistics``, in its order."""
+
+    @abstractmethod
+    def extended(self, new_data: Any, groups: Any) -> "Source":
+        """These data followed by the new."""
+
+    @abstractmethod
+    def new_rows(self, new_data: Any, groups: Any) -> NewRows:
+        """The rows of ``new_data`` or, for None, those that were fitted."""
