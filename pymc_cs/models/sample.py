@@ -1,0 +1,147 @@
+"""``sample``: the exact posterior where a model has one, and NUTS where it has not."""
+
+import logging
+import time
+from typing import Any
+
+import pymc as pm
+
+from pymc_cs._compat import datasets_of, inference_data
+from pymc_cs.exact.checks import one_of, whole_number
+from pymc_cs.exact.errors import NotConjugateError
+from pymc_cs.exact.solution import Draws
+from pymc_cs.models import reduced
+from pymc_cs.models.options import Output, take_output
+from pymc_cs.models.reading import Reading
+from pymc_cs.models.recognize import examine
+from pymc_cs.models.results import Results
+from pymc_cs.posterior.drawing import draw
+from pymc_cs.posterior.posterior import solution_of
+
+_log = logging.getLogger("pymc_cs")
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int | None = 4,
+    model: Any = None,
+    method: str = "auto",
+    random_seed: Any = None,
+    log_likelihood: bool = False,
+    **pm_sample_kwargs: Any,
+) -> Any:
+    """Draw from a model's posterior, in place of ``pm.sample``.
+
+    Parameters
+    ----------
+    draws, chains : int
+        The shape of the result. Exact draws are independent, within chains too.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    method : {"auto", "conjugate", "exact", "nuts", "gibbs"}
+        ``"auto"`` takes the closed form if the model is conjugate, and otherwise logs why and runs
+        NUTS. ``"conjugate"`` insists on the closed form. ``"exact"`` also accepts unequal groups
+        and any flat linear mean. ``"gibbs"`` is data augmentation, for the same models.
+    random_seed : int or numpy.random.Generator, optional
+    log_likelihood : bool
+        Add the log-likelihood of each group, for ``az.loo``.
+    **pm_sample_kwargs
+        Passed to ``pm.sample``. The exact methods honour ``var_names`` and ``idata_kwargs`` and
+        ignore the rest; Gibbs also uses ``tune`` and ``progressbar``.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        As ``pm.sample`` returns. ``posterior.attrs["cs_method"]`` is ``"conjugate"``,
+        ``"quadrature"``, ``"nuts"`` or ``"gibbs"``.
+
+    Raises
+    ------
+    NotConjugateError
+        If the model does not allow the method that was asked for.
+    ImproperPosteriorError
+        If the model is understood and its posterior is improper, whatever the method.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     sigma = cs.CSCovariance("sigma", d=3, alpha=(2, 2), lam=(1, 1))
+    ...     y = cs.CSNormal("y", mu=pm.Flat("mu"), cov=sigma, observed=[[1, 2, 4], [2, 5, 3]])
+    ...     idata = cs.sample(random_seed=1)
+    >>> idata.posterior.attrs["cs_method"]
+    'conjugate'
+    """
+    started = time.perf_counter()
+    one_of("method", method, ("auto", "conjugate", "exact", "nuts", "gibbs"))
+    draws = whole_number("draws", draws, 1)
+    chains = whole_number("chains", 4 if chains is None else chains, 1)
+    model, kwargs = pm.modelcontext(model), pm_sample_kwargs
+    output = take_output(model, log_likelihood, kwargs)
+    verdict, reading = examine(model)
+    if method == "auto":
+        method = "conjugate" if verdict.conjugate else "nuts"
+        if method == "nuts":
+            _log.warning("Sampling with NUTS. %s", verdict.reason)
+
+    results = Results(model, chains, output)
+    request = {"draws": draws, "chains": chains, "random_seed": random_seed}
+    solution = None if verdict.posterior is None else solution_of(verdict.posterior)
+    if method == "nuts":
+        if reading and solution and reduced.is_worthwhile(solution, kwargs):
+            sampled, own = reduced.ReducedModel(solution).sample(**request, **kwargs)
+            groups = _from_draws(results, reading, sampled) | {"sample_stats": own["sample_stats"]}
+            groups["posterior"].attrs |= own["posterior"].attrs
+        else:
+            groups = _from_nuts(results, reading, request | kwargs)
+    elif reading and solution and (verdict.conjugate or method != "conjugate"):
+        progressbar = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
+        sampled = draw(
+            solution, method, **request, tune=kwargs.get("tune"), progressbar=progressbar
+        )
+        groups = _from_draws(results, reading, sampled)
+        method = "gibbs" if method == "gibbs" else solution.method
+    else:
+        raise NotConjugateError(verdict.reason)
+
+    idata = _finished(groups, model, output)
+    attrs = idata.posterior.attrs
+    attrs |= {"cs_method": method, "cs_seconds": time.perf_counter() - started}
+    return idata
+
+
+def _from_draws(results: Results, reading: Reading, draws: Draws) -> dict[str, Any]:
+    groups = {"posterior": results.posterior(reading.free_values(draws)), **results.data()}
+    if results.output.log_likelihood:
+        groups["log_likelihood"] = results.log_likelihood(reading.log_likelihood(draws))
+    return groups
+
+
+def _from_nuts(results: Results, reading: Reading | None, kwargs: dict[str, Any]) -> dict[str, Any]:
+    model, output = results.model, results.output
+    names = output.var_names
+    if names is not None and output.log_likelihood:
+        names = list(dict.fromkeys([*names, *(item.name for item in model.free_RVs)]))
+    idata = pm.sample(model=model, var_names=names, **kwargs)
+    groups = datasets_of(idata)
+    if output.log_likelihood:
+        results.chains = groups["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
+        values = results.free_values(groups["posterior"])
+        groups["log_likelihood"] = (
+            results.log_likelihood(reading.log_likelihood(reading.draws_of(values)))
+            if reading
+            else results.log_likelihood_of_any_model(idata, values)
+        )
+    if output.var_names is not None:
+        kept = [name for name in groups["posterior"].data_vars if name in output.var_names]
+        groups["posterior"] = groups["posterior"][kept]
+    return groups
+
+
+def _finished(groups: dict[str, Any], model: Any, output: Output) -> Any:
+    if output.log_likelihood:
+        groups["log_likelihood"] = groups["log_likelihood"][output.log_likelihood]
+    idata = inference_data(groups)
+    if output.log_prior:
+        pm.stats.compute_log_prior(idata, model=model, progressbar=False)
+    return idata
