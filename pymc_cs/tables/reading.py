@@ -1,0 +1,58 @@
+"""The forms in which ``fit`` and its relatives take data, each read into a source."""
+
+from typing import Any
+
+from pymc_cs.tables.arrays import ArrayReader, WideReader
+from pymc_cs.tables.formula import parse
+from pymc_cs.tables.frames import Frame, FrameReader, group_names
+from pymc_cs.tables.table import FormulaSource, Table, warn_of_gaps
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
+
+
+def read_source(formula: Any, data: Any, groups: Any, d: int | None) -> FormulaSource:
+    """Any data that ``fit`` takes."""
+    if isinstance(formula, str) and is_dask(data):
+        from pymc_cs.tables.partitioned import PartitionedTable
+
+        return PartitionedTable(frame_reader(formula, Frame(data._meta), groups), data, d)
+    return read_table(formula, data, groups, d)
+
+
+def read_table(formula: Any, data: Any, groups: Any, d: int | None) -> Table:
+    """Data in memory."""
+    if is_dask(formula) or is_dask(data):
+        raise ValueError(
+            "This needs the rows in memory: call `.compute()` first. Only `fit` with a formula, "
+            "`maximum_likelihood` and `fit_many` work through Dask."
+        )
+    reader: FrameReader
+    if isinstance(formula, str):
+        frame = Frame(data)
+        reader = frame_reader(formula, frame, groups)
+        columns = reader.read(frame, groups)
+    elif groups is None and data is None:
+        reader = wide = WideReader()
+        columns = wide.read_groups(formula, 0, "the data")
+    else:
+        reader = ArrayReader.for_covariates(data)
+        columns = reader.read(formula if data is None else (formula, data), groups)
+    table = Table(reader, columns, d)
+    warn_of_gaps(columns)
+    return table
+
+
+def frame_reader(text: str, frame: Frame, groups: Any, needs_response: bool = True) -> FrameReader:
+    names = group_names(groups, frame)
+    formula = parse(text, frame.names, names)
+    if needs_response and formula.response is None:
+        raise ValueError(f"The formula {text!r} needs a response, as in 'y ~ x'.")
+    if groups is None and not formula.group_columns:
+        raise ValueError(
+            "Name the groups: pass `groups='column'`, or add `(1|column)` to the formula."
+        )
+    if groups is not None and not names and formula.group_columns:
+        raise ValueError("The groups are given twice, in the formula and as `groups`.")
+    return FrameReader(formula)
