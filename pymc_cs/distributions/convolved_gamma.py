@@ -20,8 +20,6 @@ from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_float64
 
 __all__ = ["ConvolvedGamma"]
 
-_LOWER_TAIL, _UPPER_TAIL = -1.0, 1.0
-
 
 class _GammaSumLogDensity(KernelOp):
     kernel = gamma_sum_log_density
@@ -131,11 +129,21 @@ class ConvolvedGamma(PositiveContinuous):
 
     def logcdf(value: Any, *parameters: Any) -> TensorVariable:
         """The log of the probability at or below ``value``."""
-        return _checked(_GammaSumLogTail.value(value, *parameters, _LOWER_TAIL), *parameters)
+        return _checked(_log_tails(value, *parameters)[0], *parameters)
 
     def logccdf(value: Any, *parameters: Any) -> TensorVariable:
         """The log of the probability above ``value``."""
-        return _checked(_GammaSumLogTail.value(value, *parameters, _UPPER_TAIL), *parameters)
+        return _checked(_log_tails(value, *parameters)[1], *parameters)
+
+
+def _log_tails(
+    value: Any, shape1: Any, rate1: Any, shape2: Any, rate2: Any
+) -> tuple[TensorVariable, TensorVariable]:
+    """The logs of the lower and the upper tail. Only the one away from the mean can be tiny."""
+    upper = value > shape1 / rate1 + shape2 / rate2
+    outer = _GammaSumLogTail.value(value, shape1, rate1, shape2, rate2, upper)
+    inner = pt.log1mexp(outer)
+    return pt.switch(upper, inner, outer), pt.switch(upper, outer, inner)
 
 
 def _split_pair(name: str, pair: Any) -> tuple[TensorVariable, TensorVariable]:

@@ -12,7 +12,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_cs.distributions._kernels.hyp1f1 import log_euler_integral
-from pymc_cs.distributions._kernels.kummer_cdf import kummer_log_cdf
+from pymc_cs.distributions._kernels.kummer_cdf import log_relative_tail, log_relative_whole
 from pymc_cs.distributions._kernels.kummer_draws import draw_kummer_beta, draw_kummer_betas
 from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_float64
 
@@ -23,8 +23,12 @@ class _LogEulerIntegral(KernelOp):
     kernel = log_euler_integral
 
 
-class _KummerLogCDF(KernelOp):
-    kernel = kummer_log_cdf
+class _LogRelativeTail(KernelOp):
+    kernel = log_relative_tail
+
+
+class _LogRelativeWhole(KernelOp):
+    kernel = log_relative_whole
 
 
 class _KummerBetaRV(KernelRV):
@@ -100,6 +104,7 @@ class KummerBeta(Continuous):
         width = _width(loc, scale)
         x = (value - loc) / width
         # A shape of exactly 1 has a finite density at its end, where 0·log 0 would be NaN.
+        # log(1 − x) is the spelling that PyTensor stabilises before it differentiates.
         log_density = (
             pt.switch(pt.eq(alpha, 1) & pt.eq(x, 0), 0, (alpha - 1) * pt.log(x))
             + pt.switch(pt.eq(beta, 1) & pt.eq(x, 1), 0, (beta - 1) * pt.log(1 - x))
@@ -110,17 +115,13 @@ class KummerBeta(Continuous):
         log_density = pt.switch((x < 0) | (x > 1), -np.inf, log_density)
         return _checked(log_density, alpha, beta, lam, loc, scale)
 
-    def logcdf(value: Any, alpha: Any, beta: Any, lam: Any, loc: Any, scale: Any) -> TensorVariable:
+    def logcdf(value: Any, *parameters: Any) -> TensorVariable:
         """The log of the probability at or below ``value``."""
-        log_tail = _log_tail(value - loc, (loc + scale) - value, alpha, beta, lam)
-        return _checked(log_tail, alpha, beta, lam, loc, scale)
+        return _checked(_log_tails(value, *parameters)[0], *parameters)
 
-    def logccdf(
-        value: Any, alpha: Any, beta: Any, lam: Any, loc: Any, scale: Any
-    ) -> TensorVariable:
+    def logccdf(value: Any, *parameters: Any) -> TensorVariable:
         """The log of the probability above ``value``."""
-        log_tail = _log_tail((loc + scale) - value, value - loc, beta, alpha, -lam)
-        return _checked(log_tail, alpha, beta, lam, loc, scale)
+        return _checked(_log_tails(value, *parameters)[1], *parameters)
 
 
 def _width(loc: Any, scale: Any) -> TensorVariable:
@@ -128,13 +129,21 @@ def _width(loc: Any, scale: Any) -> TensorVariable:
     return (loc + scale) - loc
 
 
-def _log_tail(behind: Any, ahead: Any, alpha: Any, beta: Any, lam: Any) -> TensorVariable:
-    """The log CDF at a point, from its distances to the lower and the upper end."""
+def _log_tails(
+    value: Any, alpha: Any, beta: Any, lam: Any, loc: Any, scale: Any
+) -> tuple[TensorVariable, TensorVariable]:
+    """The logs of the lower and the upper tail. Only the one away from the peak can be tiny."""
+    behind, ahead = value - loc, (loc + scale) - value
     outside = (behind <= 0) | (ahead <= 0)
     # The placeholders keep NaN out of the gradient of the branch that is not taken.
     log_odds = pt.log(pt.switch(outside, 1, behind)) - pt.log(pt.switch(outside, 1, ahead))
-    log_cdf = _KummerLogCDF.value(log_odds, alpha, beta, -lam)
-    return pt.switch(behind <= 0, -np.inf, pt.switch(ahead <= 0, 0, log_cdf))
+    x, rest = pt.sigmoid(log_odds), pt.sigmoid(-log_odds)
+    past_peak = alpha * rest < (beta + lam * rest) * x
+    log_part = _LogRelativeTail.value(log_odds, alpha, beta, -lam, past_peak)
+    outer = pt.switch(outside, -np.inf, log_part - _LogRelativeWhole.value(alpha, beta, -lam))
+    inner = pt.log1mexp(outer)
+    upper = pt.switch(outside, ahead <= 0, past_peak)
+    return pt.switch(upper, inner, outer), pt.switch(upper, outer, inner)
 
 
 def _checked(result: Any, alpha: Any, beta: Any, lam: Any, loc: Any, scale: Any) -> TensorVariable:

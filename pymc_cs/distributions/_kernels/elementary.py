@@ -30,12 +30,3 @@ def expit(log_odds: float) -> float:
 def log_expit(log_odds: float) -> float:
     """The log of the probability that has these log odds."""
     return min(log_odds, 0.0) - math.log1p(math.exp(-abs(log_odds)))
-
-
-@kernel
-def complement(log_probability: float) -> tuple[float, float]:
-    """log(1 − P) from log P, and the derivative of the one in the other."""
-    slope = -1.0 / math.expm1(-log_probability)
-    if log_probability < -1.0:
-        return math.log1p(-math.exp(log_probability)), slope
-    return math.log(-math.expm1(log_probability)), slope

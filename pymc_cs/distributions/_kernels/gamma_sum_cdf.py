@@ -16,7 +16,7 @@ distances from them: ``gap_a``, ``gap_b``, and ``saddle`` itself for the pole at
 import cmath
 import math
 
-from pymc_cs.distributions._kernels.elementary import MAX_PANELS, NODES, WEIGHTS, complement
+from pymc_cs.distributions._kernels.elementary import MAX_PANELS, NODES, WEIGHTS
 from pymc_cs.distributions._kernels.gamma_sum import ValueAndGradient, are_valid
 from pymc_cs.distributions._kernels.jit import kernel
 
@@ -116,21 +116,20 @@ def _log_tail(
 
 @kernel
 def gamma_sum_log_tail(
-    x: float, shape1: float, rate1: float, shape2: float, rate2: float, side: float
+    x: float, shape1: float, rate1: float, shape2: float, rate2: float, upper: float
 ) -> tuple[float, float, float, float, float, float, float]:
-    """log P(X > x) if ``side`` is positive and log P(X ≤ x) if not, then the gradient."""
+    """log P(X > x) if ``upper`` is 1 and log P(X ≤ x) if it is 0, then the gradient.
+
+    ``upper`` must say whether x is above the mean: the other tail is best had as a complement.
+    """
     if math.isnan(x) or not are_valid(shape1, rate1, shape2, rate2):
         return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan, 0.0
-    # Only the tail away from the mean can be tiny; the other is its complement.
-    upper = x > shape1 / rate1 + shape2 / rate2
     if x <= 0.0 or min(rate1, rate2) * x == math.inf:
-        value = -math.inf
-        by_x = by_shape1 = by_rate1 = by_shape2 = by_rate2 = 0.0
-    elif rate1 >= rate2:
-        tail = _log_tail(x, shape1, rate1, shape2, rate2, upper)
+        return -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    if rate1 >= rate2:
+        tail = _log_tail(x, shape1, rate1, shape2, rate2, upper > 0.0)
         value, by_x, by_shape1, by_rate1, by_shape2, by_rate2 = tail
     else:
-        tail = _log_tail(x, shape2, rate2, shape1, rate1, upper)
+        tail = _log_tail(x, shape2, rate2, shape1, rate1, upper > 0.0)
         value, by_x, by_shape2, by_rate2, by_shape1, by_rate1 = tail
-    value, k = (value, 1.0) if upper == (side > 0.0) else complement(value)
-    return value, k * by_x, k * by_shape1, k * by_rate1, k * by_shape2, k * by_rate2, 0.0
+    return value, by_x, by_shape1, by_rate1, by_shape2, by_rate2, 0.0

@@ -1,6 +1,7 @@
 """Base classes that put a kernel in a PyTensor graph, on the C and numba backends alike."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,11 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cs.distributions._kernels.jit import SOURCE_DIGEST
+
+_SHAPE_MISMATCH = "The value and the parameters have shapes that do not broadcast."
 
 
 def as_float64(value: Any) -> TensorVariable:
@@ -26,9 +28,11 @@ def as_float64(value: Any) -> TensorVariable:
 
 
 class KernelOp(Op):
-    """A function of scalars whose kernel returns its value and then every partial derivative.
+    """An elementwise function whose kernel returns its value and then every partial derivative.
 
-    The kernel is a class attribute, so that a pickled graph names it and does not recompile it.
+    A run of equal arguments is computed once: ``pm.Truncated`` asks for the CDF at its bound once
+    for every observation. The kernel is a class attribute, so that a pickled graph names it and
+    does not recompile it.
     """
 
     __props__ = ()
@@ -37,9 +41,7 @@ class KernelOp(Op):
     @classmethod
     def outputs(cls, *arguments: Any) -> list[TensorVariable]:
         """The value and the partial derivatives, over broadcast arguments."""
-        scalars = ",".join(["()"] * len(arguments))
-        batched = Blockwise(cls(), signature=f"{scalars}->(),{scalars}")
-        return batched(*map(as_float64, arguments))
+        return cls()(*pt.broadcast_arrays(*map(as_float64, arguments)))
 
     @classmethod
     def value(cls, *arguments: Any) -> TensorVariable:
@@ -47,11 +49,21 @@ class KernelOp(Op):
         return cls.outputs(*arguments)[0]
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [pt.dscalar() for _ in range(len(inputs) + 1)])
+        return Apply(self, list(inputs), [inputs[0].type() for _ in range(len(inputs) + 1)])
+
+    def infer_shape(self, *context_then_shapes: Any) -> list[Any]:
+        shapes = context_then_shapes[-1]
+        return [shapes[0]] * (len(shapes) + 1)
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: Sequence[list[Any]]) -> None:
-        for cell, result in zip(storage, type(self).kernel(*map(float, inputs)), strict=True):
-            cell[0] = np.array(result)
+        shape = inputs[0].shape
+        if any(array.shape != shape for array in inputs):
+            raise ValueError(_SHAPE_MISMATCH)
+        kernel = lru_cache(maxsize=1)(lambda *row: type(self).kernel(*row))
+        rows = map(kernel, *(array.flat for array in inputs))
+        table = np.fromiter(rows, np.dtype((np.float64, len(storage))), count=inputs[0].size)
+        for cell, column in zip(storage, table.T, strict=True):
+            cell[0] = column.reshape(shape).copy()
 
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
@@ -88,16 +100,27 @@ class KernelRV(RandomVariable):
 
 @register_funcify_and_cache_key(KernelOp)
 def _compile_op(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-    # Numba cannot map over a tuple, so the adapter from 0-d arrays is written out as source.
-    names = [f"x{i}" for i in range(len(node.inputs))]
-    source = (
-        f"def call_kernel({', '.join(names)}):\n"
-        f"    results = kernel({', '.join(f'{name}.item()' for name in names)})\n"
-        f"    return {', '.join(f'np.array(results[{i}])' for i in range(len(node.outputs)))}\n"
-    )
+    def each(template: str, separator: str = ", ", count: int = len(node.inputs)) -> str:
+        return separator.join(template.replace("#", str(i)) for i in range(count))
+
+    # Numba cannot map over a tuple, so ``perform`` is written out for this number of arguments.
+    n_outputs = len(node.outputs)
+    source = f"""
+def loop({each("input#")}):
+    shape = input0.shape
+    if {each("input#.shape != shape", " or ")}:
+        raise ValueError({_SHAPE_MISMATCH!r})
+    {each("x# = input#.ravel()", "; ")}
+    {each("y# = np.empty(x0.size)", "; ", n_outputs)}
+    for i in range(x0.size):
+        if i == 0 or {each("x#[i] != x#[i - 1]", " or ")}:
+            row = kernel({each("x#[i]")})
+        {each("y#[i] = row[#]", "; ", n_outputs)}
+    return {each("y#.reshape(shape)", ", ", n_outputs)}
+"""
     scope = {"kernel": type(op).kernel, "np": np}
-    adapter = compile_numba_function_src(source, "call_kernel", global_env=scope)
-    return numba_njit(adapter), f"{type(op).__name__}_{SOURCE_DIGEST}"
+    loop = compile_numba_function_src(source, "loop", global_env=scope)
+    return numba_njit(loop), f"{type(op).__name__}_{SOURCE_DIGEST}"
 
 
 @numba_core_rv_funcify.register(KernelRV)
