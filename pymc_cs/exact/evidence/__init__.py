@@ -1,0 +1,1 @@
+"""The marginal likelihoods of competing hypotheses, all as logarithms."""

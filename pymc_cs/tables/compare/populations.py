@@ -1,0 +1,134 @@
+"""``compare_populations``: the covariances of several populations of groups."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs.exact.checks import one_of
+from pymc_cs.exact.cone import log_ratio_of_icc
+from pymc_cs.exact.evidence.populations import WIDEST_RATIO, evidence_of_order, evidence_of_sharing
+from pymc_cs.exact.prior import WEAK_SHAPE, centred_prior
+from pymc_cs.exact.solve import solve
+from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
+from pymc_cs.tables.compare.splitting import Populations, read_populations
+from pymc_cs.tables.warn import warn
+
+_SURELY = 0.99
+
+
+def compare_populations(
+    formula: Any,
+    data: Any = None,
+    groups: Any = None,
+    *,
+    populations: Any,
+    order: Sequence[Any] | None = None,
+    quantity: str = "icc",
+    weight: float | Sequence[float] = 1.0,
+    prior_odds: Mapping[str, float] | Sequence[float] | None = None,
+    d: int | None = None,
+) -> pd.DataFrame:
+    """Do populations of groups share one covariance? Or are their ICCs in a given order?
+
+    Each population has its own coefficients, with the same flat prior under every hypothesis.
+    Groups may have any sizes, and nothing is sampled.
+
+    Parameters
+    ----------
+    formula, data, groups
+        As for :func:`fit`, with the rows in memory.
+    populations : str or array_like
+        The column that names each row's population, or one label for each row. A group must lie
+        in one population.
+    order : list, optional
+        Two or more populations, from the lowest ``quantity`` to the highest. That order is then
+        compared with all the others.
+    quantity : {"icc", "co-precision"}
+        What ``order`` is about. The co-precision is the off-diagonal entry of the inverse of the
+        d × d covariance, and has the opposite sign to the ICC.
+    weight : float or list of float
+        The prior's weight, as for :func:`compare_correlation`. A list shows the sensitivity.
+    prior_odds : dict or list, optional
+        The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
+        order. By default they are equal, but an order of k populations has probability 1/k!.
+    d : int, optional
+        The largest group size to allow for; by default, the largest in any population. Every
+        population's correlation can go down to −1/(d − 1).
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of :func:`compare_correlation`, for ``"common"`` and ``"separate"``, with Bayes
+        factors against ``"separate"``. With ``order``: for ``"increasing"`` and ``"otherwise"``,
+        against ``"otherwise"``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> arm = np.repeat(["control", "treated"], 50)
+    >>> scores = rng.normal(size=(100, 4))
+    >>> scores[50:] += rng.normal(size=(50, 1))
+    >>> cs.compare_populations(scores, populations=arm)["posterior_prob"].idxmax()
+    'separate'
+    >>> table = cs.compare_populations(scores, populations=arm, order=["control", "treated"])
+    >>> table["posterior_prob"].idxmax()
+    'increasing'
+    """
+    one_of("quantity", quantity, ("icc", "co-precision"))
+    if order is None and quantity != "icc":
+        raise ValueError(f"`quantity`={quantity!r} says what `order` is about, so pass that too.")
+    split = read_populations(formula, data, groups, populations, d)
+    positions = None if order is None else _positions(order, split.labels)
+    if quantity == "co-precision":
+        _require_like_units(split)
+    _warn_if_d_binds(split)
+
+    def evidence_at(weight: float) -> Evidence:
+        if positions is None:
+            return Evidence(evidence_of_sharing(split.data, split.d, weight))
+        return Evidence(*evidence_of_order(split.data, positions, quantity, split.d, weight))
+
+    names = ("common", "separate") if order is None else ("increasing", "otherwise")
+    return comparison(hypotheses(*names), names[1], evidence_at, weight, prior_odds)
+
+
+def _positions(order: Any, labels: list) -> list[int]:
+    is_list = pd.api.types.is_list_like(order, allow_sets=False) and not isinstance(order, Mapping)
+    named = list(order) if is_list else []
+    if unknown := [label for label in named if label not in labels]:
+        raise ValueError(
+            f"`order` names {unknown[0]!r}, which is not a population. There are: "
+            f"{', '.join(map(repr, labels[:20]))}{', ...' if len(labels) > 20 else ''}."
+        )
+    positions = [labels.index(label) for label in named]
+    if len(positions) < 2 or len(set(positions)) < len(positions):
+        raise ValueError(f"`order` must list two or more populations, once each; got {order!r}.")
+    return positions
+
+
+def _require_like_units(split: Populations) -> None:
+    variances = np.array([data.within_mean_square() for data in split.data])
+    if variances.max() > WIDEST_RATIO * variances.min():
+        raise ValueError(
+            f"Population '{split.labels[variances.argmax()]}' has more than {WIDEST_RATIO:g} times "
+            f"the variance of '{split.labels[variances.argmin()]}'. Co-precisions can be compared "
+            "only in the same units."
+        )
+
+
+def _warn_if_d_binds(split: Populations) -> None:
+    """Small groups can have a correlation more negative than the shared d allows."""
+    lowest = -1 / (split.d - 1)
+    for label, data in zip(split.labels, split.data, strict=True):
+        size = int(data.sizes.max())
+        if size == split.d:
+            continue
+        alone = solve(data, centred_prior(data.within_mean_square(), WEAK_SHAPE), size)
+        if alone.cdf(float(log_ratio_of_icc(lowest, size))) > _SURELY:
+            warn(
+                f"Population '{label}', in groups of up to {size}, seems to have an ICC below "
+                f"{lowest:.4g}, the lowest that d={split.d} allows. The comparison holds it above "
+                "that, and may mislead. Compare it with populations whose groups are as small."
+            )

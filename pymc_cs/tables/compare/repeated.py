@@ -1,0 +1,182 @@
+"""Repeated measures, wide or long, read into one subjects × conditions array."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs.exact.evidence.structures import Scatter
+from pymc_cs.exact.labels import as_numbers
+from pymc_cs.exact.whitening import ROUNDING
+from pymc_cs.tables import advice
+from pymc_cs.tables.arrays import as_wide
+from pymc_cs.tables.columns import Labels
+from pymc_cs.tables.formula import ModelFormula
+from pymc_cs.tables.frames import Frame, labels_of, require_same_order
+from pymc_cs.tables.reading import frame_reader, is_dask
+from pymc_cs.tables.table import learn_response, require_rows
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Subjects × conditions, with NaN for a gap. No row or column is all gaps.
+
+    Attributes
+    ----------
+    columns
+        For wide data, the label of every column that was given, empty ones too.
+    """
+
+    values: np.ndarray
+    subjects: pd.Index
+    conditions: pd.Index
+    columns: pd.Index | None = None
+
+    def require_complete(self) -> None:
+        gaps = np.isnan(self.values)
+        if gaps.any():
+            raise ValueError(
+                f"Comparing structures needs complete data, but {self.first_of(gaps)} has no "
+                f"value. Drop the {gaps.any(axis=1).sum()} subject(s) with gaps. `compare_means` "
+                "without `structures`, and `compare_correlation`, can use them."
+            )
+
+    def first_of(self, cells: np.ndarray) -> str:
+        subject, condition = np.argwhere(cells)[0]
+        return f"subject '{self.subjects[subject]}' in condition '{self.conditions[condition]}'"
+
+    def about_average(self) -> tuple[Scatter, np.ndarray]:
+        """The scatter about each condition's average, and those averages less a constant."""
+        if len(self.values) < 2:
+            raise one_subject_error(self)
+        shifted = self.values - self.values[0, 0]
+        average = shifted.mean(axis=0)
+        return self.scatter(shifted - average, len(shifted) - 1), average
+
+    def scatter(self, residuals: np.ndarray, count: int) -> Scatter:
+        """The residuals' scatter, unless rounding is all there is between or within subjects."""
+        scatter = Scatter.of(residuals, count)
+        noise = ROUNDING * np.linalg.norm(self.values)
+        if np.sqrt(scatter.within) <= noise:
+            raise no_variation_error()
+        if np.sqrt(scatter.between) <= noise:
+            raise ValueError(
+                "Every subject has the same total, as with ranks or shares, so the covariance is "
+                "singular and has none of the structures."
+            )
+        return scatter
+
+
+def one_subject_error(measures: Measures) -> ValueError:
+    return ValueError(
+        f"There is only one subject, '{measures.subjects[0]}', so the means and the covariance "
+        "cannot both be learned."
+    )
+
+
+def no_variation_error() -> ValueError:
+    return ValueError(
+        "There is no variation inside any subject beyond what the conditions explain, so the "
+        "within-subject variance cannot be learned."
+    )
+
+
+def read_measures(formula: Any, data: Any, groups: Any) -> Measures:
+    """Wide data alone, a formula with a long frame, or a response with its two sets of labels."""
+    if is_dask(formula) or is_dask(data):
+        raise ValueError("This needs the rows in memory: call `.compute()` first.")
+    if isinstance(formula, str):
+        measures = _read_long(formula, Frame(data), groups)
+    elif data is None and groups is None:
+        measures = _read_wide(formula)
+    else:
+        measures = _read_long("y ~ C(condition)", _as_frame(formula, data, groups), groups)
+    if len(measures.conditions) < 2:
+        raise ValueError(
+            f"There is only one condition, '{measures.conditions[0]}', so nothing is repeated."
+        )
+    return measures
+
+
+def _read_wide(wide: Any) -> Measures:
+    values = as_wide(wide, "the data")
+    if not hasattr(wide, "shape") or len(wide.shape) == 1:
+        lengths = sorted({len(row) for row in wide})
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The rows of the data have from {lengths[0]} to {lengths[-1]} values, so their "
+                "conditions are not known. Put NaN in each gap."
+            )
+    subjects = wide.index if isinstance(wide, pd.DataFrame) else pd.RangeIndex(len(values))
+    names = getattr(wide, "column_names", None) if not isinstance(wide, pd.DataFrame) else None
+    columns = pd.Index(names or getattr(wide, "columns", range(values.shape[1])))
+    present = ~np.isnan(values)
+    require_rows(int(present.sum()), [])
+    rows, kept = present.any(axis=1), present.any(axis=0)
+    measures = Measures(values[rows][:, kept], subjects[rows], columns[kept], columns)
+    if (infinite := np.isinf(measures.values)).any():
+        raise ValueError(
+            f"The data have an infinite value for {measures.first_of(infinite)}, and nothing can "
+            "be learned from that. Correct it, or make it NaN."
+        )
+    return measures
+
+
+def _as_frame(response: Any, conditions: Any, groups: Any) -> Frame:
+    values = as_numbers(response, "the response")
+    if conditions is None or groups is None or values.ndim != 1:
+        raise ValueError(
+            "Pass subjects × conditions alone, or a vector with each value's condition as `data` "
+            "and its subject as `groups`."
+        )
+    labels = labels_of(conditions, "data")
+    if len(labels.codes) != len(values):
+        raise ValueError(f"`data` has {len(labels.codes)} conditions for {len(values)} values.")
+    series = [item for item in (response, conditions, groups) if isinstance(item, pd.Series)]
+    indexes = [item.index for item in series if len(item) == len(values)]
+    if isinstance(conditions, pd.Series):
+        require_same_order(conditions.index, indexes[0], "data")
+    columns = {"y": values, "condition": pd.Categorical.from_codes(labels.codes, labels.levels)}
+    return Frame(pd.DataFrame(columns, indexes[0] if indexes else None))
+
+
+def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
+    reader = frame_reader(text, frame, groups)
+    name = _condition_column(reader.formula)
+    columns = reader.read(frame, groups)
+    used = columns.take(columns.complete())
+    require_rows(len(used.index), list(columns.gaps))
+    advice.about_labels(used, (name,))
+    subjects, column = used.groups(), used.variables[name]
+    conditions = column if isinstance(column, Labels) else _numbered(column, name)
+
+    values = np.full((len(subjects.levels), len(conditions.levels)), np.nan)
+    values[subjects.codes, conditions.codes] = learn_response(reader.formula, used)[1]
+    measures = Measures(values, subjects.levels, conditions.levels)
+    cells = np.ravel_multi_index((subjects.codes, conditions.codes), values.shape)
+    if (repeats := np.bincount(cells, minlength=values.size).reshape(values.shape) > 1).any():
+        raise ValueError(
+            f"There is more than one row for {measures.first_of(repeats)} of {name!r}. Average "
+            "them first or, if IDs restart, name more columns in `groups`."
+        )
+    total = len(columns.index)
+    advice.about_dropped_rows(total - len(used.index), total, list(columns.gaps))
+    return measures
+
+
+def _numbered(column: np.ndarray, name: str) -> Labels:
+    """Conditions that were read as floats, named 2 and not 2.0 where they can be."""
+    is_whole = np.all((np.abs(column) < 2**53) & (column == np.rint(column)))
+    return labels_of(column.astype(np.int64) if is_whole else column, name)
+
+
+def _condition_column(formula: ModelFormula) -> str:
+    terms = [str(term).replace("`", "") for term in formula.covariates if str(term) != "1"]
+    names = formula.covariate_columns
+    if len(names) != 1 or terms not in ([names[0]], [f"C({names[0]})"]):
+        raise ValueError(
+            f"The formula {formula.text!r} must have one term, the column of conditions, as in "
+            "'y ~ condition + (1|subject)'."
+        )
+    return names[0]
