@@ -1,5 +1,6 @@
 """The convolved gamma distribution."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -105,7 +106,10 @@ class ConvolvedGamma(PositiveContinuous):
         given = tuple(name for name, value in zip(names, values, strict=True) if value is not None)
         if given == ("alpha", "beta", "lam", "delta"):
             shape1, rate1, shape2 = as_float64(alpha), as_float64(beta), as_float64(lam)
-            rate2 = rate1 - as_float64(delta)
+            if isinstance(beta, Real) and isinstance(delta, Real):  # so that it prints as a number
+                rate2 = as_float64(float(beta) - float(delta))
+            else:
+                rate2 = rate1 - as_float64(delta)
         elif given == ("shapes", "rates"):
             shape1, shape2 = _split_pair("shapes", shapes)
             rate1, rate2 = _split_pair("rates", rates)

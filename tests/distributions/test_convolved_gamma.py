@@ -132,6 +132,12 @@ def test_bad_parameters_are_refused(parameters):
         sampler(from_terms, 4)(1, *parameters)
 
 
+@pytest.mark.parametrize("shape", [1e-20, 1e20])
+def test_tails_are_nan_where_they_cannot_be_trusted(shape):
+    for quantity in (pm.logcdf, pm.logccdf):
+        assert np.isnan(compute(quantity, 0.3, shape, 1, 2, 3)[0])
+
+
 def test_delta_must_be_below_beta():
     with pytest.raises(ParameterValueError, match="delta < beta"):
         evaluate(pm.logp(ConvolvedGamma.dist(2, 1.5, 3, 1.5), 1.0))
@@ -183,7 +189,7 @@ def test_a_tiny_rate_survives_beside_a_huge_one():
     assert logp == pytest.approx(stats.gamma.logpdf(3e9, 4, scale=1e9), abs=1e-10)
 
 
-@pytest.mark.parametrize("parameters", HARD_PARAMETERS[2:5])
+@pytest.mark.parametrize("parameters", HARD_PARAMETERS[:5:2])
 def test_draws_follow_the_integrated_density(parameters):
     draws = sampler(from_terms, 4)(200_000, *parameters)
     assert_draws_follow(draws, lambda x: np.exp(integrated_tails(x, *parameters)[0, 0]))

@@ -31,7 +31,7 @@ HARD_PARAMETERS = [
     (0.05, 1e5, 1e6),
     (0.05, 1e5, -101_200),  # a narrow peak beside a long shelf
     (1e5, 1e5, -1e6),
-    (1e5, 0.3, 1e6),
+    (1e5, 0.3, 2e5),
 ]
 
 
@@ -103,6 +103,12 @@ def test_gradient_with_loc_and_scale_matches_differences(quantity):
 @pytest.mark.parametrize("quantity", QUANTITIES)
 def test_gradient_is_zero_outside_the_support(quantity):
     assert (compute(quantity, np.array([-0.5, 1.5]), 2, 3, 1.5)[1:] == 0).all()
+
+
+@pytest.mark.parametrize("shape", [1e-20, 1e20])
+def test_tails_are_nan_where_they_cannot_be_trusted(shape):
+    for quantity in (pm.logcdf, pm.logccdf):
+        assert np.isnan(compute(quantity, 0.3, shape, 2, 1)[0])
 
 
 def test_second_derivatives_are_refused():

@@ -10,7 +10,7 @@ _nodes, _weights = np.polynomial.legendre.leggauss(16)
 #: The Gauss-Legendre rule on (0, 1) that integrates every panel.
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
 
-#: An integral that needs more panels is given up as NaN. The supported range needs under 40.
+#: An integral that needs more panels is given up as NaN, which bounds the cost.
 MAX_PANELS = 2000
 
 
@@ -18,6 +18,12 @@ MAX_PANELS = 2000
 def is_positive(number: float) -> bool:
     """Whether a number is positive and finite."""
     return 0.0 < number < math.inf
+
+
+@kernel
+def have_reliable_tails(a: float, b: float) -> bool:
+    """Whether tail probabilities can be trusted at these shapes, beyond which digits cancel."""
+    return 1e-8 <= a <= 1e12 and 1e-8 <= b <= 1e12
 
 
 @kernel

@@ -16,7 +16,12 @@ distances from them: ``gap_a``, ``gap_b``, and ``saddle`` itself for the pole at
 import cmath
 import math
 
-from pymc_cs.distributions._kernels.elementary import MAX_PANELS, NODES, WEIGHTS
+from pymc_cs.distributions._kernels.elementary import (
+    MAX_PANELS,
+    NODES,
+    WEIGHTS,
+    have_reliable_tails,
+)
 from pymc_cs.distributions._kernels.gamma_sum import ValueAndGradient, are_valid
 from pymc_cs.distributions._kernels.jit import kernel
 
@@ -122,7 +127,8 @@ def gamma_sum_log_tail(
 
     ``upper`` must say whether x is above the mean: the other tail is best had as a complement.
     """
-    if math.isnan(x) or not are_valid(shape1, rate1, shape2, rate2):
+    reliable = are_valid(shape1, rate1, shape2, rate2) and have_reliable_tails(shape1, shape2)
+    if math.isnan(x) or not reliable:
         return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan, 0.0
     if x <= 0.0 or min(rate1, rate2) * x == math.inf:
         return -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0

@@ -7,7 +7,7 @@ the peak does not change its height to first order, so the derivatives may hold 
 
 import math
 
-from pymc_cs.distributions._kernels.elementary import expit, is_positive
+from pymc_cs.distributions._kernels.elementary import expit, have_reliable_tails
 from pymc_cs.distributions._kernels.hyp1f1 import (
     changes_below,
     integrate_around,
@@ -20,7 +20,7 @@ from pymc_cs.distributions._kernels.jit import kernel
 @kernel
 def log_relative_whole(a: float, b: float, z: float) -> tuple[float, float, float, float]:
     """The log of the whole integral, and its derivatives in a, b and z."""
-    if not (is_positive(a) and is_positive(b) and math.isfinite(z)):
+    if not (have_reliable_tails(a, b) and math.isfinite(z)):
         return math.nan, math.nan, math.nan, math.nan
     mass, log_u, log_rest, u = integrate_around(a, b, z, peak_log_odds(a, b, z))
     return math.log(mass), log_u, log_rest, u
@@ -34,7 +34,7 @@ def log_relative_tail(
 
     ``upper`` must say whether t is above the peak: the other tail is best had as a complement.
     """
-    if not (is_positive(a) and is_positive(b) and math.isfinite(z) and math.isfinite(t)):
+    if not (have_reliable_tails(a, b) and math.isfinite(z) and math.isfinite(t)):
         return math.nan, math.nan, math.nan, math.nan, math.nan, 0.0
     if upper:
         t, a, b, z = -t, b, a, -z
