@@ -82,3 +82,12 @@ def test_the_co_precision_is_a_difference_of_gammas(n_groups, value):
     density = co_precision_density(solution_of(posterior), unit)
     found = density(np.arcsinh([value / unit]))[0] - np.log(np.hypot(value, unit))
     assert found == pytest.approx(expected, rel=1e-10, abs=1e-8)
+
+
+def test_a_sharp_shoulder_on_a_gentle_density_is_resolved():
+    def shouldered(x):
+        return np.logaddexp(normal(0.9, 1)(x) + np.log(0.9), normal(1.1, 0.1)(x) + np.log(0.1))
+
+    expected = stats.norm.cdf([0.6 / np.hypot(1, 1), 0.4 / np.hypot(0.1, 1)]) @ [0.9, 0.1]
+    found, _ = log_order_probabilities([shouldered, normal(1.5, 1)])
+    assert found == pytest.approx(np.log(expected), abs=1e-8)

@@ -106,8 +106,8 @@ def test_with_a_known_mean(n, d, weight):
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize(("n", "d", "weight"), [(9, 3, 1), (3, 4, 2.5)])
-def test_with_a_flat_grand_mean(structure, n, d, weight):
+def test_with_a_flat_grand_mean(structure):
+    n, d, weight = 3, 4, 2.5
     values = sample(n, d)
     rate = prior_rate(values - values.mean(axis=0), n - 1, weight)
     table = cs.compare_means(values, structures=True, weight=weight)

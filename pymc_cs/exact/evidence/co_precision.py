@@ -7,9 +7,11 @@ integral over the values of t on one side of 1.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import gammaln
 
 from pymc_cs.exact.line import LIMIT, LogDensity
+from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.exact.profile import Profile
+from pymc_cs.exact.quadrature import conditional_scale, marginal_log_density
 from pymc_cs.exact.solution import Solution
 
 _PARTS = 4
@@ -28,21 +30,24 @@ def co_precision_density(solution: Solution, unit: float) -> LogDensity:
     With a tiny unit that is a logarithmic scale on either side of zero, and the kink between the
     two sides holds no mass.
     """
+    profile = Profile(solution.data, solution.d)
 
     def log_density(points: np.ndarray) -> np.ndarray:
         distance = np.maximum(np.abs(points), 1e-9)
         log_size = np.log(np.sinh(distance)) + np.log(unit)
         logs = np.empty(len(points))
         for sign, side in ((1, points >= 0), (-1, points < 0)):
-            logs[side] = _log_integrals(_integrand(solution, sign, log_size[side]), side.sum())
+            integrand = _integrand(solution, profile, sign, log_size[side])
+            logs[side] = _log_integrals(integrand, side.sum())
         return logs - np.log(np.tanh(distance))
 
     return log_density
 
 
-def _integrand(solution: Solution, sign: int, log_size: np.ndarray) -> _Integrand:
+def _integrand(solution: Solution, profile: Profile, sign: int, log_size: np.ndarray) -> _Integrand:
     """The joint density of log |co-precision| and of s, where |log t| = log(1 + eˢ)."""
-    constant = -solution.line.log_mass[0] - gammaln(solution.shape)
+    (shape_b, scale_b), (_, scale_w) = solution.prior.between, solution.prior.within
+    constant = -solution.log_normalizer - solution.residual_dof / 2 * LOG_2PI
 
     def conditional(log_gamma: np.ndarray) -> np.ndarray:
         return solution.shape * log_gamma - np.exp(np.clip(log_gamma, -600, 600))
@@ -54,9 +59,12 @@ def _integrand(solution: Solution, sign: int, log_size: np.ndarray) -> _Integran
         s = (distinct[:, None] + step * np.arange(_PARTS + 1)).ravel()
         distance = np.logaddexp(0, s)
         log_ratio = -sign * distance
-        marginal = solution.log_density(log_ratio) + s - distance + constant
+        log_determinant, rss = profile.log_terms(log_ratio)
+        scale = conditional_scale(log_ratio, rss, scale_b, scale_w)
+        marginal = marginal_log_density(log_ratio, log_determinant, scale, shape_b, solution.shape)
+        marginal += s - distance + constant
         log_gap = s if sign > 0 else s - distance  # log |1/t − 1|
-        log_factor = log_gap - np.log(solution.d * solution.scale(log_ratio))
+        log_factor = log_gap - np.log(solution.d * scale)
         log_gamma = log_size[numbers, None] - log_factor.reshape(len(distinct), -1)[cell]
         marginal = marginal.reshape(len(distinct), -1)
         logs = marginal[cell] + conditional(log_gamma)

@@ -20,8 +20,10 @@ _TO_RUNNING = chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_TO_
 _TO_HALVES = chebyshev.chebvander(np.append(_NODES - 1, _NODES + 1) / 2, _DEGREE) @ _TO_SERIES
 
 _FIRST_EDGES = np.linspace(-LIMIT, LIMIT, 21)
-# A panel is fine enough at this width, if its log densities together vary by no more than this.
+# A panel may be this wide, and its log densities may together vary by this much.
 _WIDEST, _STEEPEST = 2.0, 6.0
+# On a narrower panel, what looks like a bend is rounding.
+_NARROWEST_BEND = 2.0**-6
 _NEGLIGIBLE = -60.0
 
 
@@ -63,7 +65,8 @@ def _log_chain(variables: list[_Variable], rises: list[bool]) -> float:
     while True:
         live = _may_matter(logs, width, rises)
         variation = np.sum(np.ptp(logs, axis=2), axis=0, where=live)
-        coarse = live.any(axis=0) & ((width > _WIDEST) | (variation > _STEEPEST))
+        bent = np.any(live & (_series_error(logs) > 1e-7), axis=0) & (width > _NARROWEST_BEND)
+        coarse = live.any(axis=0) & ((width > _WIDEST) | (variation > _STEEPEST) | bent)
         if not coarse.any():
             return _integrated(np.where(live[..., None], logs, -np.inf), width, rises)
         left, width, logs = _halved(variables, left, width, logs, coarse)
@@ -82,14 +85,18 @@ def _halved(
     parents = logs[:, chosen]
     halves = (parents @ _TO_HALVES.T).reshape(len(logs), len(new_left), -1)
     # A log density is a polynomial long before the density is, and need not be evaluated again.
-    error = np.abs(parents @ _TO_SERIES[-3:].T).max(axis=2)
-    rough = np.repeat(error > 1e-9 + 1e-13 * np.abs(parents).min(axis=2), 2, axis=1)
+    tolerance = 1e-9 + 1e-13 * np.abs(parents).min(axis=2)
+    rough = np.repeat(_series_error(parents) > tolerance, 2, axis=1)
     for variable, values, again in zip(variables, halves, rough, strict=True):
         if again.any():
             values[again] = variable.on_panels(new_left[again], new_width[again])
     left, width = np.append(left[~chosen], new_left), np.append(width[~chosen], new_width)
     order = np.argsort(left)
     return left[order], width[order], np.concatenate([logs[:, ~chosen], halves], axis=1)[:, order]
+
+
+def _series_error(logs: np.ndarray) -> np.ndarray:
+    return np.abs(logs @ _TO_SERIES[-3:].T).max(axis=2)
 
 
 def _may_matter(logs: np.ndarray, width: np.ndarray, rises: list[bool]) -> np.ndarray:

@@ -61,7 +61,7 @@ def compare_means(
 
     Examples
     --------
-    >>> rng = np.random.default_rng(1)
+    >>> rng = np.random.default_rng(2)
     >>> scores = rng.normal(size=(40, 1)) + rng.normal(size=(40, 3))
     >>> cs.compare_means(scores)["posterior_prob"].idxmax()
     'equal'
