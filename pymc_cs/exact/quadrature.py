@@ -36,6 +36,7 @@ class Quadrature(Solution):
         super().__init__(data, prior, d)
         self.decay = decay
         self.profile = Profile(data, d)
+        self.line = self.line_within((-np.inf, np.inf))  # now, so that it fails now if it must
 
     def _scale(self, log_ratio: np.ndarray, rss: np.ndarray) -> np.ndarray:
         return conditional_scale(log_ratio, rss, self.prior.between[1], self.prior.within[1])

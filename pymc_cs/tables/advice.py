@@ -47,6 +47,6 @@ def _about_numbers_as_text(name: str, levels: pd.Index) -> None:
     numbers = [label for label in levels.tolist() if _NUMBER_AS_TEXT.fullmatch(str(label))]
     if len(numbers) > 0.75 * len(levels):
         warn(
-            f"Column {name!r} is text with values such as {numbers[0]!r}, so it is used as a factor "
-            f"with {len(levels)} levels. Convert it to numbers, or write C({name}) if that is meant."
+            f"Column {name!r} is text with values such as {numbers[0]!r}, so it is a factor "
+            f"with {len(levels)} levels. Convert it to numbers, or write C({name}) if you mean it."
         )

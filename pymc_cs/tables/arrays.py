@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_cs.exact.labels import as_numbers
 from pymc_cs.tables.columns import Column, Columns, Labels
 from pymc_cs.tables.formula import parse
-from pymc_cs.tables.frames import GROUP, FrameReader, group_array
+from pymc_cs.tables.frames import GROUP, FrameReader, group_array, require_same_order
 
 _RESPONSE = "y"
 
@@ -94,9 +94,14 @@ class ArrayReader(FrameReader):
             raise ValueError(f"The covariates must be {n_rows} × {len(names)}; got {values.shape}.")
         variables.update(zip(names, np.ascontiguousarray(values.T), strict=False))
         indexed = [
-            item for item in (response, matrix) if isinstance(item, pd.Series | pd.DataFrame)
+            item
+            for item in (response, matrix, groups)
+            if isinstance(item, pd.Series | pd.DataFrame)
         ]
-        index = indexed[0].index if indexed else pd.RangeIndex(n_rows)
+        indexes = [item.index for item in indexed if len(item) == n_rows]
+        index = indexes[0] if indexes else pd.RangeIndex(n_rows)
+        for other in indexes[1:]:
+            require_same_order(other, index, "data` or `groups")
         if groups is None and fitting:
             raise ValueError("Pass `groups`: one label for each row.")
         return Columns(variables, {} if groups is None else group_array(groups, index), index)

@@ -12,28 +12,32 @@ from pymc_cs.exact.labels import encode
 
 @dataclass(frozen=True)
 class Labels:
-    """A column of labels: each row's position among ``levels``, or −1 if it has none."""
+    """A column of labels: each row's position among ``levels``, or −1 if it has none.
+
+    The levels are sorted or, if the column was categorical, in the order of its ``categories``.
+    """
 
     codes: np.ndarray
     levels: pd.Index
+    categories: pd.Index | None = None
 
     def take(self, rows: np.ndarray) -> "Labels":
         """Those rows, without the levels that none of them has."""
         codes = self.codes[rows]
         used = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
-        return Labels(np.append(np.cumsum(used) - 1, -1)[codes], self.levels[used])
+        return Labels(np.append(np.cumsum(used) - 1, -1)[codes], self.levels[used], self.categories)
 
     def followed_by(self, other: "Labels") -> "Labels":
-        """Levels in sorted order stay sorted; those in an order of the user's keep it."""
-        if not len(self.levels) + len(other.levels):
-            return Labels(np.append(self.codes, other.codes), self.levels)
-        both = self.levels.append(other.levels)
-        if self.levels.is_monotonic_increasing:
-            recode, levels = encode(both, "labels")
-        else:
-            recode, levels = both.factorize()
+        both, categories = self.levels.append(other.levels), self.categories
+        if len(both) == 0:
+            return Labels(np.append(self.codes, other.codes), both, categories)
+        if categories is not None:
+            declared = [] if other.categories is None else [other.categories]
+            categories = categories.append([*declared, other.levels]).unique()
+            both = pd.Categorical(both, categories)
+        recode, levels = encode(both, "labels")
         mine, theirs = (np.append(part, -1) for part in np.split(recode, [len(self.levels)]))
-        return Labels(np.append(mine[self.codes], theirs[other.codes]), levels)
+        return Labels(np.append(mine[self.codes], theirs[other.codes]), levels, categories)
 
 
 Column = np.ndarray | Labels
@@ -106,6 +110,11 @@ def _joined(name: str, first: Column, second: Column) -> Column:
         if not isinstance(second, Labels):
             second = Labels(*encode(second, name))
         return first.followed_by(second)
-    if isinstance(second, Labels):
-        raise ValueError(f"Column {name!r} held numbers, but now has {second.levels[0]!r}.")
-    return np.append(first, second)
+    return np.append(first, numbers_of(name, second))
+
+
+def numbers_of(name: str, column: Column) -> np.ndarray:
+    """New values of a column that held numbers."""
+    if isinstance(column, Labels):
+        raise ValueError(f"Column {name!r} held numbers, but now has {column.levels[0]!r}.")
+    return column

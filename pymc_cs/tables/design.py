@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from pymc_cs.tables.columns import Columns, Labels
+from pymc_cs.tables.columns import Columns, Labels, numbers_of
 from pymc_cs.tables.formula import looked_up
 
 # Warning filters are global, and Dask calls this from several threads.
@@ -26,6 +26,7 @@ class Design:
 
     names: tuple[str, ...]
     variables: tuple[str, ...]
+    numeric: tuple[str, ...]
     coded: tuple[str, ...]
     spec: Any = None
 
@@ -35,26 +36,24 @@ class Design:
     ) -> tuple["Design", list[np.ndarray]]:
         """The design, and its columns for these rows."""
         plain = [looked_up(term) for term in terms if str(term) != "1"]
-        if all(name and isinstance(columns.variables[name], np.ndarray) for name in plain):
+        numeric = tuple(n for n in variables if not isinstance(columns.variables[n], Labels))
+        if set(plain) <= set(numeric):
             intercept = ("Intercept",) * (len(terms) - len(plain))
-            design = cls((*intercept, *variables), variables, coded)
+            design = cls((*intercept, *variables), variables, numeric, coded)
             return design, design.columns(columns)
         matrix = _materialise(terms, _frame(columns, variables, coded))
-        design = cls(tuple(matrix.model_spec.column_names), variables, coded, matrix.model_spec)
+        spec = matrix.model_spec
+        design = cls(tuple(spec.column_names), variables, numeric, coded, spec)
         return design, design._checked(list(np.asarray(matrix, dtype=float).T), columns)
 
     def columns(self, columns: Columns) -> list[np.ndarray]:
         """The same columns for other rows."""
+        numbers = [numbers_of(name, columns.variables[name]) for name in self.numeric]
         if self.spec is not None:
             matrix = _materialise(self.spec, _frame(columns, self.variables, self.coded))
             return self._checked(list(np.asarray(matrix, dtype=float).T), columns)
         intercept = [np.broadcast_to(1.0, len(columns.index))]
-        values = intercept * (len(self.names) - len(self.variables))
-        for name in self.variables:
-            if isinstance(column := columns.variables[name], Labels):
-                raise ValueError(f"Column {name!r} held numbers, but now has {column.levels[0]!r}.")
-            values.append(column)
-        return self._checked(values, columns)
+        return self._checked(intercept * (len(self.names) - len(numbers)) + numbers, columns)
 
     def _checked(self, values: list[np.ndarray], columns: Columns) -> list[np.ndarray]:
         for name, column in zip(self.names, values, strict=True):

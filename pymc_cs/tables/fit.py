@@ -33,7 +33,7 @@ def fit(
     groups : str, list of str or array_like, optional
         The column, or combination of columns, that names each row's group; or the labels.
     prior : {"weak", "reference"} or CSPrior
-        ``"weak"`` is proper, follows the data's units, and is even between a negative and a positive
+        ``"weak"`` is proper, follows the data's units, and favours neither sign of the
         correlation. ``"reference"`` reproduces the classical F test and interval for equal groups,
         but is usually refused for unequal ones, where its posterior is improper.
     d : int, optional

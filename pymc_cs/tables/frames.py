@@ -70,7 +70,8 @@ def group_names(groups: Any, frame: Frame) -> tuple[str, ...]:
 def labels_of(values: Any, name: str) -> Labels:
     if hasattr(values, "__len__") and len(values) == 0:
         return Labels(np.zeros(0, dtype=np.intp), pd.Index([]))
-    return Labels(*encode(values, name))
+    categories = getattr(getattr(values, "dtype", None), "categories", None)
+    return Labels(*encode(values, name), categories if isinstance(categories, pd.Index) else None)
 
 
 def group_array(groups: Any, index: pd.Index) -> dict[str, Labels]:
@@ -78,14 +79,18 @@ def group_array(groups: Any, index: pd.Index) -> dict[str, Labels]:
     labels = labels_of(groups, "groups")
     if len(labels.codes) != len(index):
         raise ValueError(f"`groups` has {len(labels.codes)} labels for {len(index)} rows.")
-    is_series = isinstance(groups, pd.Series)
-    if (
-        is_series
-        and not groups.index.equals(index)
-        and groups.index.sort_values().equals(index.sort_values())
-    ):
-        raise ValueError("`groups` has the rows of the data in another order. Align it first.")
+    if isinstance(groups, pd.Series):
+        require_same_order(groups.index, index, "groups")
     return {GROUP: labels}
+
+
+def require_same_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
+    """Rows are matched by position, which pandas users may not expect of a reordered index."""
+    if not index.equals(expected) and index.sort_values().equals(expected.sort_values()):
+        raise ValueError(
+            f"`{argument}` has the same index as the data, in another order. Align the two, or "
+            "pass an array to match rows by position."
+        )
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 from pymc_cs.tables.arrays import ArrayReader, WideReader
 from pymc_cs.tables.formula import parse
 from pymc_cs.tables.frames import Frame, FrameReader, group_names
-from pymc_cs.tables.table import FormulaSource, Table, warn_of_gaps
+from pymc_cs.tables.table import FormulaSource, Table
 
 
 def is_dask(data: Any) -> bool:
@@ -38,16 +38,18 @@ def read_table(formula: Any, data: Any, groups: Any, d: int | None) -> Table:
         columns = wide.read_groups(formula, 0, "the data")
     else:
         reader = ArrayReader.for_covariates(data)
-        columns = reader.read(formula if data is None else (formula, data), groups)
+        has_covariates = bool(reader.formula.covariate_columns)
+        columns = reader.read((formula, data) if has_covariates else formula, groups)
     table = Table(reader, columns, d)
-    warn_of_gaps(columns)
+    table.advise(columns)
     return table
 
 
-def frame_reader(text: str, frame: Frame, groups: Any, needs_response: bool = True) -> FrameReader:
+def frame_reader(text: str, frame: Frame, groups: Any, extra: tuple[str, ...] = ()) -> FrameReader:
+    """``extra`` names columns that the caller will supply itself."""
     names = group_names(groups, frame)
-    formula = parse(text, frame.names, names)
-    if needs_response and formula.response is None:
+    formula = parse(text, (*frame.names, *extra), names)
+    if formula.response is None:
         raise ValueError(f"The formula {text!r} needs a response, as in 'y ~ x'.")
     if groups is None and not formula.group_columns:
         raise ValueError(

@@ -70,7 +70,6 @@ class Table(FormulaSource):
         used = columns.take(complete)
         self.n_dropped = len(complete) - len(used.index)
         require_rows(len(used.index), list(columns.gaps))
-        advice.about_labels(used, reader.formula.coded_columns)
         design, covariates = learn_covariates(reader.formula, used)
         groups = used.groups()
         response = learn_response(reader.formula, used)[1]
@@ -84,8 +83,15 @@ class Table(FormulaSource):
         more = self.reader.read_more(new_data, groups, self.columns)
         if not len(more.index):
             return self
-        warn_of_gaps(more)
-        return Table(self.reader, self.columns.followed_by(more), self.given_d)
+        table = Table(self.reader, self.columns.followed_by(more), self.given_d)
+        table.advise(more)
+        return table
+
+    def advise(self, latest: Columns) -> None:
+        """Warn of doubtful labels, and of the rows dropped from those that were just read."""
+        advice.about_labels(self.columns, self.reader.formula.coded_columns)
+        complete = latest.complete()
+        advice.about_dropped_rows(int((~complete).sum()), len(complete), list(latest.gaps))
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
         if new_data is None:
@@ -106,11 +112,6 @@ def learn_response(formula: ModelFormula, columns: Columns) -> tuple[Design, np.
     if len(values) != 1 or not formula.response_columns or str(formula.response).startswith("C("):
         raise ValueError(f"The response of {formula.text!r} must be one column of numbers.")
     return design, values[0]
-
-
-def warn_of_gaps(columns: Columns) -> None:
-    complete = columns.complete()
-    advice.about_dropped_rows(int((~complete).sum()), len(complete), list(columns.gaps))
 
 
 def require_rows(count: int, columns_with_gaps: list[str]) -> None:

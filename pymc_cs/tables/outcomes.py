@@ -1,0 +1,126 @@
+"""One design, applied to block after block of outcomes that may have gaps or be unusable."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_cs.exact.many import ManyOutcomes
+from pymc_cs.exact.marginals import VARIANCES
+from pymc_cs.exact.prior import CSPrior
+from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
+from pymc_cs.posterior.report import level_names
+from pymc_cs.tables.columns import Columns
+from pymc_cs.tables.fit import choose_prior
+from pymc_cs.tables.frames import FrameReader
+from pymc_cs.tables.table import Table
+
+OK = "ok"
+
+
+@dataclass(frozen=True)
+class Block:
+    """For each outcome: its summary, the rows that it used, and ``OK`` or why it has none."""
+
+    values: np.ndarray
+    n_obs: np.ndarray
+    status: np.ndarray
+
+
+class SharedDesign:
+    """``columns`` holds the complete rows, which are the rows ``usable`` of the outcomes."""
+
+    def __init__(
+        self,
+        reader: FrameReader,
+        columns: Columns,
+        prior: str | CSPrior,
+        d: int | None,
+        levels: np.ndarray,
+    ) -> None:
+        self._reader, self._prior, self._d, self._levels = reader, prior, d, levels
+        self._usable = columns.complete()
+        self._columns = columns.take(self._usable)
+        self.terms = self._whole[1]
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *(f"icc_{level}" for level in level_names(self._levels)),
+            "prob_positive",
+            *VARIANCES,
+            *(f"{kind}[{term}]" for kind in ("beta", "beta_sd") for term in self.terms),
+        ]
+
+    def _fit(self, present: np.ndarray, response: np.ndarray) -> tuple[Table, CSPosterior]:
+        columns = self._columns.take(present)
+        (name,) = self._reader.formula.response_columns
+        columns = replace(columns, variables={**columns.variables, name: response})
+        table = Table(self._reader, columns, self._d)
+        return table, posterior_of(table, choose_prior(self._prior), None)
+
+    def _many(self, present: np.ndarray) -> tuple[ManyOutcomes, tuple[str, ...]]:
+        # Noise is fitted exactly by nothing, so it raises only what any outcome would.
+        noise = np.random.default_rng(0).standard_normal(present.sum())
+        if isinstance(self._prior, CSPrior):
+            noise *= np.sqrt(self._prior.within[1] or self._prior.between[1] or 1)
+        table, stand_in = self._fit(present, noise)
+        many = ManyOutcomes(table.rows, solution_of(stand_in), self._prior == "weak", self._levels)
+        return many, table.terms
+
+    @cached_property
+    def _whole(self) -> tuple[ManyOutcomes, tuple[str, ...]]:
+        return self._many(np.ones(len(self._columns.index), dtype=bool))
+
+    def summarise(self, outcomes: np.ndarray) -> Block:
+        """The results for rows × outcomes."""
+        outcomes = np.asarray(outcomes, dtype=float)
+        if not self._usable.all():
+            outcomes = outcomes[self._usable]
+        missing = np.isnan(outcomes)
+        n_obs = len(outcomes) - missing.sum(axis=0)
+        status = np.full(len(n_obs), OK, dtype=object)
+        lowest, highest = np.fmin.reduce(outcomes), np.fmax.reduce(outcomes)
+        infinite = np.isinf(lowest) | np.isinf(highest)
+        flags = {"constant": lowest == highest, "infinite": infinite, "empty": n_obs == 0}
+        for flag, chosen in flags.items():
+            status[chosen] = flag
+        block = Block(np.full((len(n_obs), len(self.names)), np.nan), n_obs, status)
+
+        sound = ~np.any(list(flags.values()), axis=0)
+        whole = sound & (n_obs == len(outcomes))
+        by_gaps: dict[bytes, list[int]] = {}
+        for index in np.flatnonzero(sound & ~whole):
+            by_gaps.setdefault(np.packbits(missing[:, index]).tobytes(), []).append(index)
+        for chosen in (np.flatnonzero(whole), *map(np.array, by_gaps.values())):
+            if len(chosen):
+                self._fill(block, chosen, outcomes, ~missing[:, chosen[0]])
+        return block
+
+    def _fill(
+        self, block: Block, chosen: np.ndarray, outcomes: np.ndarray, present: np.ndarray
+    ) -> None:
+        """Solve outcomes that have the same gaps."""
+        if len(chosen) < outcomes.shape[1] or not present.all():
+            outcomes = outcomes[np.ix_(present, chosen)]
+        try:
+            many, terms = self._whole if present.all() else self._many(present)
+        except ValueError as error:
+            block.status[chosen] = str(error)
+            return
+        values = many.summarise(outcomes)
+        for index in np.flatnonzero(np.isnan(values[:, 0])):
+            try:
+                values[index] = self._one(present, np.ascontiguousarray(outcomes[:, index]))
+            except ValueError as error:
+                block.status[chosen[index]] = str(error)
+        # Where the gaps remove a factor's level, the coefficients mean something else.
+        width = values.shape[1] - (0 if terms == self.terms else 2 * len(terms))
+        block.values[chosen, :width] = values[:, :width]
+
+    def _one(self, present: np.ndarray, response: np.ndarray) -> np.ndarray:
+        posterior = self._fit(present, response)[1]
+        table = posterior.summary(self._levels[-1] - self._levels[0])
+        coefficients = table.iloc[: len(posterior.terms)]
+        parts = [table.loc["icc"].iloc[2:], table["mean"][list(VARIANCES)]]
+        return np.concatenate([*parts, coefficients["mean"], coefficients["sd"]])
