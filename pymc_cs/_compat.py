@@ -28,3 +28,19 @@ def datasets_of(idata: Any) -> dict[str, Any]:
     if _major("arviz") >= 1:
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def current_model(model: Any) -> Any:
+    """The model, or that of the enclosing ``with`` block, with each observed variable listed once.
+
+    On PyMC 5, ``sample_posterior_predictive`` lists them again every time that it is called. We
+    would count those data twice, and PyMC itself could no longer build the model's density.
+    """
+    import pymc as pm
+
+    model = pm.modelcontext(model)
+    observed = model.observed_RVs
+    for position in reversed(range(len(observed))):
+        if any(observed[position] is earlier for earlier in observed[:position]):
+            del observed[position]
+    return model

@@ -42,7 +42,7 @@ def size_of(pair: Variable) -> TensorVariable | None:
             sizes.append(op.dist_params(variable.owner)[0])
         elif isinstance(op, InversePair):
             sizes.append(variable.owner.inputs[1])
-    return sizes[0] if len({current_length(size) or size for size in sizes}) == 1 else None
+    return sizes[0] if len({current_length(size) or id(size) for size in sizes}) == 1 else None
 
 
 def resolve_size(pair: TensorVariable, d: Any) -> TensorVariable | None:

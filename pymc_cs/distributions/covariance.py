@@ -12,9 +12,9 @@ from pymc_cs.distributions.symbolic import print_name
 
 
 class CSCovarianceRV(cone_prior.ConeRV):
-    name = "cs_covariance"
+    name = "CSCovariance"
     extended_signature = "[rng],[size],(),(2),(2)->[rng],(2)"
-    _print_name = print_name("CSCovariance")
+    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

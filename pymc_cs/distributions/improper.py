@@ -14,9 +14,9 @@ from pymc_cs.distributions.symbolic import print_name
 
 
 class CSImproperRV(cone_prior.ConeRV):
-    name = "cs_improper"
+    name = "CSImproper"
     extended_signature = "[rng],[size],(),(2)->[rng],(2)"
-    _print_name = print_name("CSImproper")
+    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

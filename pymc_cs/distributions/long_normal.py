@@ -18,9 +18,9 @@ from pymc_cs.exact.labels import encode
 
 
 class LongNormalRV(DrawnRV):
-    name = "cs_normal_long"
+    name = "CSNormal"
     extended_signature = "[rng],[size],(m),(2),(),(n)->[rng],(n)"
-    _print_name = print_name("CSNormal")
+    _print_name = print_name(name)
     #: The label of each group code, where the groups were given as labels.
     labels: pd.Index | None = None
 

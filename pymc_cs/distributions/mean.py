@@ -16,9 +16,9 @@ from pymc_cs.exact.normal import LOG_2PI
 
 
 class ScalarMeanRV(DrawnRV):
-    name = "cs_mean_scalar"
+    name = "CSMean"
     extended_signature = "[rng],[size],(),(),(2),()->[rng],()"
-    _print_name = print_name("CSMean")
+    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
@@ -29,9 +29,9 @@ class ScalarMeanRV(DrawnRV):
 
 
 class VectorMeanRV(DrawnRV):
-    name = "cs_mean_vector"
+    name = "CSMean"
     extended_signature = "[rng],[size],(k),(),(2),()->[rng],(k)"
-    _print_name = print_name("CSMean")
+    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

@@ -21,9 +21,9 @@ from pymc_cs.exact.labels import as_numbers
 
 
 class CSNormalRV(DrawnRV):
-    name = "cs_normal"
+    name = "CSNormal"
     extended_signature = "[rng],[size],(m),(2),(),()->[rng],(k)"
-    _print_name = print_name("CSNormal")
+    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

@@ -104,7 +104,9 @@ class Dependence:
     def __init__(self, expression: Variable, unknowns: Collection[Variable], known: Values) -> None:
         # A copy, because it gathers what is computed, and a walk of the graph stops at `known`.
         self.expression, self._constants = expression, dict(known)
-        moving, reshaping = set(unknowns), set()
+        moving = set(unknowns)
+        # Variables whose very shape may depend on the unknowns, such as x[x > 0].
+        reshaping: set[Variable] = set()
         #: For each node on a path from an unknown to the expression, the inputs on such a path.
         steps: dict[Apply, list[int]] = {}
         for node in toposort([expression], blockers=[*unknowns, *known]):

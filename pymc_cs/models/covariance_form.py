@@ -54,7 +54,9 @@ class Form:
 def form_of(expression: Variable, prior: Variable, known: Values) -> Form:
     """Describe an expression that depends on no unknown but ``prior``."""
     steps = Dependence(expression, [prior], known).steps
-    breaks = [node.outputs[0] for node in steps if _is_inverse(node) or _factor_of(node)]
+    breaks = [
+        node.outputs[0] for node in steps if _is_inverse(node) or _factor_of(node) is not None
+    ]
     linear = Dependence(expression, [prior, *breaks], known)
     try:
         linear.require_affine()

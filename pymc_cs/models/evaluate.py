@@ -34,7 +34,7 @@ def is_unknown_root(variable: Variable) -> bool:
 
 
 def evaluate(variable: Variable, values: Values) -> Any:
-    """The value of ``variable``. ``values`` gives the known ones, and gains all that is computed."""
+    """The value of ``variable``. ``values`` gives the known ones, and gains what is computed."""
     if variable not in values:
         for node in list(toposort([variable], blockers=list(values))):
             results = run(node, [_leaf(item, values) for item in node.inputs])
@@ -63,7 +63,8 @@ def run(node: Apply, inputs: Sequence[Any]) -> list[Any]:
             return [np.broadcast_arrays(*inputs)[1]]
         if isinstance(op.scalar_op, scalar.Cast | scalar.Identity):
             return [np.asarray(inputs[0]).astype(node.outputs[0].dtype)]
-    node = node.clone()  # a thunk leaves things on its node that do not pickle
+    # A copy, because a thunk leaves things on its node that do not pickle.
+    node = Apply(op, list(node.inputs), [output.type() for output in node.outputs])
     storage = {item: [value] for item, value in zip(node.inputs, inputs, strict=True)}
     storage |= {item: [None] for item in node.outputs}
     op.make_thunk(node, storage, {item: [True] for item in storage}, [], impl="py")()

@@ -4,8 +4,8 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
-import pymc as pm
-from pymc.step_methods import STEP_METHODS
+from pymc.sampling import mcmc
+from pymc.step_methods import NUTS, STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 
@@ -59,7 +59,7 @@ def take_output(model: Any, log_likelihood: bool, kwargs: dict[str, Any]) -> Out
 def _require_known(kwargs: dict[str, Any]) -> None:
     """An exact method ignores the samplers' options, and so would ignore a misspelt one."""
     known = {step.name for step in STEP_METHODS}
-    for function in (pm.sample, pm.NUTS.__init__, BaseHMC.__init__):
+    for function in (mcmc.sample, NUTS.__init__, BaseHMC.__init__):
         known.update(inspect.signature(function).parameters)
     if unknown := sorted(set(kwargs) - known):
         raise TypeError(f"`sample` got {unknown[0]!r}, which `pm.sample` does not take either.")

@@ -5,8 +5,8 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from pymc import modelcontext
 
+from pymc_cs._compat import current_model
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.reading import Reading
 from pymc_cs.models.variables import NotUnderstood
@@ -65,7 +65,7 @@ def recognize(model: Any = None) -> Conjugacy:
     True
     """
     try:
-        return examine(modelcontext(model))[0]
+        return examine(current_model(model))[0]
     except ImproperPosteriorError as error:
         return Conjugacy(False, str(error))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_cs._compat import datasets_of, inference_data
+from pymc_cs._compat import current_model, datasets_of, inference_data
 from pymc_cs.exact.checks import one_of, whole_number
 from pymc_cs.exact.errors import NotConjugateError
 from pymc_cs.exact.solution import Draws
@@ -76,7 +76,7 @@ def sample(
     one_of("method", method, ("auto", "conjugate", "exact", "nuts", "gibbs"))
     draws = whole_number("draws", draws, 1)
     chains = whole_number("chains", 4 if chains is None else chains, 1)
-    model, kwargs = pm.modelcontext(model), pm_sample_kwargs
+    model, kwargs = current_model(model), pm_sample_kwargs
     output = take_output(model, log_likelihood, kwargs)
     verdict, reading = examine(model)
     if method == "auto":
@@ -123,7 +123,8 @@ def _from_nuts(results: Results, reading: Reading | None, kwargs: dict[str, Any]
     if names is not None and output.log_likelihood:
         names = list(dict.fromkeys([*names, *(item.name for item in model.free_RVs)]))
     idata = pm.sample(model=model, var_names=names, **kwargs)
-    groups = datasets_of(idata)
+    # nutpie adds groups that are empty.
+    groups = {name: found for name, found in datasets_of(idata).items() if found.data_vars}
     if output.log_likelihood:
         results.chains = groups["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
         values = results.free_values(groups["posterior"])
