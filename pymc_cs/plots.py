@@ -36,8 +36,8 @@ def plot_cone(d: int, *, max_variance: float = 1.0, ax: Axes | None = None) -> A
     d, ax = whole_number("d", d, 2), _axes(ax)
     edge = np.array([0, positive_number("max_variance", max_variance)])
     ax.fill_between(edge, edge, color=_SKY, alpha=0.6, lw=0, label="positive correlation")
-    negative = {"facecolor": _ORANGE, "edgecolor": "white", "hatch": "//", "alpha": 0.6, "lw": 0}
-    ax.fill_between(edge, -edge / (d - 1), **negative, label="negative correlation")
+    negative = ax.fill_between(edge, -edge / (d - 1), label="negative correlation")
+    negative.set(facecolor=_ORANGE, edgecolor="white", hatch="//", alpha=0.6, linewidth=0)
     _frame_the_cone(ax, d, edge, 1.08 * edge[1] * np.array([-1 / (d - 1), 1]))
     ax.set_title(f"The cone for groups of {d}")
     ax.legend(loc="upper left")

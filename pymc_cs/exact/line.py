@@ -25,6 +25,12 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _TO_INTEGRAL = chebyshev.chebint(_TO_SERIES, lbnd=-1)
 _WEIGHTS = _TO_INTEGRAL.sum(axis=0)
 _TO_RUNNING_TOTAL = chebyshev.chebvander(_NODES, _DEGREE + 1) @ _TO_INTEGRAL
+_TO_POWERS = np.column_stack(
+    [
+        np.pad(chebyshev.cheb2poly(unit), (0, _DEGREE + 1 - n))
+        for n, unit in enumerate(np.eye(_DEGREE + 2))
+    ]
+)
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -180,8 +186,10 @@ class LineDensity:
         index = (self._cumulative[1:-2, None] < mass).sum(axis=0)
         half_width = panels.half_width[index, 0]
         target = (mass - self._cumulative[index, columns]) / half_width
-        heights = np.moveaxis(panels.heights[index, :, columns], -1, 0).reshape(_DEGREE + 1, -1)
-        local = _invert_integral(heights, target.ravel()).reshape(index.shape)
+        # Thousands of draws share a dozen panels.
+        used, which = np.unique(index * len(columns) + columns, return_inverse=True)
+        heights = panels.heights[used // len(columns), :, used % len(columns)].T
+        local = _invert_integral(heights, which.ravel(), target.ravel()).reshape(index.shape)
         return panels.left[index] + half_width * (local + 1)
 
 
@@ -199,20 +207,23 @@ def _exp(logs: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(logs, -600))
 
 
-def _invert_integral(heights: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Where in [−1, 1] each column's integral reaches its target: Newton, between two nodes."""
-    running, columns = _TO_RUNNING_TOTAL @ heights, np.arange(len(target))
-    below = (running[1:-1] < target).sum(axis=0)
+def _invert_integral(heights: np.ndarray, which: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Where in [−1, 1] the integrals of those columns reach the targets: Newton, between nodes."""
+    running = _TO_RUNNING_TOTAL @ heights
+    below = sum(row.take(which) < target for row in running[1:-1])
     low, high = _NODES[below], _NODES[below + 1]
-    start, rise = running[below, columns], running[below + 1, columns] - running[below, columns]
+    start, rise = running[below, which], running[below + 1, which] - running[below, which]
     share = np.divide(target - start, rise, out=np.zeros_like(rise), where=rise > 0)
     point = low + (high - low) * np.clip(share, 0, 1)
-    series, integral = _TO_SERIES @ heights, _TO_INTEGRAL @ heights
+    powers = (_TO_POWERS @ (_TO_INTEGRAL @ heights)).take(which, axis=1)
     for _ in range(20):
-        basis = chebyshev.chebvander(point, _DEGREE + 1).T
-        excess = np.einsum("ij,ij->j", basis, integral) - target
-        density = np.einsum("ij,ij->j", basis[:-1], series)
-        step = np.divide(excess, density, out=np.zeros_like(excess), where=density > 0)
+        integral, density = np.zeros((2, len(point)))
+        for coefficient in powers[::-1]:  # Horner's rule, for the value and its slope at once
+            density *= point
+            density += integral
+            integral *= point
+            integral += coefficient
+        step = np.divide(integral - target, density, out=np.zeros_like(point), where=density > 0)
         point, previous = np.clip(point - step, low, high), point
         if np.abs(point - previous).max(initial=0) < 1e-6:  # the error left is about its square
             break

@@ -33,9 +33,9 @@ def compare_posteriors(
     -------
     pandas.DataFrame
         Each side's mean and interval; ``difference_in_mcse``, the difference of the means over its
-        Monte Carlo standard error, rarely beyond ±3 if the two agree; and each side's bulk effective
-        samples per second. The time includes compiling for results of :func:`sample`, and not for
-        those of ``pm.sample``, which does not record it.
+        Monte Carlo standard error, rarely beyond ±3 if the two agree; and each side's bulk
+        effective samples per second. The time includes compiling for results of :func:`sample`, and
+        not for those of ``pm.sample``, which does not record it.
 
     Examples
     --------
@@ -69,7 +69,7 @@ def compare_posteriors(
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def both_posteriors(exact: Any, mcmc: Any) -> list[Any]:
+def both_posteriors(exact: Any, mcmc: Any) -> tuple[Any, Any]:
     """The posterior datasets of two results."""
     if isinstance(exact, CSPosterior):
         exact = exact.sample(random_seed=0)
@@ -78,7 +78,7 @@ def both_posteriors(exact: Any, mcmc: Any) -> list[Any]:
             raise ValueError(
                 f"`{name}` must be ArviZ data with a posterior; got {type(result).__name__}."
             )
-    return [datasets_of(result)["posterior"] for result in (exact, mcmc)]
+    return datasets_of(exact)["posterior"], datasets_of(mcmc)["posterior"]
 
 
 def paired_draws(

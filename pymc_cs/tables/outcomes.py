@@ -90,7 +90,7 @@ class SharedDesign:
         sound = ~np.any(list(flags.values()), axis=0)
         whole = sound & (n_obs == len(outcomes))
         by_gaps: dict[bytes, list[int]] = {}
-        for index in np.flatnonzero(sound & ~whole):
+        for index in np.flatnonzero(sound & ~whole).tolist():
             by_gaps.setdefault(np.packbits(missing[:, index]).tobytes(), []).append(index)
         for chosen in (np.flatnonzero(whole), *map(np.array, by_gaps.values())):
             if len(chosen):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pymc_cs.tables.arrays import ArrayReader, WideReader
+from pymc_cs.tables.columns import Columns
 from pymc_cs.tables.formula import parse
 from pymc_cs.tables.frames import Frame, FrameReader, group_names
 from pymc_cs.tables.table import FormulaSource, Table
@@ -23,10 +24,18 @@ def read_source(formula: Any, data: Any, groups: Any, d: int | None) -> FormulaS
 
 def read_table(formula: Any, data: Any, groups: Any, d: int | None) -> Table:
     """Data in memory."""
+    reader, columns = read_columns(formula, data, groups)
+    table = Table(reader, columns, d)
+    table.advise(columns)
+    return table
+
+
+def read_columns(formula: Any, data: Any, groups: Any) -> tuple[FrameReader, Columns]:
+    """The columns of data in memory, and the reader that suits their form."""
     if is_dask(formula) or is_dask(data):
         raise ValueError(
-            "This needs the rows in memory: call `.compute()` first. Only `fit` with a formula, "
-            "`maximum_likelihood` and `fit_many` work through Dask."
+            "This needs the rows in memory: call `.compute()` first. Only `fit_many`, and with a "
+            "formula `fit`, `maximum_likelihood` and `compare_correlation`, work through Dask."
         )
     reader: FrameReader
     if isinstance(formula, str):
@@ -40,9 +49,7 @@ def read_table(formula: Any, data: Any, groups: Any, d: int | None) -> Table:
         reader = ArrayReader.for_covariates(data)
         has_covariates = bool(reader.formula.covariate_columns)
         columns = reader.read((formula, data) if has_covariates else formula, groups)
-    table = Table(reader, columns, d)
-    table.advise(columns)
-    return table
+    return reader, columns
 
 
 def frame_reader(text: str, frame: Frame, groups: Any, extra: tuple[str, ...] = ()) -> FrameReader:

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -36,6 +37,8 @@ def statsmodels(name):
     if not find_spec("statsmodels"):
         return None
     from statsmodels.formula.api import mixedlm
+
+    warnings.simplefilter("ignore")  # the import above turns its convergence warnings back on
 
     formula, data, groups = study(name)
     seconds, fit = timed(lambda: mixedlm(formula, data, groups=groups).fit(), 3)
@@ -103,8 +106,8 @@ def main():
             require(gap < 0.25, f"a coefficient of {peer.__name__} is {gap:.2f} sd from ours")
             require(table.loc["icc", "2.5%"] < icc < table.loc["icc", "97.5%"], f"ICC {icc:.3f}")
             print(
-                f"  {peer.__name__}: {1000 * seconds:,.1f} ms, {seconds / ours:,.1f}x our time; ICC "
-                f"{icc:.3f} against {table.loc['icc', '50%']:.3f}, coefficients within {gap:.2f} sd"
+                f"  {peer.__name__}: {1000 * seconds:,.1f} ms, {seconds / ours:,.1f}x our time; "
+                f"ICC {icc:.3f} against {table.loc['icc', '50%']:.3f}, beta within {gap:.2f} sd"
             )
             if peer is lmer:
                 target("  speed against lmer", seconds / ours, 3 if name == "Chem97" else 1)

@@ -60,9 +60,15 @@ def test_em_finds_the_maximum_with_covariates():
         ([[1, 2, 1.5, 1.2], [5, 6, 5.5], [9, 8], [3, 3.5], [7, 6]], {}, "local one", True, True),
         ([[1, 9, 2, 8], [4, 7, 3], [9, 2], [3, 6]], {}, "edge.*unbounded", False, True),
         ([[1, 9, 5], [4, 8, 3.2], [9, 2, 3.9]], {"d": 5}, "edge.*stopped", False, False),
-        (cs.datasets.dyestuff(wide=True, cut=True), {"max_iterations": 1}, "in 1 iter", False, False),
+        (
+            cs.datasets.dyestuff(wide=True, cut=True),
+            {"max_iterations": 1},
+            "in 1 iter",
+            False,
+            False,
+        ),
     ],
-)  # fmt: skip
+)
 def test_trouble_is_reported(data, options, message, converged, unbounded):
     with pytest.warns(UserWarning, match=message):
         fit = cs.maximum_likelihood(data, **options)

@@ -85,14 +85,18 @@ LIKELIHOODS = {
     "gaps": lambda s, mu: cs.CSNormal("y", mu, **pair(s), observed=GAPS),
     "long": lambda s, mu: long(s, mu, Y),
     "long gaps": lambda s, mu: long(s, mu, GAPS),
-    "weights": lambda s, mu: cs.CSNormal("y", mu, **pair(s, 1.0 + np.arange(N)[:, None]), observed=Y),
+    "weights": lambda s, mu: cs.CSNormal(
+        "y", mu, **pair(s, 1.0 + np.arange(N)[:, None]), observed=Y
+    ),
     "cs_matrix": lambda s, mu: mv(mu, **matrix(s, 2.5)),
     "by hand": lambda s, mu: mv(mu, **matrix(s, 1, lambda s: (s[0] - s[1]) * pt.eye(D) + s[1])),
     "diag": lambda s, mu: mv(mu, **matrix(s, 1, lambda s: pt.diag(pt.full(D, s[0] - s[1])) + s[1])),
     "deterministic": lambda s, mu: mv(mu, cov=pm.Deterministic("Sigma", covariance(s))),
     "inverted": lambda s, mu: mv(mu, tau=4 * pt.linalg.inv(covariance(s))),
     "chol": lambda s, mu: mv(mu, chol=pt.linalg.cholesky(covariance(s)) / 3),
-    "upper chol": lambda s, mu: mv(mu, chol=pt.linalg.cholesky(covariance(s), lower=False), lower=False),
+    "upper chol": lambda s, mu: mv(
+        mu, chol=pt.linalg.cholesky(covariance(s), lower=False), lower=False
+    ),
     "inverse pair": lambda s, mu: cs.CSNormal(
         "y", mu, **{"cov" if is_precision(s) else "tau": 3 * cs.cs_inverse(s)}, observed=Y
     ),
@@ -100,30 +104,48 @@ LIKELIHOODS = {
         mv(mu, **matrix(s)),
         cs.CSNormal("z", mu, **pair(s, 2.0), observed=Y[::-1] ** 2),
     ),
-}  # fmt: skip
+}
 
 # Each spoils a sound model, and must be refused with a reason that names the culprit.
 SPOILERS = {
     "potential": (lambda s, mu: pm.Potential("bad", -s[0]), "'bad'"),
     "free variable": (lambda s, mu: pm.Normal("bad"), "'bad'"),
     "independent mean": (lambda s, mu: bad(pm.Normal("m"), **matrix(s)), "'m'"),
-    "fixed MvNormal mean": (lambda s, mu: bad(pm.MvNormal("m", np.zeros(D), EYE), **matrix(s)), "'m'"),
+    "fixed MvNormal mean": (
+        lambda s, mu: bad(pm.MvNormal("m", np.zeros(D), EYE), **matrix(s)),
+        "'m'",
+    ),
     "second use": (lambda s, mu: pm.Normal("bad", 0, s[0], observed=1.0), "'bad'"),
-    "student": (lambda s, mu: pm.MvStudentT("bad", nu=4, mu=np.zeros(D), scale=covariance(s), observed=Y), "'bad'"),
+    "student": (
+        lambda s, mu: pm.MvStudentT("bad", nu=4, mu=np.zeros(D), scale=covariance(s), observed=Y),
+        "'bad'",
+    ),
     "truncated": (lambda s, mu: pm.TruncatedNormal("bad", 0, s[0], lower=-5, observed=Y), "'bad'"),
     "jitter": (lambda s, mu: bad(0, cov=covariance(s) + 1e-9 * EYE), "'bad'"),
     "squared": (lambda s, mu: bad(0, cov=covariance(s) ** 2), "'bad'"),
     "times itself": (lambda s, mu: bad(0, cov=covariance(s) @ covariance(s)), "'bad'"),
     "as chol": (lambda s, mu: bad(0, chol=covariance(s)), "'bad'"),
     "upper as lower": (lambda s, mu: bad(0, chol=pt.linalg.cholesky(covariance(s)).T), "'bad'"),
-    "reweighted chol": (lambda s, mu: bad(0, chol=pt.linalg.cholesky(covariance(s)) * np.arange(1, 4)), "'bad'"),
+    "reweighted chol": (
+        lambda s, mu: bad(0, chol=pt.linalg.cholesky(covariance(s)) * np.arange(1, 4)),
+        "'bad'",
+    ),
     "wrong way up": (lambda s, mu: bad(0, tau=covariance(s)), "'bad'"),
     "negative": (lambda s, mu: bad(0, cov=-covariance(s)), "'bad'"),
-    "heteroscedastic": (lambda s, mu: bad(0, cov=covariance(s) * np.outer([1, 2, 3], [1, 2, 3])), "'bad'"),
+    "heteroscedastic": (
+        lambda s, mu: bad(0, cov=covariance(s) * np.outer([1, 2, 3], [1, 2, 3])),
+        "'bad'",
+    ),
     "nearly": (lambda s, mu: bad(0, cov=covariance(s) * (1 + 1e-9 * EYE)), "'bad'"),
     "swapped roles": (lambda s, mu: bad(0, **matrix(s, 1, lambda s: s[0] * EYE + s[1])), "'bad'"),
-    "plus inverse": (lambda s, mu: bad(0, cov=covariance(s) + pt.linalg.inv(covariance(s))), "'bad'"),
-    "clipped": (lambda s, mu: bad(0, **matrix(s, 1, lambda s: cs.cs_matrix(pt.minimum(s, 1e6)))), "'bad'"),
+    "plus inverse": (
+        lambda s, mu: bad(0, cov=covariance(s) + pt.linalg.inv(covariance(s))),
+        "'bad'",
+    ),
+    "clipped": (
+        lambda s, mu: bad(0, **matrix(s, 1, lambda s: cs.cs_matrix(pt.minimum(s, 1e6)))),
+        "'bad'",
+    ),
     "rounded": (lambda s, mu: bad(0, cov=covariance(s).astype("float32")), "'bad'"),
     "random factor": (lambda s, mu: bad(0, cov=covariance(s) * pm.Flat("c")), "'c'"),
     "unregistered": (lambda s, mu: bad(pm.Normal.dist(), **matrix(s)), "'bad'"),
@@ -133,12 +155,26 @@ SPOILERS = {
     "divided mean": (lambda s, mu: bad(1 / pm.Flat("m"), **matrix(s)), "'m'"),
     "through a shape": (lambda s, mu: bad(s[s > 9].shape[0], **matrix(s)), "'bad'"),
     "half flat": (lambda s, mu: bad(pm.HalfFlat("m"), **matrix(s)), "'m'"),
-    "positive mean": (lambda s, mu: bad(pm.Flat("m", transform=pm.distributions.transforms.log), **matrix(s)), "'m'"),
+    "positive mean": (
+        lambda s, mu: bad(pm.Flat("m", transform=pm.distributions.transforms.log), **matrix(s)),
+        "'m'",
+    ),
     "random kappa": (lambda s, mu: cs.CSMean("bad", 0, pm.Flat("k"), **pair(s)), "'k'"),
-    "minibatch": (lambda s, mu: pm.MvNormal("bad", np.zeros(D), **matrix(s), observed=Y, total_size=50), "'bad'"),
-    "too large": (lambda s, mu: pm.MvNormal("bad", np.zeros(4), **matrix(s, 1, lambda s: (s[0] - s[1]) * np.eye(4) + s[1]), observed=np.ones(4)), "'bad'"),
+    "minibatch": (
+        lambda s, mu: pm.MvNormal("bad", np.zeros(D), **matrix(s), observed=Y, total_size=50),
+        "'bad'",
+    ),
+    "too large": (
+        lambda s, mu: pm.MvNormal(
+            "bad",
+            np.zeros(4),
+            **matrix(s, 1, lambda s: (s[0] - s[1]) * np.eye(4) + s[1]),
+            observed=np.ones(4),
+        ),
+        "'bad'",
+    ),
     "second prior": (lambda s, mu: cs.CSImproper("bad", D), "'bad'"),
-}  # fmt: skip
+}
 
 
 def bad(mu, **scale):
@@ -247,12 +283,22 @@ def test_every_spoiler_is_refused_by_name(prior, spoiler):
     [
         (lambda: cs.CSCovariance("s", D, (2, 2), (pm.HalfNormal("h"), 1)), "'h' is a hyperprior"),
         (lambda: cs.CSCovariance("s", D, (2, 2), (pm.Flat("h"), 1)), "'h' is a hyperprior"),
-        (lambda: cs.CSCovariance("s", D, (2, 2), (1, 1), transform=pm.distributions.transforms.ordered), "transform"),
-        (lambda: cs.CSCovariance("s", D, (2, 2), (1, 1), default_transform=pm.distributions.transforms.log), "transform"),
+        (
+            lambda: cs.CSCovariance(
+                "s", D, (2, 2), (1, 1), transform=pm.distributions.transforms.ordered
+            ),
+            "transform",
+        ),
+        (
+            lambda: cs.CSCovariance(
+                "s", D, (2, 2), (1, 1), default_transform=pm.distributions.transforms.log
+            ),
+            "transform",
+        ),
         (lambda: cs.CSCovariance("s", D, (2, 2), (1, 1), shape=(N, 2)), "batch"),
         (lambda: cs.CSCovariance("s", D, (2, -2), (1, 1)), "invalid"),
     ],
-)  # fmt: skip
+)
 def test_priors_that_are_refused(prior, cause):
     with pm.Model():
         cs.CSNormal("y", 0, prior(), observed=Y)

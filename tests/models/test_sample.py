@@ -9,7 +9,6 @@ import xarray as xr
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.models.recognize import examine
 from pymc_cs.models.reduced import ReducedModel
 from pymc_cs.posterior.posterior import solution_of
 from tests.reference import dense, dense_logpdf, simulate
@@ -213,8 +212,7 @@ def large_model():
 
 def test_the_reduced_density_is_the_models_own(large_model):
 
-    verdict, reading = examine(large_model)
-    reduced = ReducedModel(solution_of(verdict.posterior))
+    reduced = ReducedModel(solution_of(cs.recognize(large_model).posterior))
     differences = []
     for position in 3 * np.random.default_rng(1).normal(size=(4, 4)):
         a, b, *logs = reduced.centre + reduced.loadings @ position

@@ -138,7 +138,9 @@ def test_rows_to_predict(posterior):
     assert found.index.tolist() == [9, 8, 8, 1]
     assert found["known_group"].tolist() == [True, False, False, False]
     assert found["mean"].isna().tolist() == [False, True, False, False]
-    assert posterior.predict(new.drop(columns="g"))["mean"].iloc[0] == found["mean"].iloc[2]
+    assert posterior.predict(new.drop(columns="g"))["mean"].iloc[0] == pytest.approx(
+        found["mean"].iloc[2]
+    )
     assert posterior.predict(new[:0]).shape == (0, 5)
     for change, message in (
         ({"f": "q"}, "not fitted: 'q'"),

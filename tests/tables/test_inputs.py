@@ -241,7 +241,12 @@ def test_units_and_offsets_leave_the_icc_alone(formula):
         ("y ~ 1", {"y": 0.1}, {}, "no variation inside any group"),
         ("y ~ x", {"y": lambda t: 0.3 * t["x"] + CODES}, {}, "no variation inside.*covariates"),
         ("y ~ g", {}, {}, "every group's mean"),
-        ("y ~ f + x + z", {"z": lambda t: 0.1 * t["x"] - 7}, {}, "'Intercept', 'x', 'z' are collinear"),
+        (
+            "y ~ f + x + z",
+            {"z": lambda t: 0.1 * t["x"] - 7},
+            {},
+            "'Intercept', 'x', 'z' are collinear",
+        ),
         ("y ~ z", {"z": 0}, {}, "'z' is all zero"),
         ("y ~ x + (x|g)", {}, {}, "not compound symmetry.*bambi"),
         ("y ~ (1|g) + (1|f)", {}, {}, "not compound symmetry.*bambi"),
@@ -263,7 +268,7 @@ def test_units_and_offsets_leave_the_icc_alone(formula):
         ("y ~ 1", {}, {"prior": "flat"}, "`prior`.*'flat'"),
         ("y ~ 1", {}, {"prior": "reference"}, "improper"),
     ],
-)  # fmt: skip
+)
 def test_errors_name_their_cause(table, formula, change, options, message):
     with pytest.raises(ValueError, match=message):
         cs.fit(formula, table.assign(**change), **{"groups": "g", **options})

@@ -38,7 +38,7 @@ def co_precision_density(solution: Solution, unit: float) -> LogDensity:
         logs = np.empty(len(points))
         for sign, side in ((1, points >= 0), (-1, points < 0)):
             integrand = _integrand(solution, profile, sign, log_size[side])
-            logs[side] = _log_integrals(integrand, side.sum())
+            logs[side] = _log_integrals(integrand, int(side.sum()))
         return logs - np.log(np.tanh(distance))
 
     return log_density

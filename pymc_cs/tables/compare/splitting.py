@@ -10,11 +10,11 @@ from pymc_cs.exact.errors import CollinearColumns
 from pymc_cs.exact.rows import Rows
 from pymc_cs.exact.whitening import Whitened
 from pymc_cs.posterior.posterior import whiten
-from pymc_cs.tables.arrays import ArrayReader, WideReader, as_wide
+from pymc_cs.tables.arrays import WideReader
 from pymc_cs.tables.columns import Columns, Labels
 from pymc_cs.tables.formula import require_columns
 from pymc_cs.tables.frames import GROUP, Frame, FrameReader, group_array, labels_of
-from pymc_cs.tables.reading import frame_reader, is_dask
+from pymc_cs.tables.reading import read_columns
 from pymc_cs.tables.table import Table, size_limit
 
 
@@ -31,9 +31,8 @@ def read_populations(
     formula: Any, data: Any, groups: Any, populations: Any, d: int | None
 ) -> Populations:
     """Any data in memory that ``fit`` takes, with a column or an array that labels its rows."""
-    if is_dask(formula) or is_dask(data):
-        raise ValueError("This needs the rows in memory: call `.compute()` first.")
-    reader, columns, labels = _read(formula, data, groups, populations)
+    reader, columns = read_columns(formula, data, groups)
+    labels = _labels_by_row(formula, data, reader, columns, populations)
     # As a variable that no term uses, its gaps are dropped and reported with the others.
     name = populations if isinstance(populations, str) else "`populations`"
     if name not in (*columns.variables, *columns.grouping):
@@ -57,27 +56,18 @@ def read_populations(
     return Populations(labels.levels.tolist(), parts, table.d)
 
 
-def _read(
-    formula: Any, data: Any, groups: Any, populations: Any
-) -> tuple[FrameReader, Columns, Labels]:
-    reader: FrameReader
-    if isinstance(formula, str):
+def _labels_by_row(
+    formula: Any, data: Any, reader: FrameReader, columns: Columns, populations: Any
+) -> Labels:
+    if isinstance(formula, str) and isinstance(populations, str):
         frame = Frame(data)
-        reader = frame_reader(formula, frame, groups)
-        columns = reader.read(frame, groups)
-        if isinstance(populations, str):
-            require_columns([populations], frame.names, "`populations`")
-            return reader, columns, labels_of(frame[populations], populations)
-    elif groups is None and data is None:
-        reader, values = WideReader(), as_wide(formula, "the data")
-        index = formula.index if isinstance(formula, pd.DataFrame) else pd.RangeIndex(len(values))
-        by_group, columns = _labels(populations, index), reader.read_groups(values, 0, "the data")
-        rows = np.nonzero(~np.isnan(values))[0]
-        return reader, columns, Labels(by_group.codes[rows], by_group.levels)
-    else:
-        reader = ArrayReader.for_covariates(data)
-        columns = reader.read(formula if data is None else (formula, data), groups)
-    return reader, columns, _labels(populations, columns.index)
+        require_columns([populations], frame.names, "`populations`")
+        return labels_of(frame[populations], populations)
+    if not isinstance(reader, WideReader):
+        return _labels(populations, columns.index)
+    index = formula.index if isinstance(formula, pd.DataFrame) else pd.RangeIndex(len(formula))
+    by_group, groups = _labels(populations, index), columns.grouping[GROUP]
+    return Labels(by_group.codes[groups.levels][groups.codes], by_group.levels)
 
 
 def _labels(populations: Any, index: pd.Index) -> Labels:
