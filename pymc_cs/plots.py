@@ -40,7 +40,7 @@ def plot_cone(d: int, *, max_variance: float = 1.0, ax: Axes | None = None) -> A
     negative.set(facecolor=_ORANGE, edgecolor="white", hatch="//", alpha=0.6, linewidth=0)
     _frame_the_cone(ax, d, edge, 1.08 * edge[1] * np.array([-1 / (d - 1), 1]))
     ax.set_title(f"The cone for groups of {d}")
-    ax.legend(loc="upper left")
+    ax.legend(loc="upper left", fontsize="small")
     return ax
 
 
@@ -98,7 +98,8 @@ def plot_covariance(
         ax.plot([], [], style, marker=".", color=colour, label=label)
     _frame_the_cone(ax, d, x_limits, y_limits)
     masses = ", ".join(f"{1 - tail:.0%}" for tail in outside[::-1])
-    ax.legend(loc="upper left", title=f"contours hold {masses}" if masses else None)
+    title = f"contours hold {masses}" if masses else None
+    ax.legend(loc="upper left", title=title, fontsize="small", title_fontsize="small")
     return ax
 
 
@@ -141,7 +142,7 @@ def plot_icc(
     top = density.max() if 0 < density.argmax() < len(points) - 1 else 1.5 * inner.max()
     ax.set(xlim=(lowest - margin, 1 + margin), ylim=(0, 1.1 * top))
     ax.set(xlabel="intraclass correlation", ylabel="density")
-    ax.legend()
+    ax.legend(fontsize="small")
     return ax
 
 
@@ -218,6 +219,7 @@ def _frame_the_cone(ax: Axes, d: int, x_limits: np.ndarray, y_limits: np.ndarray
     ax.axhline(0, color="black", ls=":", lw=1.2, label=r"$\sigma_2 = 0$")
     ax.fill_between([], [], color=_IMPOSSIBLE, label="impossible")
     ax.set(xlim=x_limits, ylim=y_limits)
+    ax.locator_params(nbins=6)
     ax.set(xlabel=r"variance $\sigma_1$", ylabel=r"covariance $\sigma_2$")
 
 

@@ -162,8 +162,9 @@ class LineDensity:
             growth = np.nan_to_num(np.round((logs[[0, -1]] - logs[[1, -2]]) / step))
         rates = self._rates - power * growth
         diverges = rates < 1e-9
-        logs = power * logs + self.panels.logs.reshape(len(self.nodes), -1) - self.log_mass
-        terms = _exp(logs) * (np.sign(values) if power == 1 else 1)
+        # The peak goes first: beside its size, the other terms would lose their last digits.
+        logs = power * logs + (self.panels.logs - self.panels.peak).reshape(len(self.nodes), -1)
+        terms = _exp(logs) / self._total * (np.sign(values) if power == 1 else 1)
         inside = self._spacing(np.full((2, 1), np.inf))[:, 0] @ terms
         tails = np.where(diverges, np.inf, terms[[0, -1]] / np.where(diverges, 1, rates))
         return inside + tails.sum(axis=0)

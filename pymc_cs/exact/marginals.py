@@ -49,18 +49,20 @@ def reliability_marginals(solution: Solution, sizes: list[float], levels: np.nda
     points = solution.ppf(levels)
     quantiles = np.array([cone.reliability(points, size, d) for size in sizes])
     positive = np.full(len(sizes), solution.prob_positive())
-    return Marginals(mean, _sd(line.mean_of(values, 2), mean), quantiles, positive)
+    return Marginals(mean, np.sqrt(_variance(line, values)), quantiles, positive)
 
 
 def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
     """The posteriors of ``VARIANCES``. Moments that do not exist are infinite."""
     line, shape = solution.line, solution.shape
     scales = _variance_scales(solution, line)
-    mean = line.mean_of(scales) * _inverse_gamma_moment(shape, 1)
+    mean = line.mean_of(scales) * _mean_per_unit_scale(shape)
     mean[~np.isfinite(mean)] = np.inf
     if np.isinf(mean[2]):
         mean[1] = np.nan  # both of the covariance's tails are too heavy
-    sd = _sd(line.mean_of(scales, 2) * _inverse_gamma_moment(shape, 2), mean)
+    sd = np.full(len(mean), np.inf)
+    if shape > 2:  # the variance of the conditional mean, and the mean of the conditional variance
+        sd = np.sqrt(_variance(line, scales) + line.mean_of(scales, 2) / (shape - 2)) / (shape - 1)
 
     # With few, large groups w is known so well that the conditional CDF is nearly a step in t,
     # and the panels must be split around it.
@@ -86,7 +88,7 @@ def coefficient_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
     spreads *= solution.scale(line.nodes)[:, None]
 
     mean = line.weights[:, 0] @ centres
-    variance = line.mean_of(spreads) * _inverse_gamma_moment(shape, 1)
+    variance = line.mean_of(spreads) * _mean_per_unit_scale(shape)
     variance += line.weights[:, 0] @ (centres - mean) ** 2
     mean[np.isinf(line.mean_of(spreads, 0.5)) | (shape <= 0.5)] = np.nan
     kept, weights = significant_nodes(line)
@@ -116,14 +118,15 @@ def _variance_scales(solution: Solution, line: LineDensity) -> np.ndarray:
     return solution.scale(line.nodes)[:, None] * per_unit_within(line.nodes, solution.d)
 
 
-def _inverse_gamma_moment(shape: float, order: int) -> float:
-    return float(1 / np.prod(shape - np.arange(1, order + 1))) if shape > order else np.inf
+def _mean_per_unit_scale(shape: float) -> float:
+    """Of an inverse gamma."""
+    return 1 / (shape - 1) if shape > 1 else np.inf
 
 
-def _sd(second_moment: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(second_moment)
-    variance = np.where(finite, second_moment, np.inf) - np.where(finite, mean, 0) ** 2
-    return np.sqrt(np.maximum(variance, 0))
+def _variance(line: LineDensity, values: np.ndarray) -> np.ndarray:
+    """About the mean, because the two raw moments of a narrow posterior would cancel."""
+    mean = line.mean_of(values)
+    return line.mean_of(values - np.where(np.isfinite(mean), mean, 0), 2)
 
 
 def _inverse_gamma_cdf(point: np.ndarray, scale: np.ndarray, shape: float) -> np.ndarray:

@@ -12,13 +12,9 @@ from pytensor import scalar
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.type import TensorType
-
-from pymc_cs.exact.statistics import blocks
 
 Values = dict[Variable, Any]
 
@@ -89,28 +85,3 @@ def inlined(
             continue
         new.update(zip(node.outputs, results, strict=True))
     return [new.get(output, output) for output in outputs]
-
-
-def evaluate_over_draws(
-    outputs: Sequence[Variable],
-    draws: Mapping[Variable, np.ndarray],
-    fixed: Mapping[Variable, Variable],
-) -> list[np.ndarray]:
-    """Each output for each draw along the first axis, with ``fixed`` standing in for its keys."""
-    if not outputs:
-        return []
-    single = {variable: variable.type() for variable in draws}
-    outputs = inlined(outputs, {**single, **fixed})
-    batched = {leaf: TensorType(leaf.dtype, (None, *leaf.type.shape))() for leaf in single.values()}
-    vectorised = vectorize_graph(outputs, batched)
-    count = len(next(iter(draws.values())))
-    results: list[np.ndarray] = []
-    for block in blocks(count, 1, 500):  # intermediate values may be far larger than the outputs
-        values = {batched[single[variable]]: draws[variable][block] for variable in draws}
-        for index, (output, many) in enumerate(zip(outputs, vectorised, strict=True)):
-            value = np.asarray(evaluate(many, values))
-            if block.start == 0:
-                core_shape = value.shape[value.ndim - output.ndim :]
-                results.append(np.empty((count, *core_shape), dtype=output.dtype))
-            results[index][block] = value
-    return results

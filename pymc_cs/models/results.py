@@ -4,18 +4,24 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 
 from pymc_cs._compat import datasets_of
 from pymc_cs.distributions.long_normal import LongNormalRV, logp_by_group
-from pymc_cs.models.evaluate import evaluate_over_draws
 from pymc_cs.models.options import Output
+from pymc_cs.models.over_draws import evaluate_over_draws
 from pymc_cs.models.variables import op_type, parameters
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
 
 FreeValues = Mapping[Variable, np.ndarray]
+
+
+def _coordinate(labels: tuple) -> np.ndarray:
+    is_nested = bool(labels) and isinstance(labels[0], tuple)
+    return as_coordinate(pd.Index(labels)) if is_nested else np.array(labels)
 
 
 class Results:
@@ -24,7 +30,7 @@ class Results:
     def __init__(self, model: Any, chains: int, output: Output) -> None:
         self.model, self.chains, self.output = model, chains, output
         coords = {name: labels for name, labels in model.coords.items() if labels is not None}
-        self.coords = {name: np.array(labels) for name, labels in coords.items()} | output.coords
+        self.coords = {name: _coordinate(labels) for name, labels in coords.items()} | output.coords
         self.dims = {**model.named_vars_to_dims, **output.dims}
 
     def _over_draws(self, outputs: Sequence[Variable], values: FreeValues) -> list[np.ndarray]:

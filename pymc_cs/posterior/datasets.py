@@ -23,16 +23,17 @@ def data_set(
     sample_dims: tuple[str, ...] = (),
 ) -> xr.Dataset:
     """Name unnamed dimensions and number unlabelled ones, as ArviZ does."""
-    variables, used = {}, {}
+    variables = {}
+    used: dict[str, Any] = {}
     for name, array in arrays.items():
         given = list(dims.get(name, ()))
         given += [None] * (array.ndim - len(sample_dims) - len(given))
-        names = [*sample_dims, *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given))]
-        for dim, length in zip(names, array.shape, strict=True):
-            labels = coords.get(dim)
-            used[dim] = (
-                labels if labels is not None and len(labels) == length else np.arange(length)
-            )
+        names = [*sample_dims, *given]
+        for axis, (dim, length) in enumerate(zip(names, array.shape, strict=True)):
+            # PyMC lets a slice of a variable keep the name of a dimension that is longer.
+            if dim is None or len(used.get(dim, coords.get(dim, range(length)))) != length:
+                dim = names[axis] = f"{name}_dim_{axis - len(sample_dims)}"
+            used[dim] = coords[dim] if dim in coords else np.arange(length)
         variables[name] = (names, array)
     attrs = {
         "created_at": datetime.now(UTC).isoformat(),

@@ -164,6 +164,18 @@ def test_variance_quantiles_when_the_within_variance_is_all_but_known():
     assert table.loc["covariance", "sd"] == np.inf
 
 
+@pytest.mark.parametrize("cut", [False, True])
+def test_the_sd_of_a_very_narrow_posterior(cut):
+    prior = cs.CSPrior((1e9, 3e12), (1e9, 1e12))  # beside which the data count for nothing
+    table = cs.fit(cs.datasets.dyestuff(wide=True, cut=cut), prior=prior).summary()
+    sd_b, sd_w = 3000 / np.sqrt(1e9), 1000 / np.sqrt(1e9)
+    icc_per_log_ratio = 5 * 3 / (3 + 4) ** 2
+    expected = [np.hypot(sd_b, 4 * sd_w) / 5, sd_w, icc_per_log_ratio * np.sqrt(2 / 1e9)]
+    np.testing.assert_allclose(
+        table["sd"][["variance", "within_variance", "icc"]], expected, rtol=1e-4
+    )
+
+
 def test_moments_that_do_not_exist_are_not_numbers():
     y, groups = simulate(np.random.default_rng(6), [6, 6], icc=0.3)
     table = cs.fit(y, np.arange(12) % 6, groups, prior="reference").summary()

@@ -98,6 +98,25 @@ def test_predicting_does_not_make_the_data_count_twice(result):
     assert model.observed_RVs == [model["y"]]
 
 
+def test_deterministics_that_cannot_be_vectorised_or_labelled():
+    with pm.Model(coords={"member": list("abcde"), "pairs": [(1, "a"), (2, "b")]}):
+        sigma = cs.CSCovariance("sigma", 5, (2, 2), (4, 20), dims="pairs")
+        mu = pm.Flat("mu", dims="member")
+        cs.CSNormal("y", mu, sigma, observed=DYESTUFF2)
+        pm.Deterministic("masked", mu[mu > 6].sum())
+        pm.Deterministic("ragged", mu[: (mu > 6).sum()].sum())
+        pm.Deterministic("sliced", mu[1:], dims="member")
+        pm.Deterministic("constant", pytensor.tensor.ones(2))
+        draws = group(cs.sample(20, random_seed=0), "posterior")
+    values = draws["mu"].to_numpy()
+    high = values > 6
+    np.testing.assert_allclose(draws["masked"], (values * high).sum(axis=-1))
+    leading = np.arange(5) < high.sum(axis=-1, keepdims=True)
+    np.testing.assert_allclose(draws["ragged"], (values * leading).sum(axis=-1))
+    np.testing.assert_array_equal(draws["sliced"], values[..., 1:])
+    np.testing.assert_array_equal(draws["constant"], np.ones((4, 20, 2)))
+
+
 def test_seeds_reproduce(result):
     model, idata = result
     same, other = (cs.sample(500, model=model, random_seed=seed) for seed in (3, 4))
