@@ -26,12 +26,12 @@ class LongNormalRV(DrawnRV):
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        mu, cov, _, codes = params
+        mu, cov, d, codes = params
         n_rows = codes.type.shape[0] or codes.shape[0]
         next_rng, noise = pm.Normal.dist(shape=(*size, n_rows), rng=rng).owner.outputs
         sizes = _per_row(_group_sums(pt.ones_like(codes, dtype="floatX"), codes), codes)
         means = _per_row(_group_sums(noise, codes), codes) / sizes
-        return next_rng, mu + members.correlate(noise, means, sizes, cov)
+        return next_rng, mu + members.correlate(noise, means, sizes, cov, d)
 
 
 class LongNormal(Continuous):

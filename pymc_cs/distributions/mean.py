@@ -35,9 +35,9 @@ class VectorMeanRV(DrawnRV):
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        nu, kappa, cov, _ = params
+        nu, kappa, cov, d = params
         width = nu.type.shape[-1] or nu.shape[-1]
-        return members.draw_wide(rng, size, nu, cov / kappa[..., None], width)
+        return members.draw_wide(rng, size, nu, cov / kappa[..., None], d, width)
 
 
 def _scalar_variance(kappa: Any, cov: Any, d: Any) -> TensorVariable:

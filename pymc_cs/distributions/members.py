@@ -63,23 +63,31 @@ def checked(logp: TensorVariable, cov: TensorVariable, d: TensorVariable) -> Ten
     )
 
 
+def _big_enough(value: TensorVariable, sizes: Any, d: Any) -> TensorVariable:
+    """``value``, once no group exceeds d. Data can be swapped after the model is built."""
+    return Assert("A group has more members than the d of its covariance.")(
+        value, pt.all(sizes <= d)
+    )
+
+
 def groups_logp(sizes: Any, means: Any, scatter: Any, cov: Any, d: Any) -> TensorVariable:
     """The log density of each group of residuals. ``cov`` must broadcast against the groups."""
-    # Data can be swapped for larger groups after the model is built.
-    fits = Assert("A group has more members than the d of its covariance.")
-    d = fits(d.astype("floatX"), pt.all(sizes <= d))
+    d = _big_enough(d.astype("floatX"), sizes, d)
     return group_log_density(sizes, means, scatter, *eigenvalues_of(cov, d), d, log=pt.log)
 
 
-def correlate(noise: Any, noise_means: Any, sizes: Any, cov: Any) -> TensorVariable:
+def correlate(noise: Any, noise_means: Any, sizes: Any, cov: Any, d: Any) -> TensorVariable:
     """Scale white noise along and across the vector of ones by the two eigenvalues' roots."""
+    cov = _big_enough(cov, sizes, d)
     between, within = cone.eigenvalues(cov[..., :1], cov[..., 1:], sizes)
     return pt.sqrt(within) * (noise - noise_means) + pt.sqrt(between) * noise_means
 
 
-def draw_wide(rng: Any, size: tuple, mu: Any, cov: Any, width: Any) -> tuple[Any, TensorVariable]:
+def draw_wide(
+    rng: Any, size: tuple, mu: Any, cov: Any, d: Any, width: Any
+) -> tuple[Any, TensorVariable]:
     next_rng, noise = pm.Normal.dist(shape=(*size, width), rng=rng).owner.outputs
-    return next_rng, mu + correlate(noise, noise.mean(axis=-1, keepdims=True), width, cov)
+    return next_rng, mu + correlate(noise, noise.mean(axis=-1, keepdims=True), width, cov, d)
 
 
 def wide_logp(value: TensorVariable, mu: Any, cov: Any, d: Any) -> TensorVariable:

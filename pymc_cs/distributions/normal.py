@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
@@ -17,7 +18,7 @@ from pymc_cs.distributions.parameters import (
     last_axis,
 )
 from pymc_cs.distributions.symbolic import DrawnRV, print_name
-from pymc_cs.exact.labels import as_numbers
+from pymc_cs.exact.labels import as_numbers, require_same_order
 
 
 class CSNormalRV(DrawnRV):
@@ -27,8 +28,7 @@ class CSNormalRV(DrawnRV):
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        mu, cov, _, width = params
-        return members.draw_wide(rng, size, mu, cov, width)
+        return members.draw_wide(rng, size, *params)
 
 
 class CSNormal(Continuous):
@@ -79,7 +79,9 @@ class CSNormal(Continuous):
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
         if observed is not None and not has_tensor(observed):
-            values = as_numbers(observed, "observed")
+            values, groups = as_numbers(observed, "observed"), kwargs.get("groups")
+            if isinstance(groups, pd.Series) and isinstance(observed, pd.Series):
+                require_same_order(groups.index, observed.index, "groups")
             if np.isinf(values).any():
                 raise ValueError(f"`observed` of {name!r} has an infinite value.")
             # As a tensor, NaN gets past PyMC's imputation.

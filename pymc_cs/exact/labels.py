@@ -58,3 +58,12 @@ def encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = pd.Index(np.asarray(distinct))
     return codes, distinct
+
+
+def require_same_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
+    """Rows are matched by position, which pandas users may not expect of a reordered index."""
+    if not index.equals(expected) and index.sort_values().equals(expected.sort_values()):
+        raise ValueError(
+            f"`{argument}` has the same index as the data, in another order. Align the two, or "
+            "pass an array to match rows by position."
+        )

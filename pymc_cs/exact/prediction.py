@@ -34,13 +34,15 @@ def predict(
     result = np.empty((len(design), 1 + len(levels)))
     for rows in blocks(len(design), len(nodes) * (design.shape[1] + 4), 2**20):
         shrinkage, shared = absent_members(sizes[rows, None], np.exp(nodes), 1.0, solution.d)
+        if not observation:
+            # A group has a level of its own only where σ2 > 0; elsewhere it is the population's.
+            shrinkage = np.maximum(shrinkage, 0)
         contrasts = design[rows, None, :] - shrinkage[:, :, None] * means[rows, None, :-1]
         centres = np.einsum("rnj,nj->rn", contrasts, estimates) + shrinkage * means[rows, -1:]
         spreads = np.sum((np.swapaxes(contrasts, 0, 1) @ roots) ** 2, axis=2).T
         if observation:
             spreads += np.maximum(1 + shared, 0)
         else:
-            # A known group's own level is uncertain too, but exists only for σ2 > 0.
             spreads += np.maximum(shared, 0) * (sizes[rows, None] > 0)
         result[rows, 0] = centres @ weights
         if len(levels):

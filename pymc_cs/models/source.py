@@ -68,8 +68,8 @@ class ModelSource(Source):
 
     def require_table(self, wanted: str) -> NoReturn:
         raise ValueError(
-            f"This posterior comes from a PyMC model, and {wanted} need one from `fit`. Pass the "
-            "result of `pymc_cs.sample` to `pm.sample_posterior_predictive` instead."
+            f"This posterior comes from a PyMC model, and {wanted} need one from `fit`, which "
+            "takes the same prior as `prior=posterior.prior`."
         )
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:

@@ -49,7 +49,8 @@ def _with_room_for_one_more(solution: Solution, label: object) -> LineDensity:
         raise ValueError(
             f"Group '{label}' already has d={d} members. One more is possible only if the "
             f"correlation exceeds {-1 / d:.4g}, and with probability {excluded:.2g} it does not. "
-            f"Fit with d={d + 1} or more, or predict for a new group."
+            f"Predict for a new group or, if you know that groups can be larger, fit with "
+            f"d={d + 1} or more, which rules such correlations out."
         )
     return solution.line_within((bound, np.inf))
 

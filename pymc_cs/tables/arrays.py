@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.labels import as_numbers
+from pymc_cs.exact.labels import as_numbers, require_same_order
+from pymc_cs.tables import advice
 from pymc_cs.tables.columns import Column, Columns, Labels
 from pymc_cs.tables.formula import parse
-from pymc_cs.tables.frames import GROUP, FrameReader, group_array, require_same_order
+from pymc_cs.tables.frames import GROUP, FrameReader, group_array
 
 _RESPONSE = "y"
 
@@ -37,6 +38,8 @@ def _rows(values: Any, argument: str) -> np.ndarray | list[np.ndarray]:
             f"`{argument}` must be groups × members, or a list of groups. For one value per row, "
             "pass `groups` too."
         )
+    if isinstance(rows, np.ndarray) and hasattr(values, "columns"):
+        advice.about_id_columns(list(values.columns), rows)
     return rows
 
 

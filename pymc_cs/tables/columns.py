@@ -107,10 +107,20 @@ def _is_missing(column: Column) -> np.ndarray:
 
 def _joined(name: str, first: Column, second: Column) -> Column:
     if isinstance(first, Labels):
-        if not isinstance(second, Labels):
-            second = Labels(*encode(second, name))
-        return first.followed_by(second)
+        return first.followed_by(as_labels(name, second))
     return np.append(first, numbers_of(name, second))
+
+
+def is_whole(numbers: np.ndarray) -> bool:
+    return bool(np.all((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))))
+
+
+def as_labels(name: str, column: Column) -> Labels:
+    """New values of a column that held labels."""
+    if isinstance(column, Labels):
+        return column
+    codes, levels = encode(column, name)
+    return Labels(codes, levels.astype("int64") if is_whole(levels.to_numpy()) else levels)
 
 
 def numbers_of(name: str, column: Column) -> np.ndarray:

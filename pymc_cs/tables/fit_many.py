@@ -1,6 +1,6 @@
 """``fit_many``: one design, and as many outcomes as there are voxels, genes or items."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ import pandas as pd
 from tqdm import tqdm
 
 from pymc_cs.exact.checks import equal_tails
-from pymc_cs.exact.labels import as_numbers
+from pymc_cs.exact.labels import as_numbers, require_same_order
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.statistics import blocks
 from pymc_cs.tables import advice
 from pymc_cs.tables.fit import choose_prior
-from pymc_cs.tables.frames import Frame, require_same_order
+from pymc_cs.tables.formula import require_columns
+from pymc_cs.tables.frames import Frame
 from pymc_cs.tables.outcomes import OK, Block, SharedDesign
 from pymc_cs.tables.reading import frame_reader, is_dask
 from pymc_cs.tables.warn import warn
@@ -41,7 +42,8 @@ def fit_many(
     Parameters
     ----------
     outcomes : array_like, shape (rows, outcomes)
-        An array, a data frame, an xarray or a Dask array. Rows match those of ``data`` by position.
+        An array, a data frame, an xarray or a Dask array, whose rows match those of ``data`` by
+        position; or a list of ``data``'s column names.
     groups : array_like, str or list of str
         A label for each row, or the column(s) of ``data`` that hold them.
     formula : str
@@ -72,11 +74,13 @@ def fit_many(
     """
     levels = equal_tails(prob)
     choose_prior(prior)
+    if is_dask(data) or is_dask(groups):
+        raise ValueError("Only `outcomes` may be a Dask collection; compute `data` and `groups`.")
+    if isinstance(outcomes, list) and outcomes and all(isinstance(item, str) for item in outcomes):
+        outcomes = _named_columns(Frame(data), outcomes)
     own_index = outcomes.index if isinstance(outcomes, pd.DataFrame) else None
     outcomes, labels = _as_matrix(outcomes)
     n_rows = outcomes.shape[0]
-    if is_dask(data) or is_dask(groups):
-        raise ValueError("Only `outcomes` may be a Dask collection; compute `data` and `groups`.")
     if data is None:
         index = groups.index if own_index is None and isinstance(groups, pd.Series) else own_index
         data = pd.DataFrame(
@@ -109,6 +113,11 @@ def fit_many(
     return table
 
 
+def _named_columns(frame: Frame, names: Sequence[str]) -> pd.DataFrame:
+    require_columns(names, frame.names, "`outcomes`")
+    return pd.DataFrame({name: frame[name] for name in names})
+
+
 def _as_matrix(outcomes: Any) -> tuple[Any, pd.Index]:
     """Something whose blocks of columns can be sliced out, and the columns' labels."""
     labels = None
@@ -117,7 +126,7 @@ def _as_matrix(outcomes: Any) -> tuple[Any, pd.Index]:
     elif hasattr(outcomes, "columns") and not is_dask(outcomes):
         frame = Frame(outcomes, "outcomes")
         if not isinstance(outcomes, pd.DataFrame):
-            outcomes = pd.DataFrame({name: frame[name] for name in frame.names})
+            outcomes = _named_columns(frame, frame.names)
         for index in np.flatnonzero([dtype.kind not in "biuf" for dtype in outcomes.dtypes]):
             as_numbers(outcomes.iloc[:, index], str(outcomes.columns[index]))
         labels = outcomes.columns

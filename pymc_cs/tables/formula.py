@@ -42,7 +42,7 @@ def looked_up(term: Any) -> str | None:
 @lru_cache(maxsize=64)
 def parse(text: str, columns: tuple[str, ...], groups: tuple[str, ...]) -> ModelFormula:
     """Parse against a table's columns. ``groups`` are the columns named outside the formula."""
-    fixed, grouped_by = _take_grouping(_with_backticks(text, columns))
+    fixed, grouped_by = _take_grouping(_with_arithmetic_response(_with_backticks(text, columns)))
     if grouped_by and groups and set(grouped_by) != set(groups):
         what = f"Grouping by both {':'.join(grouped_by)!r} and {':'.join(groups)!r}"
         raise ValueError(_NOT_COMPOUND_SYMMETRY.format(what=what))
@@ -55,7 +55,10 @@ def parse(text: str, columns: tuple[str, ...], groups: tuple[str, ...]) -> Model
         raise ValueError(f"The formula {text!r} cannot be read: {error}") from None
     response, covariates = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if response is not None and len(response) != 1:
-        raise ValueError(f"The formula {text!r} must have one response. For many, use `fit_many`.")
+        raise ValueError(
+            f"The formula {text!r} must have one response. Write a sum as I(a + b); for many "
+            "responses, use `fit_many`."
+        )
     factors = [factor for term in covariates for factor in term.factors]
     return ModelFormula(
         text,
@@ -87,9 +90,30 @@ def _with_backticks(text: str, columns: tuple[str, ...]) -> str:
     return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
 
 
+def _masked(text: str) -> str:
+    """The text, position for position, with what is quoted blanked out."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def _with_arithmetic_response(text: str) -> str:
+    """Read ``after - before ~ x`` as R does. formulaic would take the minus to remove a term."""
+    response, tilde, _ = _masked(text).partition("~")
+    outside, count = response, 1
+    while count:
+        outside, count = re.subn(r"[({][^(){}]*[)}]", "", outside)
+    # Brackets that are not a call's are the formula language's own, and shield nothing.
+    is_bracketed = response.strip().startswith("(")
+    if not tilde or not re.search(r"[-*/^]", response if is_bracketed else outside):
+        return text
+    return f"I({text[: len(response)].strip()}) {text[len(response) :]}"
+
+
 def _take_grouping(text: str) -> tuple[str, tuple[str, ...]]:
     """The formula without its grouping term, and that term's columns."""
-    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    # Other spellings of the same term: (1||g), and (1|factor(g)) or (1|C(g)).
+    text = re.sub(r"\(\s*1\s*\|\|", "(1|", text)
+    text = re.sub(r"\(\s*1\s*\|\s*(?:C|(?:as\.)?factor)\(([^(),]*)\)\s*\)", r"(1|\1)", text)
+    masked = _masked(text)
     spans = list(_grouping_terms(masked))
     if not spans:
         return text, ()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.labels import as_numbers, encode, first_non_number
+from pymc_cs.exact.labels import as_numbers, encode, first_non_number, require_same_order
 from pymc_cs.tables.columns import Column, Columns, Labels
 from pymc_cs.tables.formula import ModelFormula, looked_up, require_columns
 
@@ -82,15 +82,6 @@ def group_array(groups: Any, index: pd.Index) -> dict[str, Labels]:
     if isinstance(groups, pd.Series):
         require_same_order(groups.index, index, "groups")
     return {GROUP: labels}
-
-
-def require_same_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
-    """Rows are matched by position, which pandas users may not expect of a reordered index."""
-    if not index.equals(expected) and index.sort_values().equals(expected.sort_values()):
-        raise ValueError(
-            f"`{argument}` has the same index as the data, in another order. Align the two, or "
-            "pass an array to match rows by position."
-        )
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,6 @@ from pymc_cs.tables.table import FormulaSource, learn_covariates, learn_response
 
 _FAN_IN = 8
 _MOST_LEVELS = 5000
-_NEEDS_ALL_ROWS = (
-    "The formula {text!r} has a term that depends on other rows, such as center(x), poly(x, 2) or "
-    "x.mean(), and a partition cannot compute that alone. Add it to the Dask frame as a column."
-)
 
 
 @dataclass(frozen=True)
@@ -52,10 +48,11 @@ class PartitionedTable(FormulaSource):
         require_rows(0 if examples is None else len(examples.index), [])
         designs = learn_covariates(formula, examples)[0], learn_response(formula, examples)[0]
         if any(design.spec and _has_state(design.spec) for design in designs):
-            raise ValueError(_NEEDS_ALL_ROWS.format(text=formula.text))
-        tasks = [
-            dask.delayed(_summarise)(part, reader, *designs, _Opaque(examples)) for part in parts
-        ]
+            raise ValueError(
+                f"{formula.text!r} has a term that depends on other rows, such as center(x), and a "
+                "partition cannot compute that alone. Add it to the Dask frame as a column."
+            )
+        tasks = [dask.delayed(_summarise)(part, reader, *designs) for part in parts]
         total = _reduced(tasks, _merged)
 
         self.n_dropped = total.n_rows - total.statistics.n_rows
@@ -87,13 +84,6 @@ class PartitionedTable(FormulaSource):
             f"{subject} rows in memory, and those of a Dask frame are never gathered. Use a pandas "
             "frame, such as one from `.compute()`."
         )
-
-
-class _Opaque:
-    """Keeps Dask from taking a dataclass apart in search of collections."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
 
 
 def _has_state(spec: Any) -> bool:
@@ -140,35 +130,17 @@ def _joined(parts: list[Columns]) -> Columns:
 
 
 def _summarise(
-    part: pd.DataFrame, reader: FrameReader, design: Design, response: Design, examples: _Opaque
+    part: pd.DataFrame, reader: FrameReader, design: Design, response: Design
 ) -> _Summary:
     columns = reader.read(part, None)
     gaps = Counter({name: int(mask.sum()) for name, mask in columns.gaps.items()})
     used = columns.take(columns.complete())
     if not len(used.index):
         return _Summary(None, None, len(columns.index), gaps)
-    values = []
-    for side in (design, response):
-        values += (
-            side.columns(used)
-            if side.spec is None
-            else _rowwise(side, used, examples.value, reader)
-        )
+    values = [*design.columns(used), *response.columns(used)]
     groups = used.groups()
     statistics = Statistics.of_columns(values, groups.codes, len(groups.levels))
     return _Summary(statistics, _first_rows(used, groups), len(columns.index), gaps)
-
-
-def _rowwise(
-    side: Design, used: Columns, examples: Columns, reader: FrameReader
-) -> list[np.ndarray]:
-    """The columns, if the example rows come out the same beside this partition's as alone."""
-    count = len(examples.index)
-    together = side.columns(examples.followed_by(Columns(used.variables, {}, used.index)))
-    for alone, column in zip(side.columns(examples), together, strict=True):
-        if not np.allclose(alone, column[:count], rtol=1e-13, atol=0):
-            raise ValueError(_NEEDS_ALL_ROWS.format(text=reader.formula.text))
-    return [column[count:] for column in together]
 
 
 def _first_rows(columns: Columns, groups: Labels) -> Columns:

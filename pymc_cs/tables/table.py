@@ -15,6 +15,7 @@ from pymc_cs.tables.columns import Columns
 from pymc_cs.tables.design import Design
 from pymc_cs.tables.formula import ModelFormula
 from pymc_cs.tables.frames import FrameReader
+from pymc_cs.tables.warn import warn
 
 
 class FormulaSource(Source):
@@ -58,7 +59,11 @@ class FormulaSource(Source):
         labelled = columns_used.complete(list(columns.grouping))
         if columns.grouping and labelled.any():
             groups = columns_used.take(labelled).groups()
-            codes[labelled] = self.labels.get_indexer(groups.levels)[groups.codes]
+            known = self.labels.get_indexer(groups.levels)
+            codes[labelled] = known[groups.codes]
+            advice.about_new_groups(groups.levels[known < 0], self.labels)
+        elif not columns.grouping and set(columns.index.names) & set(self.labels.names):
+            warn("The groups are in the index, so every row is taken as new. Use `.reset_index()`.")
         return NewRows(design.reshape(len(self.terms), n_rows).T, codes, usable, columns.index)
 
 
@@ -97,7 +102,10 @@ class Table(FormulaSource):
         if new_data is None:
             if groups is not None:
                 raise ValueError("`groups` labels the rows of `new_data`, so pass that too.")
-            return self.rows_to_predict(self.columns)
+            if self.n_dropped:
+                return self.rows_to_predict(self.columns)
+            every = self.columns.complete()
+            return NewRows(self.rows.design(), self.rows.codes, every, self.columns.index)
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))
 
 

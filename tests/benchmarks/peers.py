@@ -98,7 +98,7 @@ def main():
         print(f"{name}: {1000 * ours:.1f} ms, {rate:,.0f} effective samples per second")
         for peer in (lmer, statsmodels, bambi, mvnormal):
             if (result := peer(name)) is None:
-                print(f"  {peer.__name__}: absent")
+                print(f"  {peer.__name__}: {'unequal groups' if peer is mvnormal else 'absent'}")
                 continue
             seconds, effective, icc, beta = result
             coefficients = table.iloc[: len(beta)]

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_cs as cs
 from tests.reference import dense, dense_logpdf
-from tests.stack import run
+from tests.stack import PYTHON, run
 
 PAIR = np.array([2.0, -0.45])
 
@@ -124,6 +124,14 @@ def test_a_group_larger_than_d_is_refused():
         pm.set_data({"codes": np.zeros(4, dtype=int)})
     with pytest.raises(AssertionError, match="more members than the d"):
         run(model.logp(), model.value_vars, [np.zeros(2)])
+    with pytest.raises(AssertionError, match="more members than the d"):
+        pm.draw(model["y"], mode=PYTHON)
+
+
+def test_series_in_different_orders_are_refused():
+    data = cs.datasets.dyestuff()
+    with pm.Model(), pytest.raises(ValueError, match="another order"):
+        cs.CSNormal("y", 0, PAIR, groups=data["Batch"], observed=data["Yield"][::-1])
 
 
 @pytest.mark.parametrize(

@@ -96,10 +96,11 @@ def test_predictions_match_dense_conditioning_on_draws(icc):
     residuals = members["y"].to_numpy() - beta[:, :1] - beta[:, 1:] * members["x"].to_numpy()
     shift, explained = np.sum(gain * residuals, axis=1), gain.sum(axis=1) * covariance
     population, noise = beta @ [1, 2.0], rng.normal(size=len(beta))
+    level = np.where(covariance > 0, shift, 0)
     level_noise = np.sqrt(np.maximum(covariance - explained, 0)) * noise
     simulated = {
         ("c", "observation"): population + shift + np.sqrt(variance - explained) * noise,
-        ("c", "mean"): population + shift + level_noise,
+        ("c", "mean"): population + level + level_noise,
         ("new", "observation"): population + np.sqrt(variance) * noise,
         ("new", "mean"): population,
     }
@@ -107,7 +108,7 @@ def test_predictions_match_dense_conditioning_on_draws(icc):
         key: posterior.predict({"x": [2.0], "g": [key[0]]}, kind=key[1]).iloc[0]
         for key in simulated
     }
-    simulated["shrunken"] = beta @ [1, members["x"].mean()] + shift + level_noise
+    simulated["shrunken"] = beta @ [1, members["x"].mean()] + level + level_noise
     rows["shrunken"] = posterior.group_means().loc["c"]
     for key, values in simulated.items():
         assert rows[key]["mean"] == pytest.approx(values.mean(), abs=0.01)
@@ -150,6 +151,42 @@ def test_rows_to_predict(posterior):
             posterior.predict(new.assign(**change))
     with pytest.raises(ValueError, match="'f', which is not a column"):
         posterior.predict(new[["x"]])
+
+
+def test_shrunken_means_stay_between_the_groups_and_the_populations():
+    y, groups = simulate(np.random.default_rng(0), [2] * 50, icc=-0.9)
+    np.testing.assert_allclose(cs.fit(y, groups=groups).group_means()["mean"], y.mean(), atol=1e-9)
+
+
+def test_a_factor_of_numbers_stays_a_factor(table):
+    coded = table.assign(f=pd.Categorical(table["f"].map({"u": 10, "v": 20, "w": 40})))
+    posterior = cs.fit("y ~ f", coded[:30], "g")
+    expected = cs.fit("y ~ f", table[:30], "g").predict({"f": ["w", "u"]})
+    for values in ([40, 10], [40.0, 10.0]):
+        pd.testing.assert_frame_equal(posterior.predict({"f": values}), expected)
+    with pytest.raises(ValueError, match="not fitted: 15"):
+        posterior.predict({"f": [15]})
+    assert posterior.update(coded[30:].astype({"f": int})).terms == (
+        "Intercept",
+        "f[T.20]",
+        "f[T.40]",
+    )
+
+
+def test_terms_that_depend_on_other_rows_are_not_recomputed(table):
+    by_hand, remembered = (
+        cs.fit(f"y ~ {term}", table, "g") for term in ("I(x - x.mean())", "center(x)")
+    )
+    with pytest.raises(ValueError, match="depends on other rows"):
+        by_hand.predict({"x": [0.0]})
+    pd.testing.assert_frame_equal(by_hand.predict()[:2], remembered.predict(table[:2]))
+
+
+def test_groups_that_only_look_new_are_pointed_out(posterior, table):
+    with pytest.warns(UserWarning, match="'A' is taken as a new group, though 'a'"):
+        posterior.predict(table[:1].assign(g="A"))
+    with pytest.warns(UserWarning, match="in the index"):
+        posterior.predict(table[:1].set_index("g"))
 
 
 @settings(max_examples=10)

@@ -108,6 +108,7 @@ def test_labels_and_dropped_rows():
     assert expected.index.tolist() == list("abc")
     for other in (pl.from_pandas(frame), xr.DataArray(frame)):
         np.testing.assert_array_equal(cs.fit_many(other, data["g"]).loc["b"], expected.loc["b"])
+    pd.testing.assert_frame_equal(cs.fit_many(list("abc"), "g", data=data.join(frame)), expected)
     with pytest.warns(UserWarning, match="Dropped 1 of 30"):
         table = cs.fit_many(frame, formula="x + (1|g)", data=data.assign(x=data["x"][1:]))
     pd.testing.assert_frame_equal(table, cs.fit_many(frame[1:], "g", formula="x", data=data[1:]))

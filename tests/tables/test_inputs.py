@@ -174,6 +174,33 @@ def test_formulas(table, formula, terms):
     assert np.isfinite(posterior.predict(table[:2], kind="observation")["mean"]).all()
 
 
+@pytest.mark.parametrize(
+    "response", ["y - x", "(y - x)", "-y", "y / 2 + x", "y * x", "np.log(y) - x"]
+)
+def test_arithmetic_on_the_left_is_the_response(table, response):
+    values = eval(response, {"np": np, **table})
+    assert_same(cs.fit(f"{response} ~ f", table, "g"), cs.fit("z ~ f", table.assign(z=values), "g"))
+
+
+@pytest.mark.parametrize("term", ["(1||g)", "(1|factor(g))", "(1 | C(g))"])
+def test_other_spellings_of_the_grouping(table, term):
+    assert_same(cs.fit(f"y ~ x + {term}", table), cs.fit("y ~ x", table, "g"))
+
+
+@pytest.mark.parametrize("extra", [{"Subject": [7, 3, 5, 1] * 2}, {"nr": range(8)}])
+def test_an_id_column_among_the_members_is_pointed_out(extra):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 2)), columns=["left", "right"])
+    for function in (cs.fit, cs.compare_means):
+        function(wide)
+        with pytest.warns(UserWarning, match=f"{next(iter(extra))!r} looks like a label"):
+            function(wide.assign(**extra))
+
+
+def test_a_condition_that_varies_only_between_subjects(table):
+    with pytest.raises(ValueError, match="'arm' does not vary within any subject"):
+        cs.compare_means("y ~ arm", table.assign(arm=CODES > 0), "g")
+
+
 def test_lookalike_labels_are_kept_apart_and_named(table):
     with pytest.warns(UserWarning, match="'A ' and 'a'"):
         assert cs.fit("y ~ 1", table.replace("b", "A "), "g").n_groups == 3
@@ -257,6 +284,8 @@ def test_units_and_offsets_leave_the_icc_alone(formula):
         ("y ~ dose", {}, {}, "'dose', which is not a column"),
         ("y ~ x +", {}, {}, "cannot be read"),
         ("y ~ nothing(x)", {}, {}, "cannot be evaluated"),
+        ("y ~ I(x^2)", {}, {}, r"x\*\*2"),
+        ("y ~ factor(x)", {}, {}, r"written C\(x\)"),
         ("x", {}, {}, "needs a response"),
         ("y + x ~ 1", {}, {}, "one response"),
         ("y ~ t", {"t": pd.date_range("2020", periods=9)}, {}, "'t'.*Convert"),

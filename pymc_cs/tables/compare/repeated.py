@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.exact.evidence.structures import Scatter
-from pymc_cs.exact.labels import as_numbers
+from pymc_cs.exact.labels import as_numbers, require_same_order
 from pymc_cs.exact.whitening import ROUNDING
 from pymc_cs.tables import advice
 from pymc_cs.tables.arrays import as_wide
 from pymc_cs.tables.columns import Labels
 from pymc_cs.tables.formula import ModelFormula
-from pymc_cs.tables.frames import Frame, labels_of, require_same_order
+from pymc_cs.tables.frames import Frame, labels_of
 from pymc_cs.tables.reading import frame_reader, is_dask
 from pymc_cs.tables.table import learn_response, require_rows
 
@@ -156,6 +156,11 @@ def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
     measures = Measures(values, subjects.levels, conditions.levels)
     cells = np.ravel_multi_index((subjects.codes, conditions.codes), values.shape)
     if (repeats := np.bincount(cells, minlength=values.size).reshape(values.shape) > 1).any():
+        if np.all(np.sum(~np.isnan(values), axis=1) == 1):
+            raise ValueError(
+                f"{name!r} does not vary within any subject, so it is not a repeated condition. "
+                "For an effect between subjects, use `fit`."
+            )
         raise ValueError(
             f"There is more than one row for {measures.first_of(repeats)} of {name!r}. Average "
             "them first or, if IDs restart, name more columns in `groups`."
