@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from pymc_cs._version import __version__
 from pymc_cs.exact import cone
@@ -34,13 +35,28 @@ def data_set(
             if dim is None or len(used.get(dim, coords.get(dim, range(length)))) != length:
                 dim = names[axis] = f"{name}_dim_{axis - len(sample_dims)}"
             used[dim] = coords[dim] if dim in coords else np.arange(length)
-        variables[name] = (names, array)
+        variables[name] = xr.Variable(names, array, fastpath=True)
     attrs = {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pymc_cs",
         "inference_library_version": __version__,
     }
-    return xr.Dataset(variables, used, attrs)
+    return xr.Dataset(variables, _coordinates(used), attrs)
+
+
+def _coordinates(labels: Mapping[str, Any]) -> xr.Coordinates:
+    """Built by hand, as the variables are: xarray's own check of an array imports Dask."""
+    indexes = {}
+    variables: dict[Any, Any] = {}
+    for dim, given in labels.items():
+        values = np.asarray(given)
+        if values.dtype.kind == "O":  # pandas finds the dates among them
+            indexes[dim] = PandasIndex(pd.Index(list(values)), dim)
+        else:
+            index = pd.Index(values, dtype=object if values.dtype.kind == "U" else None)
+            indexes[dim] = PandasIndex(index, dim, values.dtype)
+        variables.update(indexes[dim].create_variables())
+    return xr.Coordinates(variables, indexes)
 
 
 def draw_set(

@@ -1,7 +1,4 @@
-"""What each comparison costs on 3,000 subjects, in seconds and as a ratio to ``fit``.
-
-Run it with ``python tests/benchmarks/evidence.py``.
-"""
+"""What each comparison costs on 3,000 subjects, in seconds and as a ratio to ``fit``."""
 
 import timeit
 from functools import partial
@@ -44,7 +41,3 @@ def main():
     seconds = {name: min(timeit.repeat(call, number=1, repeat=7)) for name, call in calls.items()}
     for name, taken in seconds.items():
         print(f"{name:32}{taken:8.3f} s{taken / seconds['fit, gaps']:8.1f} × fit")
-
-
-if __name__ == "__main__":
-    main()

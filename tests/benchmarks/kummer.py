@@ -1,7 +1,4 @@
-"""What KummerBeta and ConvolvedGamma cost across their range, as ratios within one run.
-
-Run it with ``python tests/benchmarks/kummer.py``.
-"""
+"""What KummerBeta and ConvolvedGamma cost across their range, as ratios within one run."""
 
 import itertools
 import timeit
@@ -75,7 +72,3 @@ def main():
     print(f"{'':<24}{'mild':>8}{'hard':>8}{'worst':>8}")
     measure("KummerBeta", kummer_beta)
     measure("ConvolvedGamma", convolved_gamma)
-
-
-if __name__ == "__main__":
-    main()

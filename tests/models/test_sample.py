@@ -2,6 +2,7 @@ import logging
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -115,6 +116,23 @@ def test_deterministics_that_cannot_be_vectorised_or_labelled():
     np.testing.assert_allclose(draws["ragged"], (values * leading).sum(axis=-1))
     np.testing.assert_array_equal(draws["sliced"], values[..., 1:])
     np.testing.assert_array_equal(draws["constant"], np.ones((4, 20, 2)))
+
+
+def test_coordinates_keep_their_types(tmp_path):
+    coords = {
+        "day": pd.date_range("2020", periods=5),
+        "batch": np.linspace(0, 1, 6),
+        "entry": ["a", "b"],
+    }
+    with pm.Model(coords=coords):
+        sigma = cs.CSCovariance("sigma", 5, (2, 2), (4, 20), dims="entry")
+        cs.CSNormal(
+            "y", pm.Flat("mu", dims="day"), sigma, observed=DYESTUFF2, dims=("batch", "day")
+        )
+        cs.sample(5).to_netcdf(tmp_path / "result.nc")
+    reopened = az.from_netcdf(tmp_path / "result.nc")
+    assert float(reopened.observed_data["y"].sel(day="2020-01-02", batch=1.0)) == DYESTUFF2[5, 1]
+    assert reopened.posterior["sigma"].sel(entry="b").shape == (4, 5)
 
 
 def test_seeds_reproduce(result):
