@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
@@ -85,9 +85,20 @@ def test_accuracy_near_the_mean_and_in_both_tails(parameters):
         assert_matches_references(x, *parameters)
 
 
+@pytest.mark.parametrize("shapes", [(1, 1e5), (1e5, 0.5), (300, 1200), (1e5, 1e5)])
+def test_a_derivative_of_zero_is_off_by_the_rounding_of_its_terms_alone(shapes):
+    """With equal rates, each term's share of the sum's mean is its own mean."""
+    in_rates = compute(pm.logp, sum(shapes), shapes[0], 1, shapes[1], 1)[[3, 5]]
+    assert np.abs(in_rates).max() <= 1e-14 + 1e-15 * min(shapes)
+
+
 @settings(max_examples=10)
 @given(SHAPES, SHAPES, log_uniform(1e-4, 1e4), st.floats(-3, 3))
+@example(1.0, np.exp(5), 1.0, 0.0)
+@example(1.0, np.exp(8), np.exp(-4), 0.0)
 def test_accuracy_across_the_range(shape1, shape2, rate2, score):
+    # The test above has the point at which two large terms cancel to zero.
+    assume(min(shape1, shape2) < 10 or max(abs(rate2 - 1), abs(score)) > 1e-6)
     mean, sd = mean_and_sd(shape1, 1, shape2, rate2)
     x = min(mean * np.exp(score * sd / mean), 1e6 / max(1, rate2))
     assert_matches_references(x, shape1, 1, shape2, rate2)

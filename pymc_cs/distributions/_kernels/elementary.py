@@ -1,8 +1,11 @@
 """Small pieces that the other kernels share."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import float64
+from numba.extending import intrinsic
 
 from pymc_cs.distributions._kernels.jit import kernel
 
@@ -36,3 +39,10 @@ def expit(log_odds: float) -> float:
 def log_expit(log_odds: float) -> float:
     """The log of the probability that has these log odds."""
     return min(log_odds, 0.0) - math.log1p(math.exp(-abs(log_odds)))
+
+
+@intrinsic
+def multiply_add(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c with a single rounding, inside a kernel. ``math.fma`` needs Python 3.13."""
+    signature = float64(float64, float64, float64)
+    return signature, lambda context, builder, signature, arguments: builder.fma(*arguments)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_cs.distributions._kernels.elementary import expit, is_positive, log_expit
+from pymc_cs.distributions._kernels.elementary import expit, is_positive, log_expit, multiply_add
 from pymc_cs.distributions._kernels.hyp1f1 import integrate_around, peak_log_odds
 from pymc_cs.distributions._kernels.jit import kernel
 
@@ -44,6 +44,14 @@ def _log_gamma_term(shape: float, y: float, log_y: float) -> float:
 
 
 @kernel
+def _rate_derivative(x: float, shape: float, rate: float, share: float, rest: float) -> float:
+    """shape/rate − x·share, through whichever of share and 1 − share is smaller and rounds less."""
+    if share < rest or rate * x == math.inf:
+        return shape / rate - x * share
+    return multiply_add(-rate, x, shape) / rate + x * rest
+
+
+@kernel
 def gamma_sum_log_density(
     x: float, shape1: float, rate1: float, shape2: float, rate2: float
 ) -> ValueAndGradient:
@@ -74,9 +82,9 @@ def gamma_sum_log_density(
         at_peak - log_x + math.log(mass),
         power / x - rate1 * (p + u) - rate2 * (q - u),
         log_y1 + log_u - _digamma(shape1),
-        shape1 / rate1 - x * (p + u),
+        _rate_derivative(x, shape1, rate1, p + u, q - u),
         log_y2 + log_rest - _digamma(shape2),
-        shape2 / rate2 - x * (q - u),
+        _rate_derivative(x, shape2, rate2, q - u, p + u),
     )
 
 
