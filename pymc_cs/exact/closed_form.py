@@ -21,6 +21,11 @@ def added_shapes(data: Whitened) -> tuple[float, float]:
     return (len(data.sizes) - between_rank) / 2, data.within_dof / 2
 
 
+def ratio_log_kernel(log_ratio: np.ndarray, shape_b: float, shape_w: float) -> np.ndarray:
+    """The log density of log(b/w) for inverse gammas of scale one, but for its beta function."""
+    return -shape_b * np.logaddexp(0, log_ratio) - shape_w * np.logaddexp(0, -log_ratio)
+
+
 def ratio_cdf(log_ratio: np.ndarray | float, shape_b: float, shape_w: float) -> np.ndarray:
     """The distribution function of log(b/w) for inverse gammas of scale one."""
     return betainc(shape_w, shape_b, expit(log_ratio))
@@ -58,8 +63,7 @@ class ClosedForm(Solution):
         return self.updated.between[1] * np.exp(-log_ratio) + self.updated.within[1]
 
     def log_density(self, log_ratio: np.ndarray) -> np.ndarray:
-        shifted = log_ratio - self._centre
-        return -self.decay[1] * np.logaddexp(0, shifted) - self.decay[0] * np.logaddexp(0, -shifted)
+        return ratio_log_kernel(log_ratio - self._centre, self.decay[1], self.decay[0])
 
     def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         spread = np.where(self._is_between, np.exp(log_ratio / 2)[:, None], 1.0)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import betaln, logsumexp
 
+from pymc_cs.exact.closed_form import ratio_log_kernel
 from pymc_cs.exact.line import LineDensity
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solution import Solution
@@ -33,8 +34,7 @@ def evidence_of_zero(solution: Solution) -> float:
 
 def _log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:
     (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
-    shifted = log_ratio - np.log(scale_b / scale_w)
-    kernel = -shape_b * np.logaddexp(0, shifted) - shape_w * np.logaddexp(0, -shifted)
+    kernel = ratio_log_kernel(log_ratio - np.log(scale_b / scale_w), shape_b, shape_w)
     return kernel - betaln(shape_b, shape_w)
 
 
