@@ -90,6 +90,7 @@ def sample(
     if method == "nuts":
         if reading and solution and reduced.is_worthwhile(solution, kwargs):
             sampled, own = reduced.ReducedModel(solution).sample(**request, **kwargs)
+            results.chains = own["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
             groups = _from_draws(results, reading, sampled) | {"sample_stats": own["sample_stats"]}
             groups["posterior"].attrs |= own["posterior"].attrs
         else:

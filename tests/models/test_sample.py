@@ -260,7 +260,7 @@ def test_the_reduced_density_is_the_models_own(large_model):
 
 def test_nuts_on_sufficient_statistics_returns_the_users_variables(large_model, monkeypatch):
     sampled, sample = [], pm.sample
-    monkeypatch.setattr(pm, "member", lambda **kw: sampled.append(kw["model"]) or sample(**kw))
+    monkeypatch.setattr(pm, "sample", lambda **kw: sampled.append(kw["model"]) or sample(**kw))
     mcmc = cs.sample(model=large_model, **NUTS)
     assert sampled[0] is not large_model
     assert mcmc.posterior.attrs["cs_method"] == "nuts"
@@ -283,7 +283,7 @@ def test_a_models_posterior_updates_and_becomes_a_model_again():
     )
     np.testing.assert_allclose(in_steps.summary(), at_once.summary(), rtol=1e-7)
     assert in_steps.log_evidence == pytest.approx(at_once.log_evidence)
-    with pytest.raises(ValueError, match="sample_posterior_predictive"):
+    with pytest.raises(ValueError, match="predictions need one from `fit`"):
         at_once.predict()
 
     model, differences = at_once.to_model(), []
