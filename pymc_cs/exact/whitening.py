@@ -60,7 +60,8 @@ class Whitened:
 
         self.to_whitened = factor[:p, :p]
         transform = np.zeros((p + 1, p + 1))
-        transform[:p, :p] = self.to_coefficients = solve_triangular(factor[:p, :p], np.eye(p))
+        # On a triangle this is back substitution. SciPy's would wake a second pool of BLAS threads.
+        transform[:p, :p] = self.to_coefficients = np.linalg.inv(factor[:p, :p])
         self.ols = solve_triangular(factor[:p, :p], factor[:p, p])
         self.log_determinant = 2 * float(np.log(np.abs(np.diag(factor)[:p])).sum())
         to_residual = np.append(-self.ols, 1.0)
