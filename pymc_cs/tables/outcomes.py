@@ -74,7 +74,8 @@ class SharedDesign:
 
     def summarise(self, outcomes: np.ndarray) -> Block:
         """The results for rows × outcomes."""
-        outcomes = np.asarray(outcomes, dtype=float)
+        # One memory order, so that the rounding does not depend on the caller's container.
+        outcomes = np.ascontiguousarray(outcomes, dtype=float)
         if not self._usable.all():
             outcomes = outcomes[self._usable]
         missing = np.isnan(outcomes)
