@@ -8,6 +8,8 @@ import numpy as np
 from pymc_cs.exact.cone import between_of_size
 
 LOG_2PI = float(np.log(2 * np.pi))
+# PyTensor 2.38 rewrites a constant 0 over a variable for ever. Groups of one would give it that.
+_NOT_ZERO = float(np.finfo(float).tiny)
 
 
 def group_log_density(
@@ -25,9 +27,8 @@ def group_log_density(
     """
     own_between = between_of_size(size, between, within, d)
     log_determinant = log(own_between) + (size - 1) * log(within)
-    return -0.5 * (
-        size * LOG_2PI + log_determinant + size * mean**2 / own_between + scatter / within
-    )
+    distance = (size * mean**2 + _NOT_ZERO) / own_between + (scatter + _NOT_ZERO) / within
+    return -0.5 * (size * LOG_2PI + log_determinant + distance)
 
 
 def absent_members(size: Any, between: Any, within: Any, d: Any) -> tuple[Any, Any]:

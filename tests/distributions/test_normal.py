@@ -182,3 +182,24 @@ def test_the_conjugate_mean_checks_its_arguments():
         cs.CSMean.dist(0, 1, PAIR, d=5, shape=5)
     with pytest.raises(ValueError, match="`nu` has length 5"):
         cs.CSMean.dist(np.zeros(5), 1, PAIR, shape=4)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[[1.0], [2.0]], [[3.0, 3.0], [1.0, 1.0]], [[1.0, -1.0], [-2.0, 2.0]], [[np.nan, np.nan]]],
+    ids=["groups of one", "no scatter", "means of zero", "nothing"],
+)
+def test_data_whose_sums_are_zero_have_a_gradient(values):
+    with pm.Model() as model:
+        pair = pm.Flat("pair", shape=2)
+        cs.CSNormal("y", 0, pair, d=4, observed=values)
+    numeric = [
+        sum(
+            dense_logpdf(np.array(row), PAIR + h) - dense_logpdf(np.array(row), PAIR - h)
+            for row in values
+        )
+        / 2e-6
+        for h in 1e-6 * np.eye(2)
+    ]
+    gradient = run(model.dlogp(), model.value_vars, [PAIR])
+    np.testing.assert_allclose(gradient, numeric, rtol=1e-6, atol=1e-12)
