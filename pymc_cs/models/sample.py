@@ -11,6 +11,7 @@ from pymc_cs.exact.checks import one_of, whole_number
 from pymc_cs.exact.errors import NotConjugateError
 from pymc_cs.exact.solution import Draws
 from pymc_cs.models import reduced
+from pymc_cs.models.empty_groups import without_empty_groups
 from pymc_cs.models.options import Output, take_output
 from pymc_cs.models.reading import Reading
 from pymc_cs.models.recognize import examine
@@ -45,7 +46,7 @@ def sample(
         and any flat linear mean. ``"gibbs"`` is data augmentation, for the same models.
     random_seed : int or numpy.random.Generator, optional
     log_likelihood : bool
-        Add the log-likelihood of each group, for ``az.loo``.
+        Add the log-likelihood of each group that has a member, for ``az.loo``.
     **pm_sample_kwargs
         Passed to ``pm.sample``. The exact methods honour ``var_names`` and ``idata_kwargs`` and
         ignore the rest; Gibbs also uses ``tune`` and ``progressbar``.
@@ -142,7 +143,8 @@ def _from_nuts(results: Results, reading: Reading | None, kwargs: dict[str, Any]
 
 def _finished(groups: dict[str, Any], model: Any, output: Output) -> Any:
     if output.log_likelihood:
-        groups["log_likelihood"] = groups["log_likelihood"][output.log_likelihood]
+        wanted = groups["log_likelihood"][output.log_likelihood]
+        groups["log_likelihood"] = without_empty_groups(wanted, model)
     idata = inference_data(groups)
     if output.log_prior:
         pm.stats.compute_log_prior(idata, model=model, progressbar=False)

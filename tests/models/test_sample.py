@@ -234,6 +234,27 @@ def test_a_model_that_is_not_understood_goes_to_nuts_with_the_same_keywords(capl
     np.testing.assert_allclose(found["extra"], stats.norm(float(draw["mu"])).logpdf([5, 6]))
 
 
+@pytest.mark.parametrize("understood", [True, False])
+def test_groups_with_no_member_are_not_in_the_log_likelihood(understood):
+    gaps = np.where(np.arange(6)[:, None] == 2, np.nan, DYESTUFF2)
+    with pm.Model(coords={"batch": list("ABCDEF"), "member": range(5)}):
+        sigma = cs.CSCovariance("sigma", 5, (2, 2), (4, 20))
+        mu = pm.Flat("mu") if understood else pm.Normal("mu", 5, 3)
+        codes = pm.Data("codes", np.repeat([1, 2, 3, 7, 8, 30], 5))
+        cs.CSNormal("long", mu, sigma, groups=codes, observed=DYESTUFF2.ravel())
+        for name, values in (("gaps", gaps), ("full", DYESTUFF2)):
+            cs.CSNormal(name, mu, sigma, observed=values, dims=("batch", "member"))
+        idata = cs.sample(20, log_likelihood=True, **NUTS | {"tune": 20})
+    draw, found = (
+        group(idata, name).sel(chain=1, draw=7) for name in ("posterior", "log_likelihood")
+    )
+    expected = [dense_logpdf(row - float(draw["mu"]), draw["sigma"].values) for row in DYESTUFF2]
+    assert list(found["long_group"]) == [1, 2, 3, 7, 8, 30]
+    assert list(found["gaps_group"]) == list("ABDEF")
+    for name, values in (("long", expected), ("full", expected), ("gaps", np.delete(expected, 2))):
+        np.testing.assert_allclose(found[name], values)
+
+
 @pytest.fixture(scope="module")
 def large_model():
     rng = np.random.default_rng(0)
