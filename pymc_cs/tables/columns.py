@@ -125,6 +125,8 @@ def as_labels(name: str, column: Column) -> Labels:
 
 def numbers_of(name: str, column: Column) -> np.ndarray:
     """New values of a column that held numbers."""
-    if isinstance(column, Labels):
+    if not isinstance(column, Labels):
+        return column
+    if len(column.levels) and column.levels.dtype.kind not in "iuf":
         raise ValueError(f"Column {name!r} held numbers, but now has {column.levels[0]!r}.")
-    return column
+    return np.append(column.levels.to_numpy(float), np.nan)[column.codes]

@@ -11,6 +11,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from pymc_cs.tables.columns import Column, Columns, Labels, as_labels, is_whole, numbers_of
 from pymc_cs.tables.formula import looked_up
+from pymc_cs.tables.rowwise import first_not_rowwise
 
 # Warning filters are global, and Dask calls this from several threads.
 _FILTERS = threading.Lock()
@@ -18,7 +19,7 @@ _EXAMPLES = 32
 _R_HABITS = {
     "^": "A power is written x**2.",
     "factor(": "A factor is written C(x).",
-    "offset(": "For an offset, subtract it from the response: y - offset ~ x.",
+    "offset(": "Subtract an offset from the response, y - o ~ x, and add it to predictions.",
 }
 
 
@@ -67,7 +68,9 @@ class Design:
             intercept = [np.broadcast_to(1.0, n_rows)] * (len(self.names) - len(numbers))
             return self._checked(intercept + numbers, columns)
 
-        # The examples go along, to show up a term whose value depends on the other rows.
+        if (term := first_not_rowwise(self.spec.formula, self.variables)) is not None:
+            raise _not_rowwise_error(term)
+        # The examples go along, to show up a transform that did not keep its fitted state.
         both = {
             name: _after(examples, columns.variables[name], name)
             for name, examples in self.examples.items()
@@ -78,10 +81,7 @@ class Design:
         result = self._checked(list(values[count:].T), columns)
         tolerance = 1e-11 * np.abs(self.expected).max(axis=0)
         if (moved := (np.abs(values[:count] - self.expected) > tolerance).any(axis=0)).any():
-            raise ValueError(
-                f"The term {self.names[moved.argmax()]!r} depends on other rows, so it cannot be "
-                "computed for these rows alone. Add it to the data as a column and fit again."
-            )
+            raise _not_rowwise_error(self.names[moved.argmax()])
         return result
 
     def _checked(self, values: list[np.ndarray], columns: Columns) -> list[np.ndarray]:
@@ -94,6 +94,13 @@ class Design:
                     "can be learned from that. Correct it, or make it NaN to drop the row."
                 )
         return values
+
+
+def _not_rowwise_error(term: str) -> ValueError:
+    return ValueError(
+        f"The term {term!r} depends on other rows, or uses a function that may, so it cannot be "
+        "computed for these rows alone. Add it to the data as a column and fit again."
+    )
 
 
 def _after(examples: Column, column: Column, name: str) -> Column:

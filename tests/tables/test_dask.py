@@ -90,7 +90,16 @@ def test_ordered_categories_keep_their_baseline(table):
     assert_same(posterior, cs.fit("y ~ f", table, "id"))
 
 
-@pytest.mark.parametrize("formula", ["y ~ center(x)", "y ~ I(x - x.mean())", "I(y / y.std()) ~ x"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ center(x)",
+        "y ~ I(x - x.mean())",
+        "I(y / y.std()) ~ x",
+        "y ~ np.cumsum(x)",
+        "I(y - y.groupby(id).transform('first')) ~ x",
+    ],
+)
 def test_terms_that_need_all_the_rows_are_refused(table, formula):
     with pytest.raises(ValueError, match="depends on other rows"):
         cs.fit(formula, dd.from_pandas(table, npartitions=3), "id")
