@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from pymc_cs.exact import cone, densities
 from pymc_cs.exact.checks import equal_tails, positive_number, whole_number
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import CSPrior, agreed_size
 from pymc_cs.exact.solution import Solution
 from pymc_cs.posterior.comparing import both_posteriors, paired_draws
 from pymc_cs.posterior.posterior import CSPosterior, solution_of
@@ -61,7 +61,7 @@ def plot_covariance(
     distribution : CSPosterior or CSPrior
         The view is fitted to this one.
     d : int, optional
-        Needed for a ``CSPrior``.
+        Needed for a ``CSPrior`` that has none.
     prior : bool
         Also show a posterior's prior, if it is proper.
     draws : int
@@ -198,7 +198,8 @@ def _solutions(distribution: Any, d: int | None, with_prior: bool) -> dict[str, 
     if isinstance(distribution, CSPrior):
         if not distribution.proper:
             raise ValueError(f"{distribution} is improper, so it has no density to draw.")
-        return {"prior": densities.prior_solution(distribution, whole_number("d", d, 2))}
+        d = whole_number("d", agreed_size(distribution, d), 2)
+        return {"prior": densities.prior_solution(distribution, d)}
     if not isinstance(distribution, CSPosterior):
         raise ValueError(
             "`distribution` must be a CSPrior or a CSPosterior, such as `fit(...)` or "

@@ -32,6 +32,9 @@ class CSPrior:
     ----------
     between, within : (float, float)
         The (shape, scale) of each. A scale of 0, or a shape of 0 or less, makes the prior improper.
+    d : int, optional
+        The group size that ``between`` is for. A prior that has one brings it to ``fit`` and
+        refuses another, under which the same numbers would be a different belief.
 
     Examples
     --------
@@ -42,8 +45,11 @@ class CSPrior:
 
     between: tuple[float, float]
     within: tuple[float, float]
+    d: int | None = None
 
     def __post_init__(self) -> None:
+        if self.d is not None:
+            object.__setattr__(self, "d", whole_number("d", self.d, 2))
         for name in ("between", "within"):
             given = getattr(self, name)
             try:
@@ -65,28 +71,30 @@ class CSPrior:
         Examples
         --------
         >>> cs.CSPrior.from_belief(variance=10, icc=0.5, d=5, weight=2)
-        CSPrior(between=(1.0, 30.0), within=(4.0, 20.0))
+        CSPrior(between=(1.0, 30.0), within=(4.0, 20.0), d=5)
         """
         d = whole_number("d", d, 2)
         variance, weight = positive_number("variance", variance), positive_number("weight", weight)
         require_in_cone("(variance, variance * icc)", (variance, variance * icc), d)
         between, within = eigenvalues(variance, variance * icc, d)
         shape_b, shape_w = weight / 2, weight * (d - 1) / 2
-        return cls((shape_b, shape_b * between), (shape_w, shape_w * within))
+        return cls((shape_b, shape_b * between), (shape_w, shape_w * within), d)
 
     @property
     def proper(self) -> bool:
         """Whether the density integrates to one."""
         return min(*self.between, *self.within) > 0
 
-    def covariance_params(self, d: int) -> dict[str, Any]:
+    def covariance_params(self, d: int | None = None) -> dict[str, Any]:
         """The keyword arguments that make ``CSCovariance`` this distribution."""
-        factor_b, factor_w = scale_factors(whole_number("d", d, 2))
+        d = whole_number("d", agreed_size(self, d), 2)
+        factor_b, factor_w = scale_factors(d)
         return self._params(d, (self.between[1] / factor_b, self.within[1] / factor_w))
 
-    def precision_params(self, d: int, half: bool = False) -> dict[str, Any]:
+    def precision_params(self, d: int | None = None, half: bool = False) -> dict[str, Any]:
         """The keyword arguments that make ``CSPrecision`` the distribution of Σ⁻¹, or of ½Σ⁻¹."""
-        factor_b, factor_w = scale_factors(whole_number("d", d, 2))
+        d = whole_number("d", agreed_size(self, d), 2)
+        factor_b, factor_w = scale_factors(d)
         multiple = 2 if half else 1
         lam = (multiple * self.between[1] * factor_b, multiple * self.within[1] * factor_w)
         return self._params(d, lam)
@@ -100,16 +108,28 @@ class CSPrior:
 REFERENCE = CSPrior((0, 0), (0, 0))
 
 
+def agreed_size(prior: object, d: int | None) -> int | None:
+    """The d that was passed or, failing that, the prior's own."""
+    if not isinstance(prior, CSPrior) or prior.d is None:
+        return d
+    if d not in (None, prior.d):
+        raise ValueError(
+            f"`d`={d!r}, but the prior is for d={prior.d}, and would mean something else at "
+            f"another size. Build it with d={d!r}."
+        )
+    return prior.d
+
+
 def prior_of_covariance(d: int, alpha: np.ndarray, lam: np.ndarray) -> CSPrior:
     """The inverse of :meth:`CSPrior.covariance_params`."""
     scales = lam * scale_factors(d)
-    return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]))
+    return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]), d)
 
 
 def prior_of_precision(d: int, alpha: np.ndarray, lam: np.ndarray) -> CSPrior:
     """The inverse of :meth:`CSPrior.precision_params`."""
     scales = lam / scale_factors(d)
-    return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]))
+    return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]), d)
 
 
 def centred_prior(variance: float, shape: float) -> CSPrior:

@@ -81,7 +81,7 @@ class Reading:
                 f"and lam positive and finite; got d={d} and {numbers.tolist()}."
             )
         if is_improper:
-            return d, CSPrior((numbers[0, 0], 0), (numbers[0, 1], 0))
+            return d, CSPrior((numbers[0, 0], 0), (numbers[0, 1], 0), d)
         return d, (prior_of_precision if self.is_precision else prior_of_covariance)(d, *numbers)
 
     def _term_names(self, variable: Variable) -> list[str]:

@@ -12,13 +12,13 @@ from pymc_cs.distributions.normal import CSNormal
 from pymc_cs.exact.cone import eigenvalues
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.rows import Rows
-from pymc_cs.posterior.datasets import as_coordinate
+from pymc_cs.posterior.datasets import ENTRIES, as_coordinate
 from pymc_cs.posterior.source import Source
 
 
 def build_model(source: Source, prior: CSPrior) -> pm.Model:
     factors = [factor for factor in source.factors() if factor.rows.response.size]
-    with pm.Model(coords={"entry": ["diagonal", "off_diagonal"]}, model=None) as model:
+    with pm.Model(coords={"entry": ENTRIES}, model=None) as model:
         sigma = _prior_variable(prior, source.d)
         if source.terms:
             model.add_coord("term", source.terms)

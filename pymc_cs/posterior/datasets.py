@@ -16,6 +16,8 @@ from pymc_cs.posterior.source import Source
 
 Dims = Mapping[str, Sequence[str | None]]
 
+ENTRIES = ("diagonal", "off_diagonal")
+
 
 def data_set(
     arrays: Mapping[str, np.ndarray],
@@ -81,9 +83,12 @@ def posterior_groups(
         "covariance": covariance,
         "within_variance": draws.within,
         "icc": covariance / variance,
+        # The free variable of `to_model`. Without it, PyMC would predict from its prior.
+        "sigma": np.stack([variance, covariance], axis=-1),
     }
-    coords = {"term": np.array(source.terms)}
-    groups = {"posterior": draw_set(arrays, chains, {"beta": ["term"]}, coords)}
+    dims = {"beta": ["term"], "sigma": ["entry"]}
+    coords = {"term": np.array(source.terms), "entry": np.array(ENTRIES)}
+    groups = {"posterior": draw_set(arrays, chains, dims, coords)}
     if log_likelihood:
         observed = [factor for factor in source.factors() if factor.observed]
         if not observed:

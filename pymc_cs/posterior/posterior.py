@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -139,6 +139,9 @@ class CSPosterior:
     ) -> Any:
         """Draws of ``beta``, ``variance``, ``covariance``, ``within_variance`` and ``icc``.
 
+        ``sigma`` repeats the variance and the covariance as the pair that :meth:`to_model` has, so
+        that PyMC can predict from these draws.
+
         Parameters
         ----------
         draws, chains : int
@@ -228,7 +231,7 @@ class CSPosterior:
                 "With unequal groups, or a covariate that varies both within and between them, the "
                 "posterior is not in the prior's family. `update` adds more data exactly."
             )
-        return self._solution.updated
+        return replace(self._solution.updated, d=self.d)
 
     def to_model(self) -> Any:
         """The PyMC model with this posterior: ``sigma``, a flat ``beta`` and the observed ``y``."""

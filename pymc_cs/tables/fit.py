@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, centred_prior
+from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
 from pymc_cs.exact.whitening import Whitened
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of
 from pymc_cs.tables.reading import read_source
@@ -37,8 +37,8 @@ def fit(
         correlation. ``"reference"`` reproduces the classical F test and interval for equal groups,
         but is usually refused for unequal ones, where its posterior is improper.
     d : int, optional
-        The largest group size to allow for; by default, the largest seen. The correlation can go
-        down to −1/(d − 1).
+        The largest group size to allow for; by default the prior's or, if it has none, the largest
+        seen. The correlation can go down to −1/(d − 1).
 
     Raises
     ------
@@ -57,7 +57,7 @@ def fit(
     'quadrature'
     """
     numbers = choose_prior(prior)
-    source = read_source(formula, data, groups, d)
+    source = read_source(formula, data, groups, agreed_size(prior, d))
     return posterior_of(source, numbers, prior if isinstance(prior, str) else None)
 
 

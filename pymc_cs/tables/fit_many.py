@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from pymc_cs.exact.checks import equal_tails
 from pymc_cs.exact.labels import as_numbers, require_same_order
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import CSPrior, agreed_size
 from pymc_cs.exact.statistics import blocks
 from pymc_cs.tables import advice
 from pymc_cs.tables.fit import choose_prior
@@ -99,7 +99,7 @@ def fit_many(
 
     reader = frame_reader(f"{_OUTCOME} ~ {covariates}", frame, groups, extra=(_OUTCOME,))
     columns = reader.read(frame, groups, fitting=False)
-    design = SharedDesign(reader, columns, prior, d, levels)
+    design = SharedDesign(reader, columns, prior, agreed_size(prior, d), levels)
     advice.about_labels(columns, reader.formula.coded_columns)
     advice.about_dropped_rows(int((~columns.complete()).sum()), n_rows, list(columns.gaps))
 

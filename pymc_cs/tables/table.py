@@ -145,7 +145,7 @@ def size_limit(sizes: np.ndarray, labels: pd.Index, d: int | None) -> int:
     if d is not None and whole_number("d", d, 2) < largest:
         raise ValueError(
             f"Group '{labels[sizes.argmax()]}' has {largest} members, more than d={d}. Fit with "
-            f"d={largest} or more."
+            f"d={largest} or more, in the prior too if it has a d."
         )
     return largest if d is None else int(d)
 
