@@ -12,6 +12,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
+QUOTED_NAME = "_quoted_column_"
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _NOT_COMPOUND_SYMMETRY = (
     "{what} is not compound symmetry, which has one grouping and one correlation: `(1|group)`. "
@@ -150,6 +151,22 @@ def _grouping_terms(masked: str) -> Iterator[tuple[int, int, int]]:
                 bar = None
 
 
+def python_of(factor: Any) -> tuple[ast.expr, list[str]]:
+    """A factor's code, with ``QUOTED_NAME`` for each quoted column, and those columns."""
+    code, quoted = factor.expr, []
+    for pattern in (r"`([^`]*)`", r"\bQ\(['\"](.*?)['\"]\)"):
+        quoted += re.findall(pattern, code)
+        code = re.sub(pattern, QUOTED_NAME, code)
+    return ast.parse(code, mode="eval").body, quoted
+
+
+def names_read(tree: ast.AST) -> list[str]:
+    """The names that code uses as values, and not as functions."""
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+
+
 def _columns_of(factors: list, columns: tuple[str, ...]) -> tuple[str, ...]:
     """The columns that the factors read. formulaic's own list misses those in ``center(x)``."""
     names: list[str] = []
@@ -157,16 +174,12 @@ def _columns_of(factors: list, columns: tuple[str, ...]) -> tuple[str, ...]:
         if factor.eval_method.value == "lookup":
             names.append(factor.expr)
         elif factor.eval_method.value == "python":
-            names += re.findall(r"`([^`]*)`", factor.expr)
-            names += re.findall(r"\bQ\(['\"](.*?)['\"]\)", factor.expr)
-            nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", factor.expr))))
-            called = [node.func for node in nodes if isinstance(node, ast.Call)]
+            tree, quoted = python_of(factor)
+            names += quoted
             names += [
-                node.id
-                for node in nodes
-                if isinstance(node, ast.Name)
-                and node not in called
-                and (node.id in columns or node.id not in (*TRANSFORMS, "int", "float", "str"))
+                name
+                for name in names_read(tree)
+                if name in columns or name not in (*TRANSFORMS, "int", "float", "str", QUOTED_NAME)
             ]
     require_columns(names, columns, "The formula")
     return tuple(dict.fromkeys(names))

@@ -5,11 +5,12 @@ most. So only operations that are known to work row by row are accepted.
 """
 
 import ast
-import re
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+
+from pymc_cs.tables.formula import QUOTED_NAME, names_read, python_of
 
 # These work row by row in all their arguments, as NumPy's ufuncs do.
 _ELEMENTWISE = {
@@ -31,21 +32,15 @@ _METHODS = {
 
 def first_not_rowwise(terms: Any, columns: Collection[str]) -> str | None:
     """The first factor of these terms that may depend on other rows."""
-    for term in terms:
-        for factor in term.factors:
-            if factor.eval_method.value == "python":
-                code = re.sub(r"`[^`]*`|\bQ\(['\"].*?['\"]\)", "_quoted", factor.expr)
-                if not _is_rowwise(ast.parse(code, mode="eval").body, {*columns, "_quoted"}):
-                    return factor.expr
+    names = {*columns, QUOTED_NAME}
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "python" and not _is_rowwise(python_of(factor)[0], names):
+            return factor.expr
     return None
 
 
 def _is_constant(node: ast.AST, columns: set[str]) -> bool:
-    inside = list(ast.walk(node))
-    called = [item.func for item in inside if isinstance(item, ast.Call)]
-    return not any(
-        isinstance(item, ast.Name) and item.id in columns and item not in called for item in inside
-    )
+    return columns.isdisjoint(names_read(node))
 
 
 def _is_rowwise(node: ast.AST, columns: set[str]) -> bool:
