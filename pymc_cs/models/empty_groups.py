@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_cs.distributions.long_normal import LongNormalRV
 from pymc_cs.distributions.normal import CSNormalRV
 from pymc_cs.distributions.parameters import current_value
-from pymc_cs.models.factors import Residual
+from pymc_cs.models.factors import occupied_groups
 from pymc_cs.models.variables import op_type, parameters
 
 
@@ -37,4 +37,4 @@ def _occupied(model: Any, variable: Any) -> np.ndarray | None:
     codes = current_value(parameters(variable)[-1]) if is_long else None
     if values is None or (is_long and codes is None):
         return None
-    return Residual(values, np.zeros(0), np.ones(()), codes).occupied()
+    return occupied_groups(values, codes)

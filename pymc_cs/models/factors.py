@@ -24,24 +24,13 @@ class Residual:
 
     @property
     def group_shape(self) -> tuple[int, ...]:
-        batch = self.response.shape[:-1]
-        return batch if self.codes is None else (*batch, int(self.codes.max()) + 1)
+        return _group_shape(self.response, self.codes)
 
     @property
     def is_repeated(self) -> bool:
         """Whether all groups have the same design and covariance."""
         same_design = self.design[..., :1, :1].size <= 1 or self.design.size == 0
         return self.codes is None and same_design and self.multiple.size == 1
-
-    def _group_numbers(self) -> np.ndarray:
-        numbers = np.arange(int(np.prod(self.group_shape))).reshape(self.group_shape)
-        numbers = numbers[..., None] if self.codes is None else numbers[..., self.codes]
-        return np.broadcast_to(numbers, self.response.shape)
-
-    def occupied(self) -> np.ndarray:
-        """The flat positions, in ``group_shape``, of the groups that have a member."""
-        numbers = self._group_numbers()[~np.isnan(self.response)]
-        return np.flatnonzero(np.bincount(numbers))
 
     def factor(self, name: str, observed: bool, mean_of: int | None = None) -> Factor:
         present = ~np.isnan(self.response)
@@ -58,10 +47,27 @@ class Residual:
             sd = np.broadcast_to(np.sqrt(self.multiple)[..., None], present.shape)[present]
             design = np.broadcast_to(self.design, (*present.shape, p))
             columns = [design[..., index][present] / sd for index in range(p)]
-            occupied = self.occupied()
-            codes = np.searchsorted(occupied, self._group_numbers()[present])
+            occupied = occupied_groups(self.response, self.codes)
+            codes = np.searchsorted(occupied, _group_numbers(self.response, self.codes)[present])
             rows = Rows(columns, self.response[present] / sd, codes, len(occupied))
             log_jacobians = -np.bincount(codes, np.log(sd))
         if mean_of is not None:
             log_jacobians = log_jacobians + np.log(mean_of) / 2
         return Factor(name, rows, observed, log_jacobians, mean_of)
+
+
+def occupied_groups(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+    """The flat positions of the groups that have a member, for values laid out as a response."""
+    return np.flatnonzero(np.bincount(_group_numbers(values, codes)[~np.isnan(values)]))
+
+
+def _group_shape(values: np.ndarray, codes: np.ndarray | None) -> tuple[int, ...]:
+    batch = values.shape[:-1]
+    return batch if codes is None else (*batch, int(codes.max()) + 1)
+
+
+def _group_numbers(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+    shape = _group_shape(values, codes)
+    numbers = np.arange(int(np.prod(shape))).reshape(shape)
+    numbers = numbers[..., None] if codes is None else numbers[..., codes]
+    return np.broadcast_to(numbers, values.shape)

@@ -12,6 +12,7 @@ from pymc_cs.distributions.precision import CSPrecisionRV
 from pymc_cs.exact import cone
 from pymc_cs.exact.prior import CSPrior, prior_of_covariance, prior_of_precision
 from pymc_cs.exact.solution import Draws
+from pymc_cs.models.factors import occupied_groups
 from pymc_cs.models.graph import ModelGraph
 from pymc_cs.models.normals import read_normal
 from pymc_cs.models.source import ModelSource, Template
@@ -35,7 +36,8 @@ class Reading:
             residual, offset, mean_of = read_normal(graph, variable, self.d)
             factors.append(residual.factor(variable.name, variable in graph.observed, mean_of))
             if variable in graph.observed:
-                self._layouts[variable.name] = (residual.group_shape, residual.occupied())
+                occupied = occupied_groups(residual.response, residual.codes)
+                self._layouts[variable.name] = (residual.group_shape, occupied)
             if graph.observed == [variable] and residual.is_repeated and offset[..., :1].size == 1:
                 template = Template(variable.name, residual, offset.ravel())
         terms = tuple(name for variable in graph.means for name in self._term_names(variable))
