@@ -53,6 +53,7 @@ class ClosedForm(Solution):
         self.updated = CSPrior(
             (prior.between[0] + shape_b, prior.between[1] + squares_b / 2),
             (prior.within[0] + shape_w, prior.within[1] + squares_w / 2),
+            d,
         )
         self.decay = (self.updated.within[0], self.updated.between[0])
         self._centre = np.log(self.updated.between[1]) - np.log(self.updated.within[1])

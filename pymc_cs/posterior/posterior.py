@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -231,7 +231,7 @@ class CSPosterior:
                 "With unequal groups, or a covariate that varies both within and between them, the "
                 "posterior is not in the prior's family. `update` adds more data exactly."
             )
-        return replace(self._solution.updated, d=self.d)
+        return self._solution.updated
 
     def to_model(self) -> Any:
         """The PyMC model with this posterior: ``sigma``, a flat ``beta`` and the observed ``y``."""

@@ -306,6 +306,7 @@ def test_a_models_posterior_updates_and_becomes_a_model_again():
     assert in_steps.log_evidence == pytest.approx(at_once.log_evidence)
     with pytest.raises(ValueError, match="predictions need one from `fit`"):
         at_once.predict()
+    assert cs.fit(values[:, :2], prior=at_once.prior).d == 5
 
     model, differences = at_once.to_model(), []
     for b, w, mu in [(9.0, 7.0, 3.0), (2.0, 11.0, 4.5), (20.0, 3.0, 1.0)]:
