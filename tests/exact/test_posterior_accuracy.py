@@ -8,6 +8,8 @@ from scipy import integrate, stats
 from scipy.signal import argrelmax
 
 import pymc_cs as cs
+from pymc_cs.exact.solve import tail_decay
+from pymc_cs.posterior.posterior import solution_of
 from tests.reference import BruteForce, dense, simulate
 from tests.stack import group
 
@@ -230,3 +232,37 @@ def test_the_trap_has_other_forms():
 def test_a_prior_in_absurd_units_is_refused():
     with pytest.raises(ValueError, match="Check the prior's units"):
         cs.fit([[1, 2, 6], [3, 4, 1], [5, 1]], prior=cs.CSPrior((1, 1e100), (1, 1)))
+
+
+@pytest.mark.parametrize("sizes", [(4, 4, 4, 4, 2, 3), (4, 4, 1, 2, 3), (4, 4, 4)])
+@pytest.mark.parametrize("prior", [cs.CSPrior((0, 0), (0, 0)), cs.CSPrior((1, 2), (3, 1))])
+def test_the_tail_rates_that_decide_propriety_are_those_of_dense_matrices(sizes, prior):
+    y, groups = simulate(np.random.default_rng(0), sizes, icc=0.2)
+    (a_b, s_b), (a_w, s_w) = prior.between, prior.within
+
+    def log_density(log_ratio):
+        t = np.exp(log_ratio)
+        cov = np.eye(len(y)) + (t - 1) / 4 * (groups[:, None] == groups)
+        root = np.linalg.cholesky(cov)
+        ones, white = np.linalg.solve(root, np.column_stack([np.ones(len(y)), y])).T
+        rss = np.linalg.lstsq(ones[:, None], white)[1][0]
+        volume = np.log(np.diag(root)).sum() + np.log(np.linalg.norm(ones))
+        shape = a_b + a_w + (len(y) - 1) / 2
+        return -a_b * log_ratio - volume - shape * np.log(s_b / t + s_w + rss / 2)
+
+    slopes = [log_density(17 * side) - log_density(18 * side) for side in (-1, 1)]
+    data = solution_of(cs.fit(y, groups=groups)).data
+    np.testing.assert_allclose(tail_decay(data, prior, 4), slopes, rtol=1e-4)
+
+
+def test_a_belief_is_the_reference_prior_after_that_many_groups():
+    d, copies = 4, 3
+    groups = np.tile(np.sqrt(d) * np.linalg.cholesky(dense((8, -1.6), d)).T, (copies, 1))
+    belief = cs.CSPrior.from_belief(variance=8, icc=-0.2, d=d, weight=len(groups))
+    differences = []
+    for b, w in [(1.0, 9.0), (4.0, 9.0), (4.0, 3.0), (20.0, 0.7)]:
+        cov = dense([(b + (d - 1) * w) / d, (b - w) / d], d)
+        learned = stats.multivariate_normal(cov=cov).logpdf(groups).sum() - np.log(b * w)
+        shapes, scales = np.transpose([belief.between, belief.within])
+        differences.append(stats.invgamma(shapes, scale=scales).logpdf([b, w]).sum() - learned)
+    assert np.ptp(differences) < 1e-9
