@@ -10,10 +10,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_cs.exact import cone, densities
-from pymc_cs.exact.checks import equal_tails, positive_number, whole_number
+from pymc_cs._arguments.checks import equal_tails, positive_number, whole_number
+from pymc_cs.exact import cone
 from pymc_cs.exact.prior import CSPrior, agreed_size
-from pymc_cs.exact.solution import Solution
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries import densities
 from pymc_cs.posterior.comparing import both_posteriors, paired_draws
 from pymc_cs.posterior.posterior import CSPosterior, solution_of
 

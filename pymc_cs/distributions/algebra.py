@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import walk
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_cs._arguments.checks import whole_number
 from pymc_cs.distributions.cone_prior import ConeRV
 from pymc_cs.distributions.parameters import (
     as_float_tensor,
@@ -22,7 +23,6 @@ from pymc_cs.distributions.parameters import (
     has_tensor,
 )
 from pymc_cs.exact import cone
-from pymc_cs.exact.checks import whole_number
 
 
 class InversePair(OpFromGraph):

@@ -11,10 +11,10 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.raise_op import Assert
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_cs._arguments.labels import encode
 from pymc_cs.distributions import members
 from pymc_cs.distributions.parameters import current_value
 from pymc_cs.distributions.symbolic import DrawnRV, print_name
-from pymc_cs.exact.labels import encode
 
 
 class LongNormalRV(DrawnRV):

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs.distributions import members
 from pymc_cs.distributions.long_normal import LongNormal, LongNormalRV, read_groups
 from pymc_cs.distributions.parameters import (
@@ -18,7 +19,6 @@ from pymc_cs.distributions.parameters import (
     last_axis,
 )
 from pymc_cs.distributions.symbolic import DrawnRV, print_name
-from pymc_cs.exact.labels import as_numbers, require_same_order
 
 
 class CSNormalRV(DrawnRV):

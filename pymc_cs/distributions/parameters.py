@@ -9,7 +9,7 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.exact.checks import whole_number
+from pymc_cs._arguments.checks import whole_number
 
 
 def has_tensor(value: Any) -> bool:

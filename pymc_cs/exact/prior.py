@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_cs.exact.checks import positive_number, whole_number
+from pymc_cs._arguments.checks import positive_number, whole_number
 from pymc_cs.exact.cone import eigenvalues, require_in_cone
 
 WEAK_SHAPE = 0.1

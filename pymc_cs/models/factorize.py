@@ -9,7 +9,7 @@ from pymc_cs.distributions.convolved_gamma import ConvolvedGamma
 from pymc_cs.distributions.kummer_beta import KummerBeta
 from pymc_cs.distributions.parameters import as_float_tensor
 from pymc_cs.distributions.precision import CSPrecision, CSPrecisionRV
-from pymc_cs.models.variables import parameters
+from pymc_cs.models.reading.variables import parameters
 from pymc_cs.posterior.posterior import CSPosterior
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_cs._compat import current_model
 from pymc_cs.exact.errors import ImproperPosteriorError
-from pymc_cs.models.reading import Reading
-from pymc_cs.models.variables import NotUnderstood
+from pymc_cs.models.reading.conjugate import Reading
+from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of
 
 

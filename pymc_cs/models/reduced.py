@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_cs._compat import datasets_of
 from pymc_cs.exact.cone import between_of_size
-from pymc_cs.exact.solution import Draws, Solution
+from pymc_cs.exact.solutions.solution import Draws, Solution
 
 # With fewer rows nothing is gained, and sampling the user's own graph is an independent check.
 _FEWEST_ROWS = 1000

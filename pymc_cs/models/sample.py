@@ -6,16 +6,16 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_cs._arguments.checks import one_of, whole_number
 from pymc_cs._compat import current_model, datasets_of, inference_data
-from pymc_cs.exact.checks import one_of, whole_number
 from pymc_cs.exact.errors import NotConjugateError
-from pymc_cs.exact.solution import Draws
+from pymc_cs.exact.solutions.solution import Draws
 from pymc_cs.models import reduced
-from pymc_cs.models.empty_groups import without_empty_groups
-from pymc_cs.models.options import Output, take_output
-from pymc_cs.models.reading import Reading
+from pymc_cs.models.reading.conjugate import Reading
 from pymc_cs.models.recognize import examine
-from pymc_cs.models.results import Results
+from pymc_cs.models.results.empty_groups import without_empty_groups
+from pymc_cs.models.results.groups import Results
+from pymc_cs.models.results.options import Output, take_output
 from pymc_cs.posterior.drawing import draw
 from pymc_cs.posterior.posterior import solution_of
 

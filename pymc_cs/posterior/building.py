@@ -10,8 +10,8 @@ from pymc_cs.distributions.improper import CSImproper
 from pymc_cs.distributions.mean import CSMean
 from pymc_cs.distributions.normal import CSNormal
 from pymc_cs.exact.cone import eigenvalues
+from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.rows import Rows
 from pymc_cs.posterior.datasets import ENTRIES, as_coordinate
 from pymc_cs.posterior.source import Source
 

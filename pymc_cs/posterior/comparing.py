@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.checks import equal_tails
 from pymc_cs._compat import datasets_of
-from pymc_cs.exact.checks import equal_tails
 from pymc_cs.posterior.posterior import CSPosterior
 from pymc_cs.posterior.report import level_names
 

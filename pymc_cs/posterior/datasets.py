@@ -11,7 +11,7 @@ from xarray.indexes import PandasIndex
 
 from pymc_cs._version import __version__
 from pymc_cs.exact import cone
-from pymc_cs.exact.solution import Draws
+from pymc_cs.exact.solutions.solution import Draws
 from pymc_cs.posterior.source import Source
 
 Dims = Mapping[str, Sequence[str | None]]

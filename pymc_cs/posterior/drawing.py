@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cs.exact.checks import whole_number
-from pymc_cs.exact.solution import Draws, Solution
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs.exact.solutions.solution import Draws, Solution
 
 _log = logging.getLogger("pymc_cs")
 _ENOUGH_PER_CHAIN = 100
@@ -35,7 +35,7 @@ def draw(
     if method != "gibbs" or solution.data.n_rows == 0:
         return solution.draw(chains * draws, rng)
 
-    from pymc_cs.exact.gibbs import gibbs
+    from pymc_cs.exact.iterative.gibbs import gibbs
 
     tune = whole_number("tune", 1000 if tune is None else tune, 0)
     result = gibbs(solution, draws, chains, tune, rng, progressbar)

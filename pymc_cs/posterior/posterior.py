@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.checks import equal_tails, one_of, positive_number
 from pymc_cs._compat import inference_data
 from pymc_cs.exact import cone
-from pymc_cs.exact.checks import equal_tails, one_of, positive_number
-from pymc_cs.exact.closed_form import ClosedForm
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns, NotConjugateError
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solution import Solution
-from pymc_cs.exact.solve import solve
-from pymc_cs.exact.whitening import Whitened
+from pymc_cs.exact.solutions.closed_form import ClosedForm
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.posterior import datasets, predicting, report
 from pymc_cs.posterior.drawing import draw
 from pymc_cs.posterior.source import Source

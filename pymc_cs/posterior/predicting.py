@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.line import LineDensity
-from pymc_cs.exact.prediction import log_ratio_for_one_more, predict
-from pymc_cs.exact.solution import Solution
+from pymc_cs.exact.integration.line import LineDensity
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries.prediction import log_ratio_for_one_more, predict
 from pymc_cs.posterior.report import level_names
 from pymc_cs.posterior.source import NewRows, Source
 

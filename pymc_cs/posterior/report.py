@@ -6,9 +6,9 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact import marginals
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solution import Solution
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries import marginals
 from pymc_cs.posterior.source import Source
 
 _OWN_ROWS = (*marginals.VARIANCES, "icc", "reliability")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.rows import RepeatedRows, Rows
-from pymc_cs.exact.solution import Draws
-from pymc_cs.exact.statistics import Statistics
-from pymc_cs.exact.whitening import Whitened
+from pymc_cs.exact.data.rows import RepeatedRows, Rows
+from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.solutions.solution import Draws
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.labels import as_numbers, require_same_order
+from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs.tables import advice
 from pymc_cs.tables.columns import Column, Columns, Labels
 from pymc_cs.tables.formula import parse

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.labels import encode
+from pymc_cs._arguments.labels import encode
 
 
 @dataclass(frozen=True)

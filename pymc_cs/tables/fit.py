@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
-from pymc_cs.exact.whitening import Whitened
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of
 from pymc_cs.tables.reading import read_source
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pymc_cs.exact.checks import equal_tails
-from pymc_cs.exact.labels import as_numbers, require_same_order
+from pymc_cs._arguments.checks import equal_tails
+from pymc_cs._arguments.labels import as_numbers, require_same_order
+from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.prior import CSPrior, agreed_size
-from pymc_cs.exact.statistics import blocks
 from pymc_cs.tables import advice
 from pymc_cs.tables.fit import choose_prior
 from pymc_cs.tables.formula import require_columns

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.labels import as_numbers, encode, first_non_number, require_same_order
+from pymc_cs._arguments.labels import as_numbers, encode, first_non_number, require_same_order
 from pymc_cs.tables.columns import Column, Columns, Labels
 from pymc_cs.tables.formula import ModelFormula, looked_up, require_columns
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.checks import positive_number, whole_number
 from pymc_cs.exact import cone
-from pymc_cs.exact.checks import positive_number, whole_number
-from pymc_cs.exact.completion import Completion
-from pymc_cs.exact.em import Climb, climb
+from pymc_cs.exact.iterative.completion import Completion
+from pymc_cs.exact.iterative.em import Climb, climb
 from pymc_cs.posterior.posterior import whiten
 from pymc_cs.tables.reading import read_source
 from pymc_cs.tables.warn import warn

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_cs.exact.many import ManyOutcomes
-from pymc_cs.exact.marginals import VARIANCES
 from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.solutions.many import ManyOutcomes
+from pymc_cs.exact.summaries.marginals import VARIANCES
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
 from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.columns import Columns

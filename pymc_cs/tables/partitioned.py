@@ -13,7 +13,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.statistics import Statistics
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.posterior.source import Factor, NewRows
 from pymc_cs.tables import advice
 from pymc_cs.tables.columns import Columns, Labels

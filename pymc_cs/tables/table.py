@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.checks import whole_number
-from pymc_cs.exact.rows import Rows
-from pymc_cs.exact.statistics import Statistics
-from pymc_cs.exact.whitening import Whitened
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs.exact.data.rows import Rows
+from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.posterior.source import Factor, NewRows, Source
 from pymc_cs.tables import advice
 from pymc_cs.tables.columns import Columns

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import pymc_cs as cs
-from pymc_cs.exact.completion import Completion
-from pymc_cs.exact.em import _Step
+from pymc_cs.exact.iterative.completion import Completion
+from pymc_cs.exact.iterative.em import _Step
 from pymc_cs.posterior.posterior import solution_of
 from tests.reference import dense_logpdf, simulate
 from tests.stack import assert_same_posterior

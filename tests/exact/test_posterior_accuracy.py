@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from scipy.signal import argrelmax
 
 import pymc_cs as cs
-from pymc_cs.exact.solve import tail_decay
+from pymc_cs.exact.solutions.solve import tail_decay
 from pymc_cs.posterior.posterior import solution_of
 from tests.reference import BruteForce, dense, simulate
 from tests.stack import group

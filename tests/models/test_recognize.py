@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.exact.solution import Draws
+from pymc_cs.exact.solutions.solution import Draws
 from pymc_cs.models.recognize import examine
 from pymc_cs.posterior.posterior import solution_of
 from tests.stack import PYTHON

@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_cs.exact.line import LIMIT, LogDensity
+from pymc_cs.exact.integration.line import LIMIT, LogDensity
+from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.normal import LOG_2PI
-from pymc_cs.exact.profile import Profile
-from pymc_cs.exact.quadrature import conditional_scale, marginal_log_density
-from pymc_cs.exact.solution import Solution
+from pymc_cs.exact.solutions.quadrature import conditional_scale, marginal_log_density
+from pymc_cs.exact.solutions.solution import Solution
 
 _PARTS = 4
 _NEGLIGIBLE = -35.0

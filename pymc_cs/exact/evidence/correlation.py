@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import betaln, logsumexp
 
-from pymc_cs.exact.closed_form import ratio_log_kernel
-from pymc_cs.exact.line import LineDensity
+from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solution import Solution
+from pymc_cs.exact.solutions.closed_form import ratio_log_kernel
+from pymc_cs.exact.solutions.solution import Solution
 
 Range = tuple[float, float]
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import helmert
 
+from pymc_cs.exact.data.rows import Rows
+from pymc_cs.exact.data.statistics import Statistics, triangular_factor
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.rows import Rows
-from pymc_cs.exact.solve import solve
-from pymc_cs.exact.statistics import Statistics, triangular_factor
-from pymc_cs.exact.whitening import Whitened
+from pymc_cs.exact.solutions.solve import solve
 
 
 def condition_statistics(values: np.ndarray) -> Statistics:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import logsumexp
 
-from pymc_cs.exact.line import LIMIT, LogDensity
+from pymc_cs.exact.integration.line import LIMIT, LogDensity
 
 _DEGREE = 16
 _NODES = chebyshev.chebpts2(_DEGREE + 1)

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.evidence.co_precision import co_precision_density
 from pymc_cs.exact.evidence.ordering import log_order_probabilities
-from pymc_cs.exact.line import LineDensity, LogDensity
+from pymc_cs.exact.integration.line import LineDensity, LogDensity
+from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.normal import LOG_2PI
 from pymc_cs.exact.prior import CSPrior, centred_prior, log_kernel_integral
-from pymc_cs.exact.profile import Profile
-from pymc_cs.exact.quadrature import conditional_scale, marginal_log_density
-from pymc_cs.exact.solution import Solution
-from pymc_cs.exact.solve import solve, tail_decay
-from pymc_cs.exact.whitening import Whitened
+from pymc_cs.exact.solutions.quadrature import conditional_scale, marginal_log_density
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.solve import solve, tail_decay
 
 #: The largest ratio of two populations' variances at which their co-precisions fit on one line.
 WIDEST_RATIO = 1e30

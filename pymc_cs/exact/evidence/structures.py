@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import helmert, solve_triangular
 from scipy.special import betaln, gammaln, multigammaln
 
-from pymc_cs.exact.line import LineDensity, Panels
+from pymc_cs.exact.data.statistics import triangular_factor
+from pymc_cs.exact.integration.line import LineDensity, Panels
 from pymc_cs.exact.normal import LOG_2PI
-from pymc_cs.exact.statistics import triangular_factor
 
 STRUCTURES = ("spherical", "diagonal", "compound symmetric", "unstructured")
 

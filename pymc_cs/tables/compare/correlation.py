@@ -9,8 +9,8 @@ import pandas as pd
 from pymc_cs.exact.cone import log_ratio_of_icc
 from pymc_cs.exact.evidence.correlation import Range, evidence_of_zero, evidence_within
 from pymc_cs.exact.prior import centred_prior
-from pymc_cs.exact.solution import Solution
-from pymc_cs.exact.solve import solve
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.posterior.posterior import whiten
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
 from pymc_cs.tables.reading import read_source

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.evidence.means import (
     condition_statistics,
     evidence_of_equal_means,
@@ -13,7 +14,6 @@ from pymc_cs.exact.evidence.means import (
 )
 from pymc_cs.exact.evidence.structures import STRUCTURES, evidence_with_grand_mean, matched_prior
 from pymc_cs.exact.prior import centred_prior
-from pymc_cs.exact.whitening import Whitened
 from pymc_cs.tables.compare.repeated import (
     Measures,
     no_variation_error,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.checks import one_of
+from pymc_cs._arguments.checks import one_of
 from pymc_cs.exact.cone import log_ratio_of_icc
 from pymc_cs.exact.evidence.populations import WIDEST_RATIO, evidence_of_order, evidence_of_sharing
 from pymc_cs.exact.prior import WEAK_SHAPE, centred_prior
-from pymc_cs.exact.solve import solve
+from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
 from pymc_cs.tables.compare.splitting import Populations, read_populations
 from pymc_cs.tables.warn import warn

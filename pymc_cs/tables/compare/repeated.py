@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.labels import as_numbers, require_same_order
+from pymc_cs.exact.data.whitening import ROUNDING
 from pymc_cs.exact.evidence.structures import Scatter
-from pymc_cs.exact.labels import as_numbers, require_same_order
-from pymc_cs.exact.whitening import ROUNDING
 from pymc_cs.tables import advice
 from pymc_cs.tables.arrays import as_wide
 from pymc_cs.tables.columns import Labels

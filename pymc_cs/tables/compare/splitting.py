@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs.exact.data.rows import Rows
+from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns
-from pymc_cs.exact.rows import Rows
-from pymc_cs.exact.whitening import Whitened
 from pymc_cs.posterior.posterior import whiten
 from pymc_cs.tables.arrays import WideReader
 from pymc_cs.tables.columns import Columns, Labels

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.labels import as_numbers
 from pymc_cs.exact.evidence.structures import (
     STRUCTURES,
     evidence_with_flat_mean,
     evidence_with_known_mean,
     matched_prior,
 )
-from pymc_cs.exact.labels import as_numbers
 from pymc_cs.tables.compare.repeated import Measures, read_measures
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
 

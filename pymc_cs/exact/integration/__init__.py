@@ -1,0 +1,1 @@
+"""Densities on a line or a grid. Nothing here knows of variances."""

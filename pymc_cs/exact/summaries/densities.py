@@ -1,0 +1,41 @@
+"""Normalised densities of the covariance pair and of the ICC, for drawing."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_cs.exact import cone
+from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.integration.line import LIMIT
+from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.solve import solve
+
+
+def prior_solution(prior: CSPrior, d: int) -> Solution:
+    """A proper prior, as the posterior given no data."""
+    return solve(Whitened(Statistics.empty(0)), prior, d)
+
+
+def _ratio_log_density(solution: Solution, log_ratio: np.ndarray) -> np.ndarray:
+    return solution.log_density(log_ratio) - solution.line.log_mass[0]
+
+
+def icc_density(solution: Solution, icc: np.ndarray) -> np.ndarray:
+    """At points strictly inside the ICC's range."""
+    between, within = cone.eigenvalues(1.0, icc, solution.d)
+    log_ratio = cone.log_ratio_of_icc(icc, solution.d)
+    return np.exp(_ratio_log_density(solution, log_ratio)) * solution.d / (between * within)
+
+
+def pair_log_density(solution: Solution, between: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Of (variance, covariance), at the points with these eigenvalues; −∞ outside the cone."""
+    result = np.full(between.shape, -np.inf)
+    inside = (between > 0) & (within > 0) & np.isfinite(between + within)
+    between, within = between[inside], within[inside]
+    log_ratio = np.clip(np.log(between) - np.log(within), -LIMIT, LIMIT)
+    gamma = solution.scale(log_ratio) / within
+    conditional = solution.shape * np.log(gamma) - gamma - gammaln(solution.shape)
+    jacobian = np.log(solution.d) - np.log(between) - np.log(within)
+    result[inside] = _ratio_log_density(solution, log_ratio) + conditional + jacobian
+    return result

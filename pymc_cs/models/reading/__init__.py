@@ -1,0 +1,1 @@
+"""From a PyMC graph to the numbers that the engine takes."""

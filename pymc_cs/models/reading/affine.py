@@ -1,0 +1,174 @@
+"""Is this expression affine in those variables, and with what coefficients?
+
+The answer comes from the graph's structure, never from trying values: a function can look affine
+at any number of points. An op that is not listed here is taken to be nonlinear.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from pytensor import scalar
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import basic, extra_ops
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+from pymc_cs.distributions.algebra import InversePair
+from pymc_cs.models.reading.evaluate import Values, evaluate, run
+
+_REARRANGES_ITS_FIRST_INPUT = (
+    basic.Alloc,
+    basic.ExtractDiag,
+    basic.ScalarFromTensor,
+    basic.Split,
+    basic.TensorFromScalar,
+    CheckAndRaise,
+    DeepCopyOp,
+    DimShuffle,
+    extra_ops.Repeat,
+    Reshape,
+    SpecifyShape,
+    ViewOp,
+)
+_INDEXING = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
+_ASSIGNING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+_LINEAR_ALGEBRA = tuple(f"pytensor.tensor.{name}" for name in ("linalg", "nlinalg", "slinalg"))
+
+
+class NotAffine(Exception):
+    """The expression applies ``operation`` to an unknown."""
+
+    def __init__(self, node: Apply) -> None:
+        super().__init__()
+        self.operation = type(core_op(node)).__name__.lower()
+
+
+def core_op(node: Apply) -> Any:
+    """The op, without the wrapper that maps it over elements or batches."""
+    if isinstance(node.op, Elemwise):
+        return node.op.scalar_op
+    return node.op.core_op if isinstance(node.op, Blockwise) else node.op
+
+
+def op_name(node: Apply) -> str | None:
+    """The class name of one of PyTensor's own ops, some of which change modules between stacks."""
+    kind = type(core_op(node))
+    return kind.__name__ if kind.__module__.startswith("pytensor.") else None
+
+
+def _summands(node: Apply) -> list[int]:
+    """The inputs in which the node is jointly linear."""
+    op, everything = core_op(node), list(range(len(node.inputs)))
+    if isinstance(op, scalar.Add | scalar.Sub | scalar.Neg | scalar.Identity | basic.MakeVector):
+        return everything
+    if isinstance(op, scalar.Cast):
+        return [0] if np.can_cast(node.inputs[0].dtype, node.outputs[0].dtype) else []
+    if isinstance(op, scalar.Switch | scalar.Second):
+        return everything[1:]
+    if isinstance(op, basic.Join):
+        return [index for index in everything if node.inputs[index].ndim > 0]  # not the axis
+    if isinstance(op, extra_ops.FillDiagonal) or op_name(node) in _ASSIGNING:
+        return [0, 1]
+    is_sum = (isinstance(op, CAReduce) and isinstance(op.scalar_op, scalar.Add)) or (
+        isinstance(op, extra_ops.CumOp) and op.mode == "add"
+    )
+    if is_sum or isinstance(op, _REARRANGES_ITS_FIRST_INPUT) or op_name(node) in _INDEXING:
+        return [0]
+    return []
+
+
+def _factors(node: Apply) -> list[int]:
+    """The inputs in which the node is linear while all the others are held fixed."""
+    op = core_op(node)
+    if isinstance(op, scalar.Mul | Dot):
+        return list(range(len(node.inputs)))
+    return [0] if isinstance(op, scalar.TrueDiv) else []
+
+
+def _reads_only_the_shape(node: Apply, position: int) -> bool:
+    return position == 0 and isinstance(core_op(node), scalar.Second | Shape | Shape_i)
+
+
+class Dependence:
+    """How one expression depends on the values, not merely the shapes, of some unknowns.
+
+    ``known`` must hold a value of the right shape for every variable of the model.
+    """
+
+    def __init__(self, expression: Variable, unknowns: Collection[Variable], known: Values) -> None:
+        # A copy, because it gathers what is computed, and a walk of the graph stops at `known`.
+        self.expression, self._constants = expression, dict(known)
+        moving = set(unknowns)
+        # Variables whose very shape may depend on the unknowns, such as x[x > 0].
+        reshaping: set[Variable] = set()
+        #: For each node on a path from an unknown to the expression, the inputs on such a path.
+        steps: dict[Apply, list[int]] = {}
+        for node in toposort([expression], blockers=[*unknowns, *known]):
+            positions = [
+                position
+                for position, item in enumerate(node.inputs)
+                if item in reshaping
+                or (item in moving and not _reads_only_the_shape(node, position))
+            ]
+            if positions:
+                steps[node] = positions
+                moving.update(node.outputs)
+                if reshaping.intersection(node.inputs) or not _keeps_its_shape(node, positions):
+                    reshaping.update(node.outputs)
+        needed = {expression}
+        self.steps = {}
+        for node, positions in reversed(steps.items()):
+            if needed.intersection(node.outputs):
+                self.steps[node] = positions
+                needed.update(node.inputs[position] for position in positions)
+        self.steps = dict(reversed(self.steps.items()))
+        self.unknowns = [unknown for unknown in unknowns if unknown in needed]
+
+    def require_affine(self) -> None:
+        for node, positions in self.steps.items():
+            is_product = len(positions) == 1 and positions[0] in _factors(node)
+            if not (is_product or set(positions) <= set(_summands(node))):
+                raise NotAffine(node)
+
+    def offset(self, zeros: Mapping[Variable, np.ndarray]) -> np.ndarray:
+        """The expression where every unknown is zero."""
+        return self._propagate(zeros, keep_constants=True)
+
+    def linear_part(self, direction: Mapping[Variable, np.ndarray]) -> np.ndarray:
+        """The change per unit step along ``direction``, with no constant to cancel."""
+        return self._propagate(direction, keep_constants=False)
+
+    def _propagate(self, start: Mapping[Variable, np.ndarray], keep_constants: bool) -> np.ndarray:
+        if not self.unknowns:
+            value = np.asarray(self._constant(self.expression), dtype=float)
+            return value if keep_constants else np.zeros_like(value)
+        values = dict(start)
+        for node, positions in self.steps.items():
+            summands, inputs = _summands(node), []
+            for position, item in enumerate(node.inputs):
+                if position in positions:
+                    inputs.append(values[item])
+                elif position in summands and not keep_constants:
+                    inputs.append(np.zeros_like(self._constant(item)))
+                else:
+                    inputs.append(self._constant(item))
+            values.update(zip(node.outputs, run(node, inputs), strict=True))
+        return np.asarray(values[self.expression], dtype=float)
+
+    def _constant(self, variable: Variable) -> Any:
+        return evaluate(variable, self._constants)
+
+
+def _keeps_its_shape(node: Apply, positions: list[int]) -> bool:
+    """Whether the outputs' shapes are the same whatever values these inputs take."""
+    if isinstance(node.op, Elemwise | CAReduce | InversePair):
+        return True
+    if type(core_op(node)).__module__.startswith(_LINEAR_ALGEBRA):
+        return True
+    return set(positions) <= {*_summands(node), *_factors(node)}

@@ -1,0 +1,98 @@
+"""Reading a PyMC model as a prior on the cone and a linear model with normal errors."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV
+from pytensor.graph.basic import Variable
+
+from pymc_cs.distributions.improper import CSImproperRV
+from pymc_cs.distributions.precision import CSPrecisionRV
+from pymc_cs.exact import cone
+from pymc_cs.exact.prior import CSPrior, prior_of_covariance, prior_of_precision
+from pymc_cs.exact.solutions.solution import Draws
+from pymc_cs.models.reading.graph import ModelGraph
+from pymc_cs.models.reading.model_source import ModelSource, Template
+from pymc_cs.models.reading.normals import read_normal
+from pymc_cs.models.reading.residual import occupied_groups
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters
+
+
+class Reading:
+    """A model that was understood. Building one raises ``NotUnderstood`` for any other."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.graph = model, ModelGraph(model)
+        graph = self.graph
+        self.is_precision = op_type(graph.prior) is CSPrecisionRV
+        self.d, self.prior = self._read_prior()
+        # For each observed variable, the shape of its groups and which of them have a member.
+        self._layouts: dict[str, tuple[tuple[int, ...], np.ndarray]] = {}
+        factors, template = [], None
+        for variable in [*graph.observed, *graph.means]:
+            if op_type(variable) is FlatRV:
+                continue
+            residual, offset, mean_of = read_normal(graph, variable, self.d)
+            factors.append(residual.factor(variable.name, variable in graph.observed, mean_of))
+            if variable in graph.observed:
+                occupied = occupied_groups(residual.response, residual.codes)
+                self._layouts[variable.name] = (residual.group_shape, occupied)
+            if graph.observed == [variable] and residual.is_repeated and offset[..., :1].size == 1:
+                template = Template(variable.name, residual, offset.ravel())
+        terms = tuple(name for variable in graph.means for name in self._term_names(variable))
+        self.source = ModelSource(factors, terms, self.d, template)
+
+    def free_values(self, draws: Draws) -> dict[Variable, np.ndarray]:
+        """The model's free variables, from draws of the coefficients and the eigenvalues."""
+        between, within = draws.between, draws.within
+        if self.is_precision:
+            between, within = 1 / between, 1 / within
+        values = self.graph.split(draws.beta)
+        values[self.graph.prior] = np.stack(cone.entries(between, within, self.d), axis=-1)
+        return {item: values[item].astype(item.dtype) for item in self.model.free_RVs}
+
+    def draws_of(self, values: dict[Variable, np.ndarray]) -> Draws:
+        """The inverse of :meth:`free_values`."""
+        pair = values[self.graph.prior]
+        between, within = cone.eigenvalues(pair[:, 0], pair[:, 1], self.d)
+        if self.is_precision:
+            between, within = 1 / between, 1 / within
+        pieces = [values[variable].reshape(len(pair), -1) for variable in self.graph.means]
+        return Draws(np.hstack([np.empty((len(pair), 0)), *pieces]), between, within)
+
+    def log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
+        """For each observed variable, the log density of each of its groups under each draw."""
+        result = {}
+        for factor in self.source.factors():
+            if factor.observed:
+                shape, occupied = self._layouts[factor.name]
+                values = np.zeros((len(draws.beta), int(np.prod(shape))))
+                values[:, occupied] = factor.log_likelihood(draws, self.d)
+                result[factor.name] = values.reshape(len(values), *shape)
+        return result
+
+    def _read_prior(self) -> tuple[int, CSPrior]:
+        variable = self.graph.prior
+        d, *pairs = (self.graph.fixed(item, "prior", variable) for item in parameters(variable))
+        d, numbers = int(d), np.array(pairs, dtype=float)
+        is_improper = op_type(variable) is CSImproperRV
+        if d < 2 or not np.isfinite(numbers).all() or not (is_improper or (numbers > 0).all()):
+            raise NotUnderstood(
+                f"The parameters of {variable.name!r} are invalid: d must be at least 2, and alpha "
+                f"and lam positive and finite; got d={d} and {numbers.tolist()}."
+            )
+        if is_improper:
+            return d, CSPrior((numbers[0, 0], 0), (numbers[0, 1], 0), d)
+        return d, (prior_of_precision if self.is_precision else prior_of_covariance)(d, *numbers)
+
+    def _term_names(self, variable: Variable) -> list[str]:
+        shape = self.graph.known[variable].shape
+        if not shape:
+            return [variable.name]
+        dims = self.model.named_vars_to_dims.get(variable.name) or [None] * len(shape)
+        axes = []
+        for dim, length in zip(dims, shape, strict=True):
+            labels = self.model.coords.get(dim) or ()
+            axes.append(labels if len(labels) == len(set(labels)) == length else range(length))
+        return [f"{variable.name}[{', '.join(map(str, index))}]" for index in product(*axes)]

@@ -1,0 +1,130 @@
+"""Sorting a model's variables into the prior, the means and the observations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import MvNormalRV
+
+from pymc_cs.distributions.cone_prior import ConeTransform
+from pymc_cs.distributions.covariance import CSCovarianceRV
+from pymc_cs.distributions.improper import CSImproperRV
+from pymc_cs.distributions.long_normal import LongNormalRV
+from pymc_cs.distributions.mean import ScalarMeanRV, VectorMeanRV
+from pymc_cs.distributions.normal import CSNormalRV
+from pymc_cs.distributions.precision import CSPrecisionRV
+from pymc_cs.models.reading.evaluate import is_unknown_root
+
+# Matched by exact type, since a subclass may have a density of its own.
+PRIORS = (CSCovarianceRV, CSPrecisionRV, CSImproperRV)
+NORMALS = (CSNormalRV, LongNormalRV, MvNormalRV, ScalarMeanRV, VectorMeanRV)
+
+
+class NotUnderstood(Exception):
+    """The message names the variable at fault, and what would mend it."""
+
+
+class Variables(NamedTuple):
+    prior: Variable
+    means: list[Variable]
+    observed: list[Variable]
+
+
+class Normal(NamedTuple):
+    """The parameters of any of ``NORMALS``; those that it lacks are None."""
+
+    mu: Variable
+    cov: Variable
+    kappa: Variable | None = None
+    d: Variable | None = None
+    codes: Variable | None = None
+    width: Variable | None = None
+
+
+def op_type(variable: Variable) -> type:
+    return type(variable.owner.op)
+
+
+def parameters(variable: Variable) -> tuple[Variable, ...]:
+    return tuple(variable.owner.op.dist_params(variable.owner))
+
+
+def normal_parameters(variable: Variable) -> Normal:
+    names = {
+        CSNormalRV: ("mu", "cov", "d", "width"),
+        LongNormalRV: ("mu", "cov", "d", "codes"),
+        MvNormalRV: ("mu", "cov"),
+    }.get(op_type(variable), ("mu", "kappa", "cov", "d"))
+    return Normal(**dict(zip(names, parameters(variable), strict=True)))
+
+
+def _family(variable: Variable) -> str:
+    op = variable.owner.op
+    return str(getattr(op, "_print_name", [type(op).__name__])[0])
+
+
+def sort_variables(model: Any) -> Variables:
+    """Refuse whatever adds to the density, or cuts its support, in a way that we do not model."""
+    if model.potentials:
+        raise NotUnderstood(
+            f"The Potential {model.potentials[0].name!r} changes the density; an exact posterior "
+            "needs a model without one."
+        )
+    priors = [variable for variable in model.free_RVs if op_type(variable) in PRIORS]
+    if len(priors) != 1:
+        names = " and ".join(repr(variable.name) for variable in priors) or "none"
+        raise NotUnderstood(
+            "An exact posterior needs exactly one free CSCovariance, CSPrecision or CSImproper "
+            f"variable; the model has {names}."
+        )
+    (prior,) = priors
+    for variable in model.observed_RVs:
+        if op_type(variable) not in NORMALS or op_type(variable) is ScalarMeanRV:
+            raise NotUnderstood(
+                f"The observed {variable.name!r} is {_family(variable)}; an exact posterior needs "
+                "CSNormal or MvNormal, with no truncation, minibatches or imputation (CSNormal "
+                "takes NaN as it is)."
+            )
+    means = [variable for variable in model.free_RVs if variable is not prior]
+    for variable in means:
+        if variable in ancestors(parameters(prior)):
+            raise NotUnderstood(
+                f"{variable.name!r} is a hyperprior of {prior.name!r}; an exact posterior needs "
+                "fixed numbers in its place."
+            )
+        if op_type(variable) not in (FlatRV, *NORMALS):
+            raise NotUnderstood(
+                f"{variable.name!r} has a {_family(variable)} prior; beside {prior.name!r}, an "
+                "exact posterior allows only means that are pm.Flat or CSMean."
+            )
+    for variable in model.basic_RVs:
+        transform = model.rvs_to_transforms.get(variable)
+        if transform is not None and not (variable is prior and type(transform) is ConeTransform):
+            raise NotUnderstood(
+                f"{variable.name!r} has a transform, which may narrow its support; an exact "
+                "posterior needs it removed."
+            )
+        if np.dtype(variable.dtype).kind != "f":
+            raise NotUnderstood(f"{variable.name!r} is {variable.dtype}; it must be a float.")
+    _require_plain_graphs(model)
+    return Variables(prior, means, list(model.observed_RVs))
+
+
+def _require_plain_graphs(model: Any) -> None:
+    graphs = {variable: [variable] for variable in model.deterministics}
+    graphs |= {variable: variable.owner.inputs[1:] for variable in model.basic_RVs}
+    for variable in model.observed_RVs:
+        graphs[variable] = [*graphs[variable], model.rvs_to_values[variable]]
+    for variable, outputs in graphs.items():
+        for item in ancestors(outputs, blockers=model.basic_RVs):
+            if is_unknown_root(item):
+                raise NotUnderstood(
+                    f"{variable.name!r} depends on something random that is not a variable of the "
+                    "model; an exact posterior needs a fixed value in its place."
+                )
+            if "xtensor" in type(item.type).__module__:
+                raise NotUnderstood(
+                    f"{variable.name!r} uses pymc.dims; an exact posterior needs plain tensors."
+                )

@@ -1,0 +1,1 @@
+"""From draws to the ArviZ data that ``pm.sample`` would return."""

@@ -1,0 +1,93 @@
+"""Draws of a model's free variables, as the ArviZ data that ``pm.sample`` would return."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.basic import Variable
+
+from pymc_cs._compat import datasets_of
+from pymc_cs.distributions.long_normal import LongNormalRV, logp_by_group
+from pymc_cs.models.reading.variables import op_type, parameters
+from pymc_cs.models.results.options import Output
+from pymc_cs.models.results.over_draws import evaluate_over_draws
+from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
+
+FreeValues = Mapping[Variable, np.ndarray]
+
+
+def _coordinate(labels: tuple) -> np.ndarray:
+    is_nested = bool(labels) and isinstance(labels[0], tuple)
+    return as_coordinate(pd.Index(labels)) if is_nested else np.array(labels)
+
+
+class Results:
+    """Builds each group of the result. Values have one leading axis: chain after chain."""
+
+    def __init__(self, model: Any, chains: int, output: Output) -> None:
+        self.model, self.chains, self.output = model, chains, output
+        coords = {name: labels for name, labels in model.coords.items() if labels is not None}
+        self.coords = {name: _coordinate(labels) for name, labels in coords.items()} | output.coords
+        self.dims = {**model.named_vars_to_dims, **output.dims}
+
+    def _over_draws(self, outputs: Sequence[Variable], values: FreeValues) -> list[np.ndarray]:
+        observed = {item: self.model.rvs_to_values[item] for item in self.model.observed_RVs}
+        return evaluate_over_draws(outputs, values, observed)
+
+    def posterior(self, values: FreeValues) -> Any:
+        model, wanted = self.model, self.output.var_names
+        derived = {item.name: item for item in model.deterministics}
+        if self.output.include_transformed:
+            for item in model.free_RVs:
+                if (transform := model.rvs_to_transforms[item]) is not None:
+                    name = model.rvs_to_values[item].name
+                    derived[name] = transform.forward(item, *item.owner.inputs)
+        arrays = {item.name: value for item, value in values.items()}
+        if wanted is not None:
+            arrays = {name: value for name, value in arrays.items() if name in wanted}
+            derived = {name: item for name, item in derived.items() if name in wanted}
+        arrays.update(zip(derived, self._over_draws(list(derived.values()), values), strict=True))
+        return draw_set(arrays, self.chains, self.dims, self.coords)
+
+    def data(self) -> dict[str, Any]:
+        groups = {
+            "observed_data": find_observations(self.model),
+            "constant_data": find_constants(self.model),
+        }
+        return {
+            group: data_set(
+                {name: np.array(v) for name, v in arrays.items()}, self.dims, self.coords
+            )
+            for group, arrays in groups.items()
+            if arrays
+        }
+
+    def log_likelihood(self, arrays: Mapping[str, np.ndarray]) -> Any:
+        """Label per-group log densities. Long data get a dimension for their groups."""
+        dims, coords = {}, dict(self.coords)
+        for name, array in arrays.items():
+            dims[name] = list(self.dims.get(name, [None] * array.ndim))[:-1]
+            if op_type(self.model[name]) is LongNormalRV:
+                dims[name] = [*dims[name][: array.ndim - 2], f"{name}_group"]
+                if (labels := self.model[name].owner.op.labels) is not None:
+                    coords[f"{name}_group"] = as_coordinate(labels)
+        return draw_set(arrays, self.chains, dims, coords)
+
+    def log_likelihood_of_any_model(self, idata: Any, values: FreeValues) -> Any:
+        """PyMC's own, except that for long data it would give only the total."""
+        long = [item for item in self.model.observed_RVs if op_type(item) is LongNormalRV]
+        others = [item.name for item in self.model.observed_RVs if item not in long]
+        graphs = [logp_by_group(item, *parameters(item)) for item in long]
+        arrays = zip((item.name for item in long), self._over_draws(graphs, values), strict=True)
+        result = self.log_likelihood(dict(arrays))
+        if others:
+            pm.compute_log_likelihood(idata, var_names=others, model=self.model, progressbar=False)
+            result = datasets_of(idata)["log_likelihood"].merge(result)
+        return result
+
+    def free_values(self, posterior: Any) -> dict[Variable, np.ndarray]:
+        arrays = {item: posterior[item.name].to_numpy() for item in self.model.free_RVs}
+        return {item: array.reshape(-1, *array.shape[2:]) for item, array in arrays.items()}
