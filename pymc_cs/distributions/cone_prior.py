@@ -12,7 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.distributions.parameters import current_length, last_axis
 from pymc_cs.distributions.symbolic import DrawnRV
 from pymc_cs.exact import cone
-from pymc_cs.exact.prior import scale_factors
+from pymc_cs.exact.prior import scale_multipliers
 
 
 class ConeRV(DrawnRV):
@@ -27,9 +27,9 @@ def to_pair(eigenvalues: TensorVariable, d: Any) -> TensorVariable:
     return pt.stack(cone.entries(eigenvalues[..., 0], eigenvalues[..., 1], d), axis=-1)
 
 
-def factors(d: TensorVariable) -> TensorVariable:
+def multipliers(d: TensorVariable) -> TensorVariable:
     """The eigenvalues per unit of the two generating variables."""
-    return pt.stack(scale_factors(d.astype("floatX")))
+    return pt.stack(scale_multipliers(d.astype("floatX")))
 
 
 def unit_gammas(rng: Any, size: tuple, alpha: TensorVariable) -> list[Any]:

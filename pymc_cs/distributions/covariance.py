@@ -20,7 +20,7 @@ class CSCovarianceRV(cone_prior.ConeRV):
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
         d, alpha, lam = params
         next_rng, gammas = cone_prior.unit_gammas(rng, size, alpha)
-        return next_rng, cone_prior.to_pair(cone_prior.factors(d) * lam / gammas, d)
+        return next_rng, cone_prior.to_pair(cone_prior.multipliers(d) * lam / gammas, d)
 
 
 class CSCovariance(Continuous):
@@ -67,10 +67,12 @@ class CSCovariance(Continuous):
 
     def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
         # The mode in the transformed plane, which unlike the mean exists for every shape.
-        return cone_prior.filled(size, cone_prior.to_pair(cone_prior.factors(d) * lam / alpha, d))
+        return cone_prior.filled(
+            size, cone_prior.to_pair(cone_prior.multipliers(d) * lam / alpha, d)
+        )
 
     def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        scales = cone_prior.factors(d) * lam
+        scales = cone_prior.multipliers(d) * lam
         return pt.log(d.astype("floatX")) + cone_prior.on_the_cone(
             value,
             d,

@@ -29,7 +29,7 @@ class CSPrecisionRV(cone_prior.ConeRV):
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
         d, alpha, lam = params
         next_rng, gammas = cone_prior.unit_gammas(rng, size, alpha)
-        return next_rng, cone_prior.to_pair(cone_prior.factors(d) * gammas / lam, d)
+        return next_rng, cone_prior.to_pair(cone_prior.multipliers(d) * gammas / lam, d)
 
 
 class CSPrecision(Continuous):
@@ -109,10 +109,12 @@ class CSPrecision(Continuous):
         return super().dist([d, as_pair("alpha", alpha), as_pair("lam", lam)], **kwargs)
 
     def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        return cone_prior.filled(size, cone_prior.to_pair(cone_prior.factors(d) * alpha / lam, d))
+        return cone_prior.filled(
+            size, cone_prior.to_pair(cone_prior.multipliers(d) * alpha / lam, d)
+        )
 
     def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        rates = lam / cone_prior.factors(d)
+        rates = lam / cone_prior.multipliers(d)
         return pt.log(d.astype("floatX")) + cone_prior.on_the_cone(
             value,
             d,

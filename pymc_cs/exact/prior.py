@@ -12,11 +12,11 @@ from pymc_cs.exact.cone import eigenvalues, require_in_cone
 WEAK_SHAPE = 0.1
 
 
-def scale_factors(d: Any) -> tuple[Any, Any]:
+def scale_multipliers(d: Any) -> tuple[Any, Any]:
     """The eigenvalues of the cone's matrix per unit of each of the two generating variables.
 
     ``CSCovariance`` and ``CSPrecision`` map two positive variables into the cone, and these
-    factors turn their ``lam`` into the scales (or rates) of the eigenvalues.
+    multipliers turn their ``lam`` into the scales (or rates) of the eigenvalues.
     """
     return d, d / (d - 1)
 
@@ -88,15 +88,15 @@ class CSPrior:
     def covariance_params(self, d: int | None = None) -> dict[str, Any]:
         """The keyword arguments that make ``CSCovariance`` this distribution."""
         d = whole_number("d", agreed_size(self, d), 2)
-        factor_b, factor_w = scale_factors(d)
-        return self._params(d, (self.between[1] / factor_b, self.within[1] / factor_w))
+        multiplier_b, multiplier_w = scale_multipliers(d)
+        return self._params(d, (self.between[1] / multiplier_b, self.within[1] / multiplier_w))
 
     def precision_params(self, d: int | None = None, half: bool = False) -> dict[str, Any]:
         """The keyword arguments that make ``CSPrecision`` the distribution of Σ⁻¹, or of ½Σ⁻¹."""
         d = whole_number("d", agreed_size(self, d), 2)
-        factor_b, factor_w = scale_factors(d)
+        multiplier_b, multiplier_w = scale_multipliers(d)
         multiple = 2 if half else 1
-        lam = (multiple * self.between[1] * factor_b, multiple * self.within[1] * factor_w)
+        lam = (multiple * self.between[1] * multiplier_b, multiple * self.within[1] * multiplier_w)
         return self._params(d, lam)
 
     def _params(self, d: int, lam: tuple[float, float]) -> dict[str, Any]:
@@ -122,13 +122,13 @@ def agreed_size(prior: object, d: int | None) -> int | None:
 
 def prior_of_covariance(d: int, alpha: np.ndarray, lam: np.ndarray) -> CSPrior:
     """The inverse of :meth:`CSPrior.covariance_params`."""
-    scales = lam * scale_factors(d)
+    scales = lam * scale_multipliers(d)
     return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]), d)
 
 
 def prior_of_precision(d: int, alpha: np.ndarray, lam: np.ndarray) -> CSPrior:
     """The inverse of :meth:`CSPrior.precision_params`."""
-    scales = lam / scale_factors(d)
+    scales = lam / scale_multipliers(d)
     return CSPrior((alpha[0], scales[0]), (alpha[1], scales[1]), d)
 
 

@@ -110,9 +110,9 @@ def _why_conjugate(reading: Reading) -> str:
 def _why_not_closed(reading: Reading) -> str:
     graph, sizes = reading.graph, reading.source.statistics.sizes
     short = [
-        repr(factor.name)
-        for factor in reading.source.factors()
-        if np.any(factor.statistics().sizes < reading.d)
+        repr(contribution.name)
+        for contribution in reading.source.contributions()
+        if np.any(contribution.statistics().sizes < reading.d)
     ]
     if sizes.min() < sizes.max():
         cause = f"Group sizes are unequal in {' and '.join(short)} ({sizes.min()} to {sizes.max()})"

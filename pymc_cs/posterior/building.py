@@ -17,7 +17,9 @@ from pymc_cs.posterior.source import Source
 
 
 def build_model(source: Source, prior: CSPrior) -> pm.Model:
-    factors = [factor for factor in source.factors() if factor.rows.response.size]
+    contributions = [
+        contribution for contribution in source.contributions() if contribution.rows.response.size
+    ]
     with pm.Model(coords={"entry": ENTRIES}, model=None) as model:
         sigma = _prior_variable(prior, source.d)
         if source.terms:
@@ -27,18 +29,20 @@ def build_model(source: Source, prior: CSPrior) -> pm.Model:
         pm.Deterministic("covariance", sigma[1])
         pm.Deterministic("within_variance", sigma[0] - sigma[1])
         pm.Deterministic("icc", sigma[1] / sigma[0])
-        for index, factor in enumerate(factors):
-            rows = factor.rows.long()
+        for index, contribution in enumerate(contributions):
+            rows = contribution.rows.long()
             mu = pt.dot(rows.design(), beta) if source.terms else 0.0
             name = "y" if index == 0 else f"y_{index + 1}"
-            if factor.observed:
+            if contribution.observed:
                 CSNormal(name, mu, sigma, groups=_labels(source, rows), observed=rows.response)
                 continue
-            if factor.mean_of is None:
+            if contribution.mean_of is None:
                 density = CSNormal.dist(0.0, sigma, groups=rows.codes)
             else:
-                density = CSMean.dist(0.0, 1.0, sigma, d=factor.mean_of)
-            pm.Potential(f"prior_of_{factor.name}", pm.logp(density, rows.response - mu).sum())
+                density = CSMean.dist(0.0, 1.0, sigma, d=contribution.mean_of)
+            pm.Potential(
+                f"prior_of_{contribution.name}", pm.logp(density, rows.response - mu).sum()
+            )
     return model
 
 

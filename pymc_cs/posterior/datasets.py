@@ -90,10 +90,14 @@ def posterior_groups(
     coords = {"term": np.array(source.terms), "entry": np.array(ENTRIES)}
     groups = {"posterior": draw_set(arrays, chains, dims, coords)}
     if log_likelihood:
-        observed = [factor for factor in source.factors() if factor.observed]
+        observed = [
+            contribution for contribution in source.contributions() if contribution.observed
+        ]
         if not observed:
             raise ValueError("There is no log-likelihood, because nothing was observed.")
-        values = np.hstack([factor.log_likelihood(draws, source.d) for factor in observed])
+        values = np.hstack(
+            [contribution.log_likelihood(draws, source.d) for contribution in observed]
+        )
         coords = {"group": as_coordinate(source.labels)}
         groups["log_likelihood"] = draw_set({"y": values}, chains, {"y": ["group"]}, coords)
     return groups

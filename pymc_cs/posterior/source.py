@@ -14,8 +14,8 @@ from pymc_cs.exact.solutions.solution import Draws
 
 
 @dataclass(frozen=True)
-class Factor:
-    """One normal factor of the joint density: observations, or a conjugate prior of the mean.
+class Contribution:
+    """One normal contribution to the joint density: observations, or a conjugate prior of the mean.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Source(ABC):
         """The error for these linearly dependent terms."""
 
     @abstractmethod
-    def factors(self) -> list[Factor]:
+    def contributions(self) -> list[Contribution]:
         """The rows behind ``statistics``, in its order."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.exact.data.statistics import Statistics
-from pymc_cs.posterior.source import Factor, NewRows
+from pymc_cs.posterior.source import Contribution, NewRows
 from pymc_cs.tables import advice
 from pymc_cs.tables.columns import Columns, Labels
 from pymc_cs.tables.design import Design
@@ -61,7 +61,7 @@ class PartitionedTable(FormulaSource):
         super().__init__(reader, designs[0], total.statistics, total.grouping.groups().levels, d)
         advice.about_dropped_rows(self.n_dropped, total.n_rows, list(total.gaps))
 
-    def factors(self) -> list[Factor]:
+    def contributions(self) -> list[Contribution]:
         self._refuse("The per-group log-likelihood and `to_model` need")
 
     def extended(self, new_data: Any, groups: Any) -> "PartitionedTable":

@@ -9,7 +9,7 @@ from pymc_cs._arguments.checks import whole_number
 from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.posterior.source import Factor, NewRows, Source
+from pymc_cs.posterior.source import Contribution, NewRows, Source
 from pymc_cs.tables import advice
 from pymc_cs.tables.columns import Columns
 from pymc_cs.tables.design import Design
@@ -81,8 +81,8 @@ class Table(FormulaSource):
         self.rows = Rows(covariates, response, groups.codes, len(groups.levels))
         super().__init__(reader, design, self.rows.statistics(), groups.levels, d)
 
-    def factors(self) -> list[Factor]:
-        return [Factor("y", self.rows)]
+    def contributions(self) -> list[Contribution]:
+        return [Contribution("y", self.rows)]
 
     def extended(self, new_data: Any, groups: Any) -> "Table":
         more = self.reader.read_more(new_data, groups, self.columns)

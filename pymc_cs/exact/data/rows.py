@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import Statistics, blocks, triangular_factor
+from pymc_cs.exact.data.statistics import Statistics, blocks, triangle_of
 from pymc_cs.exact.normal import group_log_density
 
 
@@ -79,7 +79,7 @@ class RepeatedRows:
         means = np.column_stack(
             [np.tile(design_mean, (n_groups, 1)), self.response[:, 0] + offsets]
         )
-        within = triangular_factor(shared, leftover)
+        within = triangle_of(shared, leftover)
         return Statistics(within, np.full(n_groups, size), means, self.response.size)
 
     def long(self) -> Rows:

@@ -16,16 +16,16 @@ def blocks(length: int, width: int, numbers: int = BLOCK) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
-def triangular_factor(*parts: np.ndarray) -> np.ndarray:
+def triangle_of(*parts: np.ndarray) -> np.ndarray:
     """A square upper triangle R with RᵀR = Σ partᵀ·part, by QR, so that nothing is squared."""
     width = parts[0].shape[1]
-    factor = np.zeros((width, width))
+    triangle = np.zeros((width, width))
     for part in parts:
         for rows in blocks(len(part), width, max(BLOCK, 8 * width**2)):
             stacked = np.empty((width + rows.stop - rows.start, width), order="F")
-            stacked[:width], stacked[width:] = factor, part[rows]
-            factor = np.triu(dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width])
-    return factor
+            stacked[:width], stacked[width:] = triangle, part[rows]
+            triangle = np.triu(dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width])
+    return triangle
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Statistics:
     Attributes
     ----------
     within
-        A triangular factor of the scatter of z about its group means.
+        A triangle of the scatter of z about its group means.
     sizes, means
         Each group's size and mean of z.
     n_rows
@@ -87,14 +87,14 @@ class Statistics:
             centred -= offsets.take(codes[rows], axis=0)
             if weights is not None:
                 centred *= np.sqrt(weights[rows, None])
-            within = triangular_factor(np.vstack([within, centred]))
+            within = triangle_of(np.vstack([within, centred]))
         return cls(within, sizes, origins + offsets, int(sizes.sum()))
 
     @classmethod
     def stack(cls, parts: Sequence["Statistics"]) -> "Statistics":
         """The statistics of several sets of groups, all of them distinct."""
         return cls(
-            triangular_factor(*(part.within for part in parts)),
+            triangle_of(*(part.within for part in parts)),
             np.concatenate([part.sizes for part in parts]),
             np.concatenate([part.means for part in parts]),
             sum(part.n_rows for part in parts),
@@ -103,7 +103,7 @@ class Statistics:
     def pooled(self, codes: np.ndarray, n_groups: int) -> "Statistics":
         """Merge the groups that share a code: they were pieces of one group."""
         merged = Statistics.of_columns(list(self.means.T), codes, n_groups, self.sizes)
-        within = triangular_factor(self.within, merged.within)
+        within = triangle_of(self.within, merged.within)
         return Statistics(within, merged.sizes, merged.means, self.n_rows)
 
     def divided_by(self, divisor: float) -> "Statistics":

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_cs.exact.data.statistics import Statistics, triangular_factor
+from pymc_cs.exact.data.statistics import Statistics, triangle_of
 from pymc_cs.exact.errors import CollinearColumns
 
 # What rounding can leave of a combination of columns that is really zero, relative to their norms.
@@ -41,7 +41,7 @@ class Whitened:
     Attributes
     ----------
     within, between
-        The within-group factor and the rows √size·mean, in the new coordinates.
+        The within-group triangle and the rows √size·mean, in the new coordinates.
     ols, residual_norm
         The least-squares fit. The norm is exactly 0 when X fits y to rounding.
     to_whitened, to_coefficients
@@ -54,18 +54,18 @@ class Whitened:
         p = statistics.n_coefficients
         self.sizes, self.n_rows, self.n_coefficients = statistics.sizes, statistics.n_rows, p
         between = np.sqrt(statistics.sizes)[:, None] * statistics.means
-        factor = triangular_factor(statistics.within, between)
-        norms = np.linalg.norm(factor, axis=0)
-        _require_full_rank(factor[:p, :p], norms[:p])
+        triangle = triangle_of(statistics.within, between)
+        norms = np.linalg.norm(triangle, axis=0)
+        _require_full_rank(triangle[:p, :p], norms[:p])
 
-        self.to_whitened = factor[:p, :p]
+        self.to_whitened = triangle[:p, :p]
         transform = np.zeros((p + 1, p + 1))
         # On a triangle this is back substitution. SciPy's would wake a second pool of BLAS threads.
-        transform[:p, :p] = self.to_coefficients = np.linalg.inv(factor[:p, :p])
-        self.ols = solve_triangular(factor[:p, :p], factor[:p, p])
-        self.log_determinant = 2 * float(np.log(np.abs(np.diag(factor)[:p])).sum())
+        transform[:p, :p] = self.to_coefficients = np.linalg.inv(triangle[:p, :p])
+        self.ols = solve_triangular(triangle[:p, :p], triangle[:p, p])
+        self.log_determinant = 2 * float(np.log(np.abs(np.diag(triangle)[:p])).sum())
         to_residual = np.append(-self.ols, 1.0)
-        self.residual_norm = abs(float(factor[p, p]))
+        self.residual_norm = abs(float(triangle[p, p]))
         if self.residual_norm > ROUNDING * norms @ np.abs(to_residual):
             transform[:, p] = to_residual / self.residual_norm
         else:
@@ -93,13 +93,13 @@ class Whitened:
 
     def stratum(self, rows: np.ndarray) -> Stratum:
         p = self.n_coefficients
-        factor = triangular_factor(rows)
+        triangle = triangle_of(rows)
         # X goes first and alone, so that the directions that it lacks here have no trace of y.
-        _, singular, right = np.linalg.svd(factor[:, :p], full_matrices=False)
+        _, singular, right = np.linalg.svd(triangle[:, :p], full_matrices=False)
         directions = np.eye(p + 1)
         directions[:p, :p] = right.T
         seen = np.append(singular > self._noise[:p] @ np.abs(right.T), True)
-        _, singular, right = np.linalg.svd(factor @ directions[:, seen], full_matrices=False)
+        _, singular, right = np.linalg.svd(triangle @ directions[:, seen], full_matrices=False)
         rotated = directions[:, seen] @ right.T
         has_residual = bool(singular[-1] > self._noise @ np.abs(rotated[:, -1]))
         strength = np.zeros(p + 1)
@@ -127,13 +127,13 @@ class Whitened:
         return sizes, counts, grams
 
 
-def _require_full_rank(factor: np.ndarray, norms: np.ndarray) -> None:
+def _require_full_rank(triangle: np.ndarray, norms: np.ndarray) -> None:
     """Name the first column that is a combination of earlier ones, and those earlier ones."""
     for column in range(len(norms)):
         weights = solve_triangular(
-            factor[:column, :column], factor[:column, column], check_finite=False
+            triangle[:column, :column], triangle[:column, column], check_finite=False
         )
         shares = np.abs(weights) * norms[:column]
-        if abs(factor[column, column]) <= COLLINEAR * norms[column] + ROUNDING * shares.sum():
+        if abs(triangle[column, column]) <= COLLINEAR * norms[column] + ROUNDING * shares.sum():
             involved = np.flatnonzero(shares > 1e-8 * norms[column])
             raise CollinearColumns([*involved.tolist(), column])

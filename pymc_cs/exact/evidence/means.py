@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from pymc_cs.exact.data.rows import Rows
-from pymc_cs.exact.data.statistics import Statistics, triangular_factor
+from pymc_cs.exact.data.statistics import Statistics, triangle_of
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.solve import solve
@@ -22,7 +22,7 @@ def condition_statistics(values: np.ndarray) -> Statistics:
 def evidence_of_equal_means(statistics: Statistics, prior: CSPrior) -> float:
     """With a flat grand mean, and no contrasts."""
     kept = [0, -1]
-    within = triangular_factor(statistics.within[:, kept])
+    within = triangle_of(statistics.within[:, kept])
     reduced = replace(statistics, within=within, means=statistics.means[:, kept])
     return solve(Whitened(reduced), prior, statistics.n_coefficients).log_evidence
 
@@ -34,6 +34,6 @@ def evidence_of_free_means(statistics: Statistics, prior: CSPrior, kappa: float)
     times √κ.
     """
     d = statistics.n_coefficients
-    within = triangular_factor(statistics.within, np.sqrt(kappa) * np.eye(d + 1)[1:d])
+    within = triangle_of(statistics.within, np.sqrt(kappa) * np.eye(d + 1)[1:d])
     extended = replace(statistics, within=within, n_rows=statistics.n_rows + d - 1)
     return solve(Whitened(extended), prior, d).log_evidence + (d - 1) / 2 * float(np.log(kappa))

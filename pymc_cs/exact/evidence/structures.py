@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import helmert, solve_triangular
 from scipy.special import betaln, gammaln, multigammaln
 
-from pymc_cs.exact.data.statistics import triangular_factor
+from pymc_cs.exact.data.statistics import triangle_of
 from pymc_cs.exact.integration.line import LineDensity, Panels
 from pymc_cs.exact.normal import LOG_2PI
 
@@ -24,21 +24,21 @@ class Scatter:
 
     Attributes
     ----------
-    factor
-        A triangular factor, in an orthonormal basis of d − 1 contrasts and then the ones vector.
+    triangle
+        A triangle, in an orthonormal basis of d − 1 contrasts and then the ones vector.
     diagonal
         The sums of squares in the original basis.
     """
 
     count: float
-    factor: np.ndarray
+    triangle: np.ndarray
     diagonal: np.ndarray
 
     @classmethod
     def of(cls, residuals: np.ndarray, count: float) -> "Scatter":
         d = residuals.shape[1]
         rotated = np.column_stack([_contrasts(residuals), residuals.sum(axis=1) / np.sqrt(d)])
-        return cls(count, triangular_factor(rotated), np.sum(residuals**2, axis=0))
+        return cls(count, triangle_of(rotated), np.sum(residuals**2, axis=0))
 
     @property
     def d(self) -> int:
@@ -46,15 +46,15 @@ class Scatter:
 
     @property
     def between(self) -> float:
-        return float(np.sum(self.factor[:, -1] ** 2))
+        return float(np.sum(self.triangle[:, -1] ** 2))
 
     @property
     def within(self) -> float:
-        return float(np.sum(self.factor[:, :-1] ** 2))
+        return float(np.sum(self.triangle[:, :-1] ** 2))
 
     def __add__(self, other: "Scatter") -> "Scatter":
-        factor = triangular_factor(self.factor, other.factor)
-        return Scatter(self.count + other.count, factor, self.diagonal + other.diagonal)
+        triangle = triangle_of(self.triangle, other.triangle)
+        return Scatter(self.count + other.count, triangle, self.diagonal + other.diagonal)
 
 
 def matched_prior(data: Scatter, weight: float) -> Scatter:
@@ -93,7 +93,7 @@ def evidence_with_grand_mean(
     offsets = np.sqrt(pull) * _contrasts(average)
     within = total.within + offsets @ offsets
     trace = total.between + within
-    whitened = solve_triangular(total.factor[:-1, :-1], offsets, trans="T")
+    whitened = solve_triangular(total.triangle[:-1, :-1], offsets, trans="T")
     inflation = 1 + whitened @ whitened
     integrals = [
         _log_gamma_integral(shape_all, trace) + _log_student_integral(shape_all, trace / pull / d),
@@ -102,9 +102,9 @@ def evidence_with_grand_mean(
         _log_gamma_integral(shape_one, total.between)
         + _log_gamma_integral(shape_w, within)
         + _log_student_integral(shape_one, total.between / pull / d),
-        _log_wishart_integral(shape_full, total.factor)
+        _log_wishart_integral(shape_full, total.triangle)
         - shape_full * np.log(inflation)
-        + _log_student_integral(shape_full, inflation * total.factor[-1, -1] ** 2 / pull / d),
+        + _log_student_integral(shape_full, inflation * total.triangle[-1, -1] ** 2 / pull / d),
     ]
     constant = d / 2 * np.log(pull / n) - n * d / 2 * LOG_2PI
     return np.array(integrals) - _log_integrals(prior) + constant
@@ -129,7 +129,7 @@ def _log_integrals(scatter: Scatter) -> np.ndarray:
             _log_gamma_integral(shape_all, between + within),
             _log_gamma_integral(shape_one, scatter.diagonal),
             _log_gamma_integral(shape_one, between) + _log_gamma_integral(shape_w, within),
-            _log_wishart_integral(shape_full, scatter.factor),
+            _log_wishart_integral(shape_full, scatter.triangle),
         ]
     )
 
@@ -138,9 +138,9 @@ def _log_gamma_integral(shape: float, squares: np.ndarray | float) -> float:
     return float(np.sum(gammaln(shape) - shape * np.log(squares / 2)))
 
 
-def _log_wishart_integral(shape: float, factor: np.ndarray) -> float:
-    log_determinant = np.sum(np.log(np.diag(factor) ** 2 / 2))
-    return float(multigammaln(shape, len(factor)) - shape * log_determinant)
+def _log_wishart_integral(shape: float, triangle: np.ndarray) -> float:
+    log_determinant = np.sum(np.log(np.diag(triangle) ** 2 / 2))
+    return float(multigammaln(shape, len(triangle)) - shape * log_determinant)
 
 
 def _log_student_integral(power: float, spread: float) -> float:

@@ -27,7 +27,7 @@ class _Side:
 
 
 @dataclass(frozen=True)
-class _Factored:
+class _Decomposed:
     """M = lower·lowerᵀ at some values of t, with lower⁻¹·e_y as a direction and a length."""
 
     at: np.ndarray
@@ -61,7 +61,7 @@ class Profile:
         """g_k(t): values of t × distinct sizes."""
         return between_of_size(self.sizes, np.exp(log_ratio)[:, None], 1.0, self.d)
 
-    def _factored(self, log_ratio: np.ndarray) -> Iterator[_Factored]:
+    def _decomposed(self, log_ratio: np.ndarray) -> Iterator[_Decomposed]:
         width = self.data.n_coefficients + 1
         for side, chosen in ((self._low, log_ratio < 0), (self._high, log_ratio >= 0)):
             positions = np.flatnonzero(chosen)
@@ -72,12 +72,12 @@ class Profile:
                 lower = np.linalg.cholesky(scatter + side.grams[0])
                 solved = _solve_lower(lower, side.response)
                 length = np.sqrt(np.einsum("ij,ij->i", solved, solved))
-                yield _Factored(at, side, lower, solved / length[:, None], length)
+                yield _Decomposed(at, side, lower, solved / length[:, None], length)
 
     def log_terms(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ J_k·log g_k + log |M_xx|, and the residual sum of squares Q."""
         log_determinant, rss = np.empty((2, len(log_ratio)))
-        for part in self._factored(log_ratio):
+        for part in self._decomposed(log_ratio):
             pivots = np.diagonal(part.lower, axis1=1, axis2=2)
             log_determinant[part.at] = (
                 2 * (np.log(pivots).sum(axis=1) + np.log(part.length))
@@ -86,7 +86,7 @@ class Profile:
             rss[part.at] = (self.data.residual_norm / part.length) ** 2
         return log_determinant + self.data.log_determinant, rss
 
-    def _estimate(self, part: _Factored) -> np.ndarray:
+    def _estimate(self, part: _Decomposed) -> np.ndarray:
         step = _solve_upper(part.lower, part.direction) / part.length[:, None]
         return self.data.ols - self.data.residual_norm * step @ part.side.loadings.T
 
@@ -94,7 +94,7 @@ class Profile:
         """β̂(t), and a root of M_xx(t)⁻¹: the covariance of β is w·root·rootᵀ."""
         p = self.data.n_coefficients
         estimate, root = np.empty((len(log_ratio), p)), np.empty((len(log_ratio), p, p + 1))
-        for part in self._factored(log_ratio):
+        for part in self._decomposed(log_ratio):
             estimate[part.at] = self._estimate(part)
             joint = _solve_lower(part.lower[:, None], part.side.loadings)
             direction = part.direction[:, None, :]
@@ -107,7 +107,7 @@ class Profile:
         """Q, β̂, and root·noise, without ever holding a matrix for every value of t."""
         rss = np.empty(len(log_ratio))
         estimate, spread = np.empty((2, len(log_ratio), self.data.n_coefficients))
-        for part in self._factored(log_ratio):
+        for part in self._decomposed(log_ratio):
             rss[part.at] = (self.data.residual_norm / part.length) ** 2
             estimate[part.at] = self._estimate(part)
             own = noise[part.at]

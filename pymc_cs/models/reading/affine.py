@@ -83,7 +83,7 @@ def _summands(node: Apply) -> list[int]:
     return []
 
 
-def _factors(node: Apply) -> list[int]:
+def _multiplicands(node: Apply) -> list[int]:
     """The inputs in which the node is linear while all the others are held fixed."""
     op = core_op(node)
     if isinstance(op, scalar.Mul | Dot):
@@ -132,7 +132,7 @@ class Dependence:
 
     def require_affine(self) -> None:
         for node, positions in self.steps.items():
-            is_product = len(positions) == 1 and positions[0] in _factors(node)
+            is_product = len(positions) == 1 and positions[0] in _multiplicands(node)
             if not (is_product or set(positions) <= set(_summands(node))):
                 raise NotAffine(node)
 
@@ -171,4 +171,4 @@ def _keeps_its_shape(node: Apply, positions: list[int]) -> bool:
         return True
     if type(core_op(node)).__module__.startswith(_LINEAR_ALGEBRA):
         return True
-    return set(positions) <= {*_summands(node), *_factors(node)}
+    return set(positions) <= {*_summands(node), *_multiplicands(node)}

@@ -29,19 +29,21 @@ class Reading:
         self.d, self.prior = self._read_prior()
         # For each observed variable, the shape of its groups and which of them have a member.
         self._layouts: dict[str, tuple[tuple[int, ...], np.ndarray]] = {}
-        factors, template = [], None
+        contributions, template = [], None
         for variable in [*graph.observed, *graph.means]:
             if op_type(variable) is FlatRV:
                 continue
             residual, offset, mean_of = read_normal(graph, variable, self.d)
-            factors.append(residual.factor(variable.name, variable in graph.observed, mean_of))
+            contributions.append(
+                residual.contribution(variable.name, variable in graph.observed, mean_of)
+            )
             if variable in graph.observed:
                 occupied = occupied_groups(residual.response, residual.codes)
                 self._layouts[variable.name] = (residual.group_shape, occupied)
             if graph.observed == [variable] and residual.is_repeated and offset[..., :1].size == 1:
                 template = Template(variable.name, residual, offset.ravel())
         terms = tuple(name for variable in graph.means for name in self._term_names(variable))
-        self.source = ModelSource(factors, terms, self.d, template)
+        self.source = ModelSource(contributions, terms, self.d, template)
 
     def free_values(self, draws: Draws) -> dict[Variable, np.ndarray]:
         """The model's free variables, from draws of the coefficients and the eigenvalues."""
@@ -64,12 +66,12 @@ class Reading:
     def log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
         """For each observed variable, the log density of each of its groups under each draw."""
         result = {}
-        for factor in self.source.factors():
-            if factor.observed:
-                shape, occupied = self._layouts[factor.name]
+        for contribution in self.source.contributions():
+            if contribution.observed:
+                shape, occupied = self._layouts[contribution.name]
                 values = np.zeros((len(draws.beta), int(np.prod(shape))))
-                values[:, occupied] = factor.log_likelihood(draws, self.d)
-                result[factor.name] = values.reshape(len(values), *shape)
+                values[:, occupied] = contribution.log_likelihood(draws, self.d)
+                result[contribution.name] = values.reshape(len(values), *shape)
         return result
 
     def _read_prior(self) -> tuple[int, CSPrior]:

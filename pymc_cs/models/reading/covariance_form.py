@@ -36,26 +36,26 @@ class Form:
         """The positive multiple of the pair, or of its matrix, that each item of the batch is."""
         if is_matrix:
             eye = np.eye(self.images.shape[-1])
-            unit, factor = np.stack([eye, 1 - eye]), self.images[0, ..., :1, :1]
+            unit, multiple = np.stack([eye, 1 - eye]), self.images[0, ..., :1, :1]
         else:
-            unit, factor = _UNIT_PAIRS, self.images[0, ..., :1]
+            unit, multiple = _UNIT_PAIRS, self.images[0, ..., :1]
         if self.images.shape[1 - unit.ndim :] != unit.shape[1:] or not all(
-            np.all(np.abs(image - factor * pattern) <= 1e-13 * np.abs(factor))
+            np.all(np.abs(image - multiple * pattern) <= 1e-13 * np.abs(multiple))
             for image, pattern in zip(self.images, unit, strict=True)
         ):
             raise NotCompoundSymmetric("is not a constant multiple of the prior's matrix")
-        if not np.all((factor > 0) & np.isfinite(factor)):
+        if not np.all((multiple > 0) & np.isfinite(multiple)):
             raise NotCompoundSymmetric(
                 "multiplies the prior's matrix by a number that is not positive"
             )
-        return factor.reshape(factor.shape[: 1 - unit.ndim])
+        return multiple.reshape(multiple.shape[: 1 - unit.ndim])
 
 
 def form_of(expression: Variable, prior: Variable, known: Values) -> Form:
     """Describe an expression that depends on no unknown but ``prior``."""
     steps = Dependence(expression, [prior], known).steps
     breaks = [
-        node.outputs[0] for node in steps if _is_inverse(node) or _factor_of(node) is not None
+        node.outputs[0] for node in steps if _is_inverse(node) or _triangle_of(node) is not None
     ]
     linear = Dependence(expression, [prior, *breaks], known)
     try:
@@ -85,9 +85,9 @@ def _is_inverse(node: Apply) -> bool:
 
 
 def _across(node: Apply, prior: Variable, known: Values) -> Form:
-    """The form of an inverse, or of a factor times its transpose."""
-    if (factor := _factor_of(node)) is not None:
-        return _squared(factor, prior, known)
+    """The form of an inverse, or of a triangle times its transpose."""
+    if (triangle := _triangle_of(node)) is not None:
+        return _squared(triangle, prior, known)
     inner = form_of(node.inputs[0], prior, known)
     is_matrix = not isinstance(node.op, InversePair)
     size = inner.images.shape[-1] if is_matrix else int(evaluate(node.inputs[1], dict(known)))
@@ -106,7 +106,7 @@ def _transposed(variable: Variable) -> Variable | None:
     return node.inputs[0] if list(node.op.new_order) == [*batch, columns, rows] else None
 
 
-def _factor_of(node: Apply) -> Variable | None:
+def _triangle_of(node: Apply) -> Variable | None:
     """L, if the node is L·Lᵀ."""
     if not isinstance(core_op(node), Dot):
         return None
@@ -114,13 +114,13 @@ def _factor_of(node: Apply) -> Variable | None:
     return left if _transposed(right) is left or _transposed(left) is right else None
 
 
-def _squared(factor: Variable, prior: Variable, known: Values) -> Form:
+def _squared(triangle: Variable, prior: Variable, known: Values) -> Form:
     """The form of L·Lᵀ, where L is a lower Cholesky factor times constants."""
     multiple, is_transposed = 1.0, False
-    steps = Dependence(factor, [prior], known).steps
-    while (node := factor.owner) in steps and op_name(node) != "Cholesky":
+    steps = Dependence(triangle, [prior], known).steps
+    while (node := triangle.owner) in steps and op_name(node) != "Cholesky":
         op, position = core_op(node), steps[node][0]
-        if _transposed(factor) is not None:
+        if _transposed(triangle) is not None:
             is_transposed = not is_transposed
         elif isinstance(op, scalar.Mul | scalar.TrueDiv) and len(steps[node]) == 1:
             others = [item for index, item in enumerate(node.inputs) if index != position]
@@ -133,7 +133,7 @@ def _squared(factor: Variable, prior: Variable, known: Values) -> Form:
             multiple *= product if isinstance(op, scalar.Mul) else 1 / product
         elif not isinstance(op, ViewOp):
             break
-        factor = node.inputs[position]
+        triangle = node.inputs[position]
     is_cholesky = node in steps and op_name(node) == "Cholesky"
     # PyMC takes `chol=` as it comes, and a negative diagonal would make its logp NaN.
     if not is_cholesky or core_op(node).lower == is_transposed or not multiple > 0:

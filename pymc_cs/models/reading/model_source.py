@@ -10,7 +10,7 @@ from pymc_cs._arguments.labels import as_numbers
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.reading.residual import Residual
-from pymc_cs.posterior.source import Factor, NewRows, Source
+from pymc_cs.posterior.source import Contribution, NewRows, Source
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,26 @@ class Template:
 
 class ModelSource(Source):
     def __init__(
-        self, factors: list[Factor], terms: tuple[str, ...], d: int, template: Template | None
+        self,
+        contributions: list[Contribution],
+        terms: tuple[str, ...],
+        d: int,
+        template: Template | None,
     ) -> None:
-        self._factors = sorted(factors, key=lambda factor: not factor.observed)
+        self._contributions = sorted(
+            contributions, key=lambda contribution: not contribution.observed
+        )
         self._template, self.terms, self.d = template, terms, d
-        parts = [factor.statistics() for factor in self._factors]
+        parts = [contribution.statistics() for contribution in self._contributions]
         self.statistics = Statistics.stack([Statistics.empty(len(terms)), *parts])
-        observed = [factor.name for factor in self._factors if factor.observed]
+        observed = [
+            contribution.name for contribution in self._contributions if contribution.observed
+        ]
         n_groups = sum(len(part.sizes) for part in parts[: len(observed)])
         self.sizes, self.labels = self.statistics.sizes[:n_groups], pd.RangeIndex(n_groups)
-        self.log_constant = float(sum(np.sum(factor.log_jacobians) for factor in factors))
+        self.log_constant = float(
+            sum(np.sum(contribution.log_jacobians) for contribution in contributions)
+        )
         self.description = f"a PyMC model that observes {', '.join(observed) or 'nothing'}"
 
     def collinear_error(self, terms: list[str]) -> ValueError:
@@ -42,8 +52,8 @@ class ModelSource(Source):
             "whose prior is flat. Drop what is collinear or unused, or give it a proper prior."
         )
 
-    def factors(self) -> list[Factor]:
-        return self._factors
+    def contributions(self) -> list[Contribution]:
+        return self._contributions
 
     def extended(self, new_data: Any, groups: Any) -> "ModelSource":
         template = self._template
@@ -63,8 +73,10 @@ class ModelSource(Source):
         if np.isinf(values).any():
             raise ValueError("`new_data` has an infinite value.")
         residual = replace(template.residual, response=values - template.offset)
-        factor = residual.factor(f"{template.name}_{len(self._factors)}", observed=True)
-        return ModelSource([*self._factors, factor], self.terms, self.d, template)
+        contribution = residual.contribution(
+            f"{template.name}_{len(self._contributions)}", observed=True
+        )
+        return ModelSource([*self._contributions, contribution], self.terms, self.d, template)
 
     def require_table(self, wanted: str) -> NoReturn:
         raise ValueError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cs.exact.data.rows import RepeatedRows, Rows
-from pymc_cs.posterior.source import Factor
+from pymc_cs.posterior.source import Contribution
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Residual:
         same_design = self.design[..., :1, :1].size <= 1 or self.design.size == 0
         return self.codes is None and same_design and self.multiple.size == 1
 
-    def factor(self, name: str, observed: bool, mean_of: int | None = None) -> Factor:
+    def contribution(self, name: str, observed: bool, mean_of: int | None = None) -> Contribution:
         present = ~np.isnan(self.response)
         width, p = self.response.shape[-1], self.design.shape[-1]
         rows: Rows | RepeatedRows
@@ -53,7 +53,7 @@ class Residual:
             log_jacobians = -np.bincount(codes, np.log(sd))
         if mean_of is not None:
             log_jacobians = log_jacobians + np.log(mean_of) / 2
-        return Factor(name, rows, observed, log_jacobians, mean_of)
+        return Contribution(name, rows, observed, log_jacobians, mean_of)
 
 
 def occupied_groups(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
