@@ -21,10 +21,11 @@ PAGES = [
 ]
 EXAMPLES = [
     test
-    for name in cs.__all__
+    for module in (cs, cs.plots)
+    for name in module.__all__
     if not name.startswith("_")
     for test in doctest.DocTestFinder().find(
-        getattr(cs, name), name, globs={"cs": cs, "np": np, "pd": pd, "pm": pm}
+        getattr(module, name), name, globs={"cs": cs, "np": np, "pd": pd, "pm": pm}
     )
     if test.examples
 ]

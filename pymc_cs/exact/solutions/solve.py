@@ -22,7 +22,7 @@ def solve(data: Whitened, prior: CSPrior, d: int) -> Solution:
 def tail_decay(data: Whitened, prior: CSPrior, d: int) -> tuple[float, float]:
     """The rates at which the density of log t falls at each end; an error unless both do.
 
-    Every multiplicand of the density ends as a power of t that a rank decides, so this is exact where
+    Every part of the density ends as a power of t that a rank decides, so this is exact where
     a sampler or a truncated grid would report whatever it happened to visit.
     """
     (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within

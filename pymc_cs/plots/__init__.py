@@ -1,0 +1,10 @@
+"""Pictures of the cone, of priors and posteriors, and of exact draws against MCMC.
+
+Each function draws on the axes that it is given, or on new ones, and returns them.
+"""
+
+from pymc_cs.plots._comparison import plot_comparison
+from pymc_cs.plots._covariance import plot_cone, plot_covariance
+from pymc_cs.plots._icc import plot_icc
+
+__all__ = ["plot_comparison", "plot_cone", "plot_covariance", "plot_icc"]

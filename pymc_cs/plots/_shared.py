@@ -1,0 +1,40 @@
+"""The colours, the axes and the subjects that the plots share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs.exact.prior import CSPrior, agreed_size
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries import densities
+from pymc_cs.posterior.posterior import CSPosterior, solution_of
+
+# From Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
+BLUE, ORANGE, VERMILION, SKY = "#0072B2", "#E69F00", "#D55E00", "#56B4E9"
+STYLES = {"prior": (VERMILION, "--"), "posterior": (BLUE, "-")}
+IMPOSSIBLE = "0.9"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def solutions_to_draw(distribution: Any, d: int | None, with_prior: bool) -> dict[str, Solution]:
+    """What to draw, by name, with the main subject last."""
+    if isinstance(distribution, CSPrior):
+        if not distribution.proper:
+            raise ValueError(f"{distribution} is improper, so it has no density to draw.")
+        d = whole_number("d", agreed_size(distribution, d), 2)
+        return {"prior": densities.prior_solution(distribution, d)}
+    if not isinstance(distribution, CSPosterior):
+        raise ValueError(
+            "`distribution` must be a CSPrior or a CSPosterior, such as `fit(...)` or "
+            f"`recognize().posterior`; got {type(distribution).__name__}."
+        )
+    if d not in (None, distribution.d):
+        raise ValueError(f"`d`={d!r}, but the posterior is for d={distribution.d}.")
+    shown = with_prior and distribution.prior.proper
+    prior = solutions_to_draw(distribution.prior, distribution.d, False) if shown else {}
+    return {**prior, "posterior": solution_of(distribution)}
