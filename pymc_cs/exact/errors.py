@@ -17,3 +17,7 @@ class CollinearColumns(Exception):
     def __init__(self, columns: Sequence[int]) -> None:
         super().__init__(columns)
         self.columns = list(columns)
+
+
+class UnresolvedError(ValueError):
+    """An integral did not pass its own checks, so it has no value that could be trusted."""

@@ -1,0 +1,280 @@
+"""Densities in one to four dimensions, integrated on a lattice that refines and checks itself.
+
+The modes are found first, by climbing and by a wide scan. Knots are laid along each axis at even
+steps of the root of the log density's fall, and a spline is put through the lattice. Knots are
+added until its edges are empty and a rougher spline agrees with it; it is then held against the
+true density at points that it did not use. Integrals and draws are those of the spline.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pymc_cs.exact.errors import UnresolvedError
+from pymc_cs.exact.integration.gauss import GaussRules
+from pymc_cs.exact.integration.lattice import Lattice, mesh, outer
+from pymc_cs.exact.integration.modes import DEPTH, Mode, Section, find_modes
+from pymc_cs.exact.integration.pushforward import Function, Space
+from pymc_cs.exact.integration.surface import Surface, legendre, subdivided
+
+#: The most that the spline's log density may be off, on average over the distribution.
+TOLERANCE = 2e-4
+_MOST_POINTS = 600_000
+_MOST_KNOTS = 250
+_STRONG_CORRELATION = 0.8
+# By the number of dimensions: Gauss nodes, cells to draw from, and segments, in each interval.
+_ORDER = {1: 6, 2: 4, 3: 3, 4: 3}
+_CELLS = {1: 8, 2: 4, 3: 2, 4: 1}
+_SEGMENTS = {1: 32, 2: 16, 3: 10, 4: 4}
+
+
+class GridDensity(Space):
+    """A normalised density. It raises ``UnresolvedError`` if it cannot vouch for itself.
+
+    Parameters
+    ----------
+    log_density
+        Maps n × k points to n values, −∞ or NaN where there is no mass. If it gives n × columns,
+        the further columns are smooth, finite quantities that are interpolated too, and follow the
+        coordinates in every point that this class returns or passes on.
+    start
+        One point, or several, to climb from. Any mode that a scan of some 30 units (or sds, where
+        those are larger) around the others could miss should have its own.
+    thorough
+        False for a costly density: the scan keeps to the axes, and the lattice starts coarser.
+    may_shear
+        Whether strongly correlated coordinates may be turned into uncorrelated ones. If not, the
+        points of each call share few values on each axis.
+    """
+
+    def __init__(
+        self,
+        log_density: Callable[[np.ndarray], np.ndarray],
+        start: np.ndarray,
+        *,
+        thorough: bool = True,
+        may_shear: bool = True,
+    ) -> None:
+        self._log_density, self._thorough = log_density, thorough
+        starts = np.atleast_2d(np.asarray(start, dtype=float))
+        self.k = starts.shape[1]
+        self._shear = np.eye(self.k)
+        modes = find_modes(self._heights, starts, thorough)
+        mode = modes[0][0]
+        self.mode = mode.point
+        independent = 1 / np.diag(np.linalg.inv(mode.covariance)) / mode.sd**2
+        if may_shear and len(modes) == 1 and independent.min() < 1 - _STRONG_CORRELATION**2:
+            lower = np.linalg.cholesky(mode.covariance)
+            self._shear = lower / np.diag(lower)
+            try:
+                self._refine(
+                    find_modes(
+                        self._heights, np.linalg.solve(self._shear, mode.point)[None], thorough
+                    )
+                )
+                return
+            except UnresolvedError:  # a ridge that bends, or long tails along the original axes
+                self._shear = np.eye(self.k)
+        self._refine(modes)
+
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = np.array(self._log_density(points @ self._shear.T)).reshape(len(points), -1)
+        if np.isposinf(values[:, 0]).any():
+            raise UnresolvedError("the density is infinite somewhere")
+        values[np.isnan(values[:, 0]), 0] = -np.inf
+        return values
+
+    def _heights(self, points: np.ndarray) -> np.ndarray:
+        return self._evaluate(points)[:, 0]
+
+    def _refine(self, modes: list[tuple[Mode, list[Section]]]) -> None:
+        step = 0.8 if self._thorough and self.k < 4 else 1.1 if self._thorough else 1.5
+        knots = [_first_knots(modes, axis, step) for axis in range(self.k)]
+        lattice, tolerance = Lattice(self._evaluate), 5 * TOLERANCE
+        while max(map(len, knots)) <= _MOST_KNOTS and np.prod([*map(len, knots)]) <= _MOST_POINTS:
+            lattice.set_knots(knots)
+            self._surface = Surface(lattice)
+            while not any(map(len, wanted := self._surface.wanted_knots(tolerance))):
+                self._cells = self._envelope()
+                points = self._draw(128 if self._thorough else 12, np.random.default_rng(0))
+                errors = self._heights(points) - self._surface.peak - self._surface.at(points)
+                #: The mean error of the log density at points that the spline did not use.
+                self.error = float(np.abs(errors).mean())
+                if self.error < TOLERANCE:
+                    return
+                if (tolerance := tolerance / 4) < 1e-3 * TOLERANCE:
+                    raise UnresolvedError("the density is too rough to interpolate")
+            knots = [np.union1d(*pair) for pair in zip(knots, wanted, strict=True)]
+        raise UnresolvedError("the density has a sharp ridge or edge, or a tail that does not end")
+
+    def _with_carried(self, points: np.ndarray, carried: np.ndarray) -> np.ndarray:
+        return np.concatenate([points @ self._shear.T, carried], axis=-1)
+
+    def _masses(self, rules: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        nodes, weights = zip(*rules, strict=True)
+        return np.exp(self._surface.on_mesh(nodes)) * outer(weights)
+
+    def _points(self, axes: list[np.ndarray]) -> np.ndarray:
+        return self._with_carried(mesh(axes), self._surface.carried_on_mesh(axes))
+
+    @cached_property
+    def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [legendre(knots, _ORDER[self.k]) for knots in self._surface.knots]
+
+    @cached_property
+    def _total(self) -> float:
+        return float(self._masses(self._rules).sum())
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the integral of the density that was given."""
+        return self._surface.peak + float(np.log(self._total))
+
+    def _weighted(
+        self, rules: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points = self._points([nodes for nodes, _ in rules])
+        return points.reshape(-1, points.shape[-1]), self._masses(rules).ravel() / self._total
+
+    @cached_property
+    def weighted_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Thousands of points, and weights that add up to one."""
+        return self._weighted(self._rules)
+
+    def mean_of(self, function: Function) -> np.ndarray:
+        """Of a function with values n × columns, whose tails may be heavy: then it is infinite.
+
+        Past each edge, function × density is continued at the exponential rate that it has there.
+        """
+        points, weights = self.weighted_points
+        values = function(points)
+        mean, size = weights @ values, weights @ np.abs(values)
+        for axis, knots in enumerate(self._surface.knots):
+            for edge, outward in ((knots[0], -1), (knots[-1], 1)):
+                rules = [
+                    *self._rules[:axis],
+                    (np.array([edge]), np.ones(1)),
+                    *self._rules[axis + 1 :],
+                ]
+                points, weights = self._weighted(rules)
+                at_edge = weights @ function(points)
+                if (matters := np.abs(at_edge) * (knots[-1] - knots[0]) > 1e-3 * size).any():
+                    rates = self._decay(function, axis, edge + outward * np.array([2.0, 4.0]))
+                    with np.errstate(invalid="ignore", divide="ignore"):
+                        mean += np.where(matters, at_edge / np.where(rates > 0.02, rates, 0), 0)
+        return mean
+
+    def _decay(self, function: Function, axis: int, positions: np.ndarray) -> np.ndarray:
+        """Of function × the true density, between two positions on an axis."""
+        sums = []
+        for position in positions:
+            axes = list(self._surface.knots)
+            axes[axis] = np.array([position])
+            widths = outer([np.gradient(knots) if len(knots) > 1 else np.ones(1) for knots in axes])
+            points = mesh(axes).reshape(-1, self.k)
+            found = self._evaluate(points)
+            weights = widths.ravel() * np.exp(found[:, 0] - self._surface.peak)
+            sums.append(weights @ np.abs(function(self._with_carried(points, found[:, 1:]))))
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.log(sums[0] / sums[1]) / np.ptp(positions), nan=np.inf)
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """A few points and weights, for functions that bend on a scale of one.
+
+        Each axis has the Gauss rule of its distribution given the nodes of the axes before it.
+        """
+        points, weights = np.zeros((1, 0)), np.ones(1)
+        for axis in range(self.k):
+            longer, shares = [], []
+            for point, weight in zip(points, weights, strict=True):
+                fixed = [(value[None], np.ones(1)) for value in point]
+                masses = self._masses([*fixed, *self._rules[axis:]])
+                nodes = self._rules[axis][0]
+                rules = GaussRules(nodes, masses.reshape(len(nodes), -1).sum(axis=1))
+                nodes, own = rules.rule(int(min(4.5 + 6 * rules.sd, 16)))
+                kept = weight * own > 1e-8
+                longer.append(np.column_stack([np.tile(point, (kept.sum(), 1)), nodes[kept]]))
+                shares.append(weight * own[kept])
+            points, weights = np.vstack(longer), np.concatenate(shares)
+        return self._with_carried(points, self._surface.carried_at(points)), weights / weights.sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent draws of the k coordinates."""
+        return self._draw(count, rng) @ self._shear.T
+
+    def _envelope(self) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Small cells: their edges, the log density at their highest corner, and running masses."""
+        edges = [subdivided(knots, _CELLS[self.k]) for knots in self._surface.knots]
+        tops = self._surface.on_mesh(edges)
+        for axis in range(self.k):
+            before = (slice(None),) * axis
+            tops = np.maximum(tops[(*before, slice(1, None))], tops[(*before, slice(-1))])
+        return edges, tops, np.cumsum(np.exp(tops) * outer([np.diff(edge) for edge in edges]))
+
+    def _draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """By rejection. If the spline is seen to rise through the envelope, that is raised."""
+        edges, tops, running = self._cells
+        slack, rate = 0.1 * self.k / _CELLS[self.k] ** 2, 0.7 if self.k < 3 else 0.3
+        points, margins = np.zeros((0, self.k)), np.zeros(0)
+        while (missing := count - np.sum(margins > slack)) > 0:
+            size = min(int(missing / rate) + 16, 2**18)
+            cells = np.searchsorted(running, running[-1] * rng.random(size))
+            new = rng.random((size, self.k))
+            for axis, index in enumerate(np.unravel_index(cells, tops.shape)):
+                new[:, axis] = edges[axis][index] + np.diff(edges[axis])[index] * new[:, axis]
+            excess = self._surface.at(new) - tops.ravel()[cells]
+            slack = max(slack, excess.max())
+            points = np.vstack([points, new])
+            margins = np.append(margins, excess + rng.standard_exponential(size))
+            rate = max(np.mean(margins > slack), 0.01)
+        return points[margins > slack][:count]
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        points = self._draw(256, np.random.default_rng(0))
+        moved = points + np.eye(self.k + 1, self.k, -1)[:, None] * 0.3 * points.std(axis=0)
+        flat = np.minimum(moved, [knots[-1] for knots in self._surface.knots]).reshape(-1, self.k)
+        return self._with_carried(flat, self._surface.carried_at(flat)).reshape(self.k + 1, 256, -1)
+
+    def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        fine = subdivided(self._surface.knots[axis], 2 * _SEGMENTS[self.k])
+        rules = [*self._rules[:axis], (fine, np.ones(len(fine))), *self._rules[axis + 1 :]]
+        heights = np.moveaxis(self._masses(rules), axis, -1).reshape(-1, len(fine))
+        masses = (heights[:, :-1:2] + 4 * heights[:, 1::2] + heights[:, 2::2]) * np.diff(fine[::2])
+        axes = [nodes for nodes, _ in rules]
+        axes[axis] = fine[::2]
+        points = np.moveaxis(self._points(axes), axis, -2).reshape(len(masses), len(axes[axis]), -1)
+        live = masses.sum(axis=1) > 1e-11 * masses.sum()
+        return points[live], masses[live]
+
+
+def _first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float) -> np.ndarray:
+    """Around each mode, at even steps of √(2 × the fall of the log density)."""
+    roots = np.arange(step, np.sqrt(2 * DEPTH) + step, step)
+    knots = np.zeros(0)
+    for mode, sections in modes:
+        offsets, heights = sections[axis].offsets, sections[axis].heights
+        # A section is narrower than the marginal where the coordinates are correlated.
+        stretch = mode.sd[axis] * np.sqrt(np.linalg.inv(mode.covariance)[axis, axis])
+        own = [np.zeros(1)]
+        for side in (slice(len(offsets) // 2, None), slice(len(offsets) // 2, None, -1)):
+            falls = np.maximum.accumulate(np.minimum(heights[side][0] - heights[side], 1e4))
+            found = np.interp(
+                roots, np.sqrt(2 * falls) + 1e-6 * np.arange(len(falls)), offsets[side]
+            )
+            own.append(found + (stretch - 1) / stretch * mode.sd[axis] * roots * np.sign(found))
+        knots = _merged(knots, np.unique(mode.point[axis] + np.concatenate(own)))
+    while len(knots) < 9:
+        knots = subdivided(knots, 2)
+    return knots
+
+
+def _merged(knots: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Without those that would nearly coincide with a knot, which a spline does not bear."""
+    if not len(knots):
+        return more
+    return np.union1d(
+        knots, more[np.abs(more[:, None] - knots).min(axis=1) > np.gradient(more) / 2]
+    )

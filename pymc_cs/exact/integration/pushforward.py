@@ -1,0 +1,121 @@
+"""The distribution of one function of several variables, without Monte Carlo error.
+
+Space is covered by parallel lines, along the axis on which the function varies most. Each line is
+cut into short segments, and a segment's mass is spread evenly between the function's values at its
+two ends. Summing over lines is then a quadrature of something smooth.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+_SCORES = np.linspace(-5, 5, 321)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A distribution on the line, tabulated as increasing values and their normal scores."""
+
+    values: np.ndarray
+    scores: np.ndarray
+
+    def cdf(self, point: float) -> float:
+        return float(ndtr(np.interp(point, self.values, self.scores, -np.inf, np.inf)))
+
+    def ppf(self, levels: np.ndarray) -> np.ndarray:
+        return np.interp(ndtri(levels), self.scores, self.values)
+
+    def density(self, points: np.ndarray) -> np.ndarray:
+        """For drawing: smoothed over a quarter of a normal score."""
+        centres = np.arange(self.scores[0] + 0.125, self.scores[-1] - 0.125, 0.05)
+        low, middle, high = (
+            np.interp(centres + s, self.scores, self.values) for s in (-0.125, 0, 0.125)
+        )
+        heights = np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi) * 0.25 / (high - low)
+        return np.interp(points, middle, heights, 0, 0)
+
+
+class Space(ABC):
+    """A joint distribution that can be cut into lines. Functions take points along a last axis."""
+
+    @abstractmethod
+    def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the segments (lines × ends × coordinates), and their masses."""
+
+    @property
+    @abstractmethod
+    def _probes(self) -> np.ndarray:
+        """Typical points, and the same moved a little along each axis: (1 + axes) × n × coords."""
+
+    def distribution(self, function: Function) -> Distribution:
+        probed = function(self._probes)
+        ranks = np.interp(probed, np.sort(probed[0]), np.arange(probed.shape[1]))
+        points, masses = self._lines(int(np.abs(ranks[1:] - ranks[0]).sum(axis=1).argmax()))
+        values, kept = function(points), masses > 1e-13 * masses.sum()
+        ends = values[:, :-1][kept], values[:, 1:][kept]
+        return _tabulate(np.minimum(*ends), np.maximum(*ends), masses[kept] / masses[kept].sum())
+
+
+def _tabulate(low: np.ndarray, high: np.ndarray, masses: np.ndarray) -> Distribution:
+    """Of even spreads over these intervals, at points that are near evenly spaced in score."""
+    rough = slice(None, None, 1 if len(low) < 20_000 else 7)
+    middles = (low[rough] + high[rough]) / 2
+    order = np.argsort(middles)
+    running = np.cumsum(masses[rough][order])
+    cuts = np.interp(ndtr(_SCORES) * running[-1], running, middles[order])
+    # Zero is where a sign's probability is read, and where a variance's distribution may bend.
+    cuts = np.unique(np.append(cuts, np.clip(0.0, cuts[0], cuts[-1])))
+    cuts = np.unique(np.append(cuts, (cuts[1:] + cuts[:-1]) / 2))
+    first, past = np.searchsorted(cuts, low, "right"), np.searchsorted(cuts, high)
+    below = np.cumsum(np.bincount(past, masses, len(cuts) + 1))[:-1]
+    counts = np.maximum(past - first, 0)
+    owner = np.repeat(np.arange(len(low)), counts)
+    cut = np.arange(len(owner)) + np.repeat(first - np.cumsum(counts) + counts, counts)
+    shares = (cuts[cut] - low[owner]) / (high - low)[owner]
+    below += np.bincount(cut, masses[owner] * shares, len(cuts))
+    return Distribution(cuts, ndtri(np.maximum.accumulate(np.clip(below, 1e-12, 1 - 1e-12))))
+
+
+class Independent(Space):
+    """Independent variables, each given by its quantile function."""
+
+    def __init__(self, quantiles: Sequence[Function]) -> None:
+        self._quantiles = quantiles
+
+    def points(self, levels: np.ndarray) -> np.ndarray:
+        columns = zip(self._quantiles, np.moveaxis(levels, -1, 0), strict=True)
+        return np.stack([quantile(column) for quantile, column in columns], axis=-1)
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        k = len(self._quantiles)
+        return self.points(ndtr(ndtri(even_levels(k, 128)) + 0.3 * np.eye(k + 1, k, -1)[:, None]))
+
+    @cached_property
+    def _across(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the lines are, and their weights. One other axis needs no Sobol points."""
+        if len(self._quantiles) > 2:
+            return self.points(even_levels(len(self._quantiles), 8192)), np.ones(8192)
+        scores = np.linspace(-4.8, 4.8, 49)
+        return self.points(ndtr(np.column_stack([scores, scores]))), np.exp(-(scores**2) / 2)
+
+    def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        across, weights = self._across
+        levels = ndtr(np.linspace(-4.8, 4.8, 321 if len(weights) < 100 else 129))
+        points = np.repeat(across[:, None], len(levels), axis=1)
+        points[..., axis] = self._quantiles[axis](levels)
+        return points, np.outer(weights, np.diff(levels))
+
+
+def even_levels(dimensions: int, count: int) -> np.ndarray:
+    """The same Sobol points in the unit cube on every call; ``count`` is a power of two."""
+    from scipy.stats import qmc  # slow to import
+
+    levels = qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random(count)
+    return np.clip(levels, 1e-12, 1 - 1e-12)
