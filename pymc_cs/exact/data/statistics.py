@@ -66,7 +66,8 @@ class Statistics:
     ) -> "Statistics":
         """Summarise rows whose groups are numbered by ``codes``; a weight repeats its row."""
         width = len(columns)
-        sizes = np.bincount(codes, weights, n_groups).astype(int)
+        sizes = np.bincount(codes, weights, n_groups)
+        sizes = sizes.astype(int if weights is None else weights.dtype)
         # Measuring from one member of each group makes a column that is constant in the group
         # centre to exactly zero, and spares the sums any large offset.
         member = np.zeros(n_groups, dtype=np.intp)

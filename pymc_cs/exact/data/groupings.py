@@ -1,0 +1,88 @@
+"""Several partitions of the same rows, and how they lie inside one another."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations, pairwise
+
+import numpy as np
+
+
+def parent_codes(fine: np.ndarray, coarse: np.ndarray, n_fine: int) -> np.ndarray | None:
+    """The coarse group of each fine one, or None if some fine group lies in two."""
+    parents = np.zeros(n_fine, dtype=np.intp)
+    parents[fine] = coarse
+    return parents if np.array_equal(parents.take(fine), coarse) else None
+
+
+class Groupings:
+    """Each row's group in each grouping, numbered from 0 without gaps.
+
+    Attributes
+    ----------
+    counts
+        The number of groups of each grouping.
+    parents
+        ``parents[fine, coarse]`` gives each fine group's coarse one, for every pair of groupings
+        in which the first is finer than the second. Nesting is read from the data.
+    """
+
+    def __init__(self, codes: Sequence[np.ndarray]) -> None:
+        self.codes = tuple(codes)
+        self.counts = tuple(int(own.max()) + 1 for own in codes)
+        self.parents: dict[tuple[int, int], np.ndarray] = {}
+        for fine, coarse in combinations(self.finest_first, 2):
+            found = parent_codes(codes[fine], codes[coarse], self.counts[fine])
+            if found is not None:
+                self.parents[fine, coarse] = found
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def finest_first(self) -> list[int]:
+        return sorted(range(len(self.counts)), key=lambda index: -self.counts[index])
+
+    @cached_property
+    def sizes(self) -> list[np.ndarray]:
+        """The number of rows in each group."""
+        return [np.bincount(codes) for codes in self.codes]
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """``inside[a, b]`` is 1 where a is b or is finer than b, and otherwise 0."""
+        inside = np.eye(len(self))
+        for pair in self.parents:
+            inside[pair] = 1
+        return inside
+
+    @cached_property
+    def chain(self) -> tuple[int, ...]:
+        """The nested groupings that have the most groups between them, finest first."""
+        best: dict[int, tuple[int, ...]] = {}
+        for index in reversed(self.finest_first):
+            above = [best[coarse] for fine, coarse in self.parents if fine == index]
+            best[index] = (index, *max(above, key=self._n_groups, default=()))
+        return max(best.values(), key=self._n_groups)
+
+    def _n_groups(self, chosen: tuple[int, ...]) -> int:
+        return sum(self.counts[index] for index in chosen)
+
+    @property
+    def crossed(self) -> tuple[int, ...]:
+        """The groupings outside ``chain``."""
+        return tuple(index for index in range(len(self)) if index not in self.chain)
+
+    @cached_property
+    def children(self) -> list[np.ndarray]:
+        """Along ``chain``, what each group holds: rows at first, then groups of the level below."""
+        above = [np.bincount(self.parents[pair]) for pair in pairwise(self.chain)]
+        return [self.sizes[self.chain[0]], *above]
+
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """The rows in a group: of the smallest full design if all are nested, else on average."""
+        if self.crossed:
+            return len(self.codes[0]) / np.array(self.counts)
+        spans = np.empty(len(self))
+        spans[list(self.chain)] = np.cumprod([float(held.max()) for held in self.children])
+        return spans
