@@ -13,16 +13,18 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs._arguments.labels import encode
 from pymc_cs.distributions import members
+from pymc_cs.distributions.grouped import LongRV
 from pymc_cs.distributions.parameters import current_value
-from pymc_cs.distributions.symbolic import DrawnRV, print_name
+from pymc_cs.distributions.symbolic import print_name
 
 
-class LongNormalRV(DrawnRV):
+class LongNormalRV(LongRV):
     name = "CSNormal"
     extended_signature = "[rng],[size],(m),(2),(),(n)->[rng],(n)"
     _print_name = print_name(name)
-    #: The label of each group code, where the groups were given as labels.
-    labels: pd.Index | None = None
+
+    def logp_by_group(self, value: Any, *params: Any) -> TensorVariable:
+        return logp_by_group(value, *params)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

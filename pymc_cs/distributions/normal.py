@@ -10,6 +10,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs.distributions import members
+from pymc_cs.distributions.grouped import GroupedRV
 from pymc_cs.distributions.long_normal import LongNormal, LongNormalRV, read_groups
 from pymc_cs.distributions.parameters import (
     as_float_tensor,
@@ -18,10 +19,10 @@ from pymc_cs.distributions.parameters import (
     has_tensor,
     last_axis,
 )
-from pymc_cs.distributions.symbolic import DrawnRV, print_name
+from pymc_cs.distributions.symbolic import print_name
 
 
-class CSNormalRV(DrawnRV):
+class CSNormalRV(GroupedRV):
     name = "CSNormal"
     extended_signature = "[rng],[size],(m),(2),(),()->[rng],(k)"
     _print_name = print_name(name)

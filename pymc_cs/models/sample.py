@@ -9,15 +9,12 @@ import pymc as pm
 from pymc_cs._arguments.checks import one_of, whole_number
 from pymc_cs._compat import current_model, datasets_of, inference_data
 from pymc_cs.exact.errors import NotConjugateError
-from pymc_cs.exact.solutions.solution import Draws
-from pymc_cs.models import reduced
-from pymc_cs.models.reading.conjugate import Reading
-from pymc_cs.models.recognize import examine
+from pymc_cs.models.readers import examine
+from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.models.results.empty_groups import without_empty_groups
 from pymc_cs.models.results.groups import Results
 from pymc_cs.models.results.options import Output, take_output
-from pymc_cs.posterior.drawing import draw
-from pymc_cs.posterior.posterior import solution_of
+from pymc_cs.models.understood import Drawn, Request, Understood
 
 _log = logging.getLogger("pymc_cs")
 
@@ -79,32 +76,36 @@ def sample(
     chains = whole_number("chains", 4 if chains is None else chains, 1)
     model, kwargs = current_model(model), pm_sample_kwargs
     output = take_output(model, log_likelihood, kwargs)
-    verdict, reading = examine(model)
+    try:
+        understood = examine(model)
+        reason = understood.reason
+    except NotUnderstood as error:
+        understood, reason = None, str(error)
     if method == "auto":
-        method = "conjugate" if verdict.conjugate else "nuts"
+        method = "conjugate" if understood and understood.conjugate else "nuts"
         if method == "nuts":
-            _log.warning("Sampling with NUTS. %s", verdict.reason)
+            _log.warning("Sampling with NUTS. %s", reason)
 
     results = Results(model, chains, output)
-    request = {"draws": draws, "chains": chains, "random_seed": random_seed}
-    solution = None if verdict.posterior is None else solution_of(verdict.posterior)
+    progressbar = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
+    request = Request(draws, chains, random_seed, kwargs.get("tune"), progressbar)
     if method == "nuts":
-        if reading and solution and reduced.is_worthwhile(solution, kwargs):
-            sampled, own = reduced.ReducedModel(solution).sample(**request, **kwargs)
-            results.chains = own["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
-            groups = _from_draws(results, reading, sampled) | {"sample_stats": own["sample_stats"]}
-            groups["posterior"].attrs |= own["posterior"].attrs
+        drawn = understood.reduced_nuts(request, kwargs) if understood else None
+        if drawn is None:
+            groups = _from_nuts(results, understood, request, kwargs)
         else:
-            groups = _from_nuts(results, reading, request | kwargs)
-    elif reading and solution and (verdict.conjugate or method != "conjugate"):
-        progressbar = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
-        sampled = draw(
-            solution, method, **request, tune=kwargs.get("tune"), progressbar=progressbar
-        )
-        groups = _from_draws(results, reading, sampled)
-        method = "gibbs" if method == "gibbs" else solution.method
+            groups = _from_draws(results, understood, drawn)
+    elif understood and getattr(understood, method):
+        drawn = understood.draw("gibbs" if method == "gibbs" else "exact", request)
+        groups = _from_draws(results, understood, drawn)
+        if method != "gibbs":
+            method = understood.method
+            if (log_evidence := understood.log_evidence) is not None:
+                groups["posterior"].attrs["cs_log_evidence"] = log_evidence
+    elif understood and method == "gibbs":
+        raise NotConjugateError(f"There is no Gibbs sampler for this model. {reason}")
     else:
-        raise NotConjugateError(verdict.reason)
+        raise NotConjugateError(reason)
 
     idata = _finished(groups, model, output)
     attrs = idata.posterior.attrs
@@ -112,29 +113,47 @@ def sample(
     return idata
 
 
-def _from_draws(results: Results, reading: Reading, draws: Draws) -> dict[str, Any]:
-    groups = {"posterior": results.posterior(reading.free_values(draws)), **results.data()}
+def _from_draws(results: Results, understood: Understood | None, drawn: Drawn) -> dict[str, Any]:
+    own = drawn.sampler_groups
+    if own:
+        results.chains = own["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
+    groups = {"posterior": results.posterior(drawn.values), **results.data()}
+    if own:
+        groups["sample_stats"] = own["sample_stats"]
+        groups["posterior"].attrs |= own["posterior"].attrs
     if results.output.log_likelihood:
-        groups["log_likelihood"] = results.log_likelihood(reading.log_likelihood(draws))
+        groups["log_likelihood"] = _log_likelihood(results, understood, drawn)
     return groups
 
 
-def _from_nuts(results: Results, reading: Reading | None, kwargs: dict[str, Any]) -> dict[str, Any]:
+def _log_likelihood(results: Results, understood: Understood | None, drawn: Drawn) -> Any:
+    arrays = understood.log_likelihood(drawn) if understood else None
+    if arrays is None:
+        return results.log_likelihood_of_any_model(drawn.values)
+    return results.log_likelihood(arrays)
+
+
+def _from_nuts(
+    results: Results, understood: Understood | None, request: Request, kwargs: dict[str, Any]
+) -> dict[str, Any]:
     model, output = results.model, results.output
     names = output.var_names
     if names is not None and output.log_likelihood:
         names = list(dict.fromkeys([*names, *(item.name for item in model.free_RVs)]))
-    idata = pm.sample(model=model, var_names=names, **kwargs)
+    idata = pm.sample(
+        request.draws,
+        chains=request.chains,
+        random_seed=request.random_seed,
+        model=model,
+        var_names=names,
+        **kwargs,
+    )
     # nutpie adds groups that are empty.
     groups = {name: found for name, found in datasets_of(idata).items() if found.data_vars}
     if output.log_likelihood:
         results.chains = groups["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
-        values = results.free_values(groups["posterior"])
-        groups["log_likelihood"] = (
-            results.log_likelihood(reading.log_likelihood(reading.draws_of(values)))
-            if reading
-            else results.log_likelihood_of_any_model(idata, values)
-        )
+        drawn = Drawn(results.free_values(groups["posterior"]))
+        groups["log_likelihood"] = _log_likelihood(results, understood, drawn)
     if output.var_names is not None:
         kept = [name for name in groups["posterior"].data_vars if name in output.var_names]
         groups["posterior"] = groups["posterior"][kept]

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_cs as cs
 from pymc_cs.exact.solutions.solution import Draws
-from pymc_cs.models.recognize import examine
+from pymc_cs.models.readers import examine
 from pymc_cs.posterior.posterior import solution_of
 from tests.stack import PYTHON
 
@@ -210,8 +210,9 @@ def log_posterior(solution, draws, precision):
 
 
 def assert_sound(model):
-    verdict, reading = examine(model)
+    verdict = cs.recognize(model)
     assert verdict.posterior is not None, verdict.reason
+    reading = examine(model).reading
     solution = solution_of(verdict.posterior)
     rng = np.random.default_rng(2)
     points = Draws(

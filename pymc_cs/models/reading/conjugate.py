@@ -16,14 +16,19 @@ from pymc_cs.models.reading.graph import ModelGraph
 from pymc_cs.models.reading.model_source import ModelSource, Template
 from pymc_cs.models.reading.normals import read_normal
 from pymc_cs.models.reading.residual import occupied_groups
-from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters, sort_variables
 
 
 class Reading:
     """A model that was understood. Building one raises ``NotUnderstood`` for any other."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self.graph = model, ModelGraph(model)
+        variables = sort_variables(model)
+        if variables.prior.ndim != 1:
+            raise NotUnderstood(
+                f"{variables.prior.name!r} is a batch of matrices; an exact posterior needs one."
+            )
+        self.model, self.graph = model, ModelGraph(model, variables, np.array([1.0, 0.0]))
         graph = self.graph
         self.is_precision = op_type(graph.prior) is CSPrecisionRV
         self.d, self.prior = self._read_prior()

@@ -13,9 +13,9 @@ from pymc_cs.models.reading.affine import Dependence
 from pymc_cs.models.reading.evaluate import Values, evaluate, inlined
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
+    Variables,
     normal_parameters,
     op_type,
-    sort_variables,
 )
 
 # The exact posterior costs the cube of this, and past it a sampler is likely to be quicker.
@@ -29,14 +29,11 @@ class ModelGraph:
     coefficients β are the entries of all the means, in order.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, variables: Variables, stand_in: np.ndarray) -> None:
+        """``stand_in`` is any valid value of the prior."""
         self.model = model
-        self.prior, self.means, self.observed = sort_variables(model)
-        if self.prior.ndim != 1:
-            raise NotUnderstood(
-                f"{self.prior.name!r} is a batch of matrices; an exact posterior needs just one."
-            )
-        self.known: Values = {self.prior: np.array([1.0, 0.0])}
+        self.prior, self.means, self.observed = variables
+        self.known: Values = {self.prior: stand_in}
         for variable in self.observed:
             self.known[variable] = np.asarray(evaluate(model.rvs_to_values[variable], {}))
         for variable in self.means:

@@ -26,11 +26,11 @@ class NormalReading(NamedTuple):
 def read_normal(graph: ModelGraph, variable: Variable, prior_d: int) -> NormalReading:
     normal, value, name = normal_parameters(variable), graph.known[variable], repr(variable.name)
     multiple = _covariance_multiple(graph, variable, normal, prior_d)
-    offset, design = _affine_mean(graph, variable, normal.mu)
+    offset, design = affine_mean(graph, variable, normal.mu)
     if variable in graph.means:
         design = design - np.moveaxis(graph.split(np.eye(graph.n_coefficients))[variable], 0, -1)
     shape = graph.shape(variable)
-    if value.shape != shape or not _broadcasts_to(offset.shape, shape):
+    if value.shape != shape or not broadcasts_to(offset.shape, shape):
         raise NotUnderstood(
             f"{name} has shape {shape}, but its values have shape {value.shape} and its mean "
             f"{offset.shape}; make them agree."
@@ -38,7 +38,7 @@ def read_normal(graph: ModelGraph, variable: Variable, prior_d: int) -> NormalRe
     is_scalar = op_type(variable) is ScalarMeanRV
     if is_scalar:
         value, offset, design = value[..., None], offset[..., None], design[..., None, :]
-    if not _broadcasts_to(multiple.shape, value.shape[:-1]):
+    if not broadcasts_to(multiple.shape, value.shape[:-1]):
         raise NotUnderstood(f"{name} has more covariances than groups; make their shapes agree.")
 
     absent = np.isnan(value)
@@ -62,7 +62,7 @@ def read_normal(graph: ModelGraph, variable: Variable, prior_d: int) -> NormalRe
     return NormalReading(residual, offset, d if is_scalar else None)
 
 
-def _affine_mean(
+def affine_mean(
     graph: ModelGraph, variable: Variable, mu: Variable
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean's constant part, and its coefficients along one more axis."""
@@ -119,6 +119,6 @@ def _covariance_multiple(
     return multiple / kappa
 
 
-def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(length in (1, wanted) for length, wanted in pairs)

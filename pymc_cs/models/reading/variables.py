@@ -1,5 +1,6 @@
 """Sorting a model's variables into the prior, the means and the observations."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,10 @@ NORMALS = (CSNormalRV, LongNormalRV, MvNormalRV, ScalarMeanRV, VectorMeanRV)
 
 class NotUnderstood(Exception):
     """The message names the variable at fault, and what would mend it."""
+
+
+class OtherKind(NotUnderstood):
+    """The model is not of the kind that this reader is for, so another's reason says more."""
 
 
 class Variables(NamedTuple):
@@ -60,30 +65,29 @@ def normal_parameters(variable: Variable) -> Normal:
     return Normal(**dict(zip(names, parameters(variable), strict=True)))
 
 
-def _family(variable: Variable) -> str:
+def quoted(variables: Iterable[Variable]) -> str:
+    return " and ".join(repr(variable.name) for variable in variables)
+
+
+def family(variable: Variable) -> str:
     op = variable.owner.op
     return str(getattr(op, "_print_name", [type(op).__name__])[0])
 
 
 def sort_variables(model: Any) -> Variables:
     """Refuse whatever adds to the density, or cuts its support, in a way that we do not model."""
-    if model.potentials:
-        raise NotUnderstood(
-            f"The Potential {model.potentials[0].name!r} changes the density; an exact posterior "
-            "needs a model without one."
-        )
     priors = [variable for variable in model.free_RVs if op_type(variable) in PRIORS]
     if len(priors) != 1:
-        names = " and ".join(repr(variable.name) for variable in priors) or "none"
-        raise NotUnderstood(
+        raise OtherKind(
             "An exact posterior needs exactly one free CSCovariance, CSPrecision or CSImproper "
-            f"variable; the model has {names}."
+            f"variable; the model has {quoted(priors) or 'none'}."
         )
     (prior,) = priors
+    require_no_potential(model)
     for variable in model.observed_RVs:
         if op_type(variable) not in NORMALS or op_type(variable) is ScalarMeanRV:
             raise NotUnderstood(
-                f"The observed {variable.name!r} is {_family(variable)}; an exact posterior needs "
+                f"The observed {variable.name!r} is {family(variable)}; an exact posterior needs "
                 "CSNormal or MvNormal, with no truncation, minibatches or imputation (CSNormal "
                 "takes NaN as it is)."
             )
@@ -96,7 +100,7 @@ def sort_variables(model: Any) -> Variables:
             )
         if op_type(variable) not in (FlatRV, *NORMALS):
             raise NotUnderstood(
-                f"{variable.name!r} has a {_family(variable)} prior; beside {prior.name!r}, an "
+                f"{variable.name!r} has a {family(variable)} prior; beside {prior.name!r}, an "
                 "exact posterior allows only means that are pm.Flat or CSMean."
             )
     for variable in model.basic_RVs:
@@ -108,11 +112,19 @@ def sort_variables(model: Any) -> Variables:
             )
         if np.dtype(variable.dtype).kind != "f":
             raise NotUnderstood(f"{variable.name!r} is {variable.dtype}; it must be a float.")
-    _require_plain_graphs(model)
+    require_plain_graphs(model)
     return Variables(prior, means, list(model.observed_RVs))
 
 
-def _require_plain_graphs(model: Any) -> None:
+def require_no_potential(model: Any) -> None:
+    if model.potentials:
+        raise NotUnderstood(
+            f"The Potential {model.potentials[0].name!r} changes the density; an exact posterior "
+            "needs a model without one."
+        )
+
+
+def require_plain_graphs(model: Any) -> None:
     graphs = {variable: [variable] for variable in model.deterministics}
     graphs |= {variable: variable.owner.inputs[1:] for variable in model.basic_RVs}
     for variable in model.observed_RVs:

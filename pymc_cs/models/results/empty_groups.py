@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cs.distributions.long_normal import LongNormalRV
-from pymc_cs.distributions.normal import CSNormalRV
+from pymc_cs.distributions.grouped import GroupedRV, LongRV
 from pymc_cs.distributions.parameters import current_value
 from pymc_cs.models.reading.residual import occupied_groups
-from pymc_cs.models.reading.variables import op_type, parameters
+from pymc_cs.models.reading.variables import parameters
 
 
 def without_empty_groups(log_likelihood: xr.Dataset, model: Any) -> xr.Dataset:
@@ -29,12 +28,14 @@ def without_empty_groups(log_likelihood: xr.Dataset, model: Any) -> xr.Dataset:
 
 
 def _occupied(model: Any, variable: Any) -> np.ndarray | None:
-    """The flat positions of the groups that have a member, for a ``CSNormal`` with fixed groups."""
-    if op_type(variable) not in (CSNormalRV, LongNormalRV):
+    """The flat positions of the groups that have a member, where the groups are fixed."""
+    op = variable.owner.op
+    if not isinstance(op, GroupedRV):
         return None
-    is_long = op_type(variable) is LongNormalRV
+    is_long = isinstance(op, LongRV)
     values = current_value(model.rvs_to_values[variable])
-    codes = current_value(parameters(variable)[-1]) if is_long else None
+    codes = current_value(op.group_codes(*parameters(variable))) if isinstance(op, LongRV) else None
     if values is None or (is_long and codes is None):
         return None
-    return occupied_groups(values, codes)
+    absent = np.isnan(values).all(axis=tuple(range(1 - op.ndim_supp, 0)))
+    return occupied_groups(np.where(absent, np.nan, 0.0), codes)

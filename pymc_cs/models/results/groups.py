@@ -9,9 +9,9 @@ import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 
-from pymc_cs._compat import datasets_of
-from pymc_cs.distributions.long_normal import LongNormalRV, logp_by_group
-from pymc_cs.models.reading.variables import op_type, parameters
+from pymc_cs._compat import datasets_of, inference_data
+from pymc_cs.distributions.grouped import LongRV
+from pymc_cs.models.reading.variables import parameters
 from pymc_cs.models.results.options import Output
 from pymc_cs.models.results.over_draws import evaluate_over_draws
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
@@ -69,21 +69,25 @@ class Results:
         """Label per-group log densities. Long data get a dimension for their groups."""
         dims, coords = {}, dict(self.coords)
         for name, array in arrays.items():
-            dims[name] = list(self.dims.get(name, [None] * array.ndim))[:-1]
-            if op_type(self.model[name]) is LongNormalRV:
+            op = self.model[name].owner.op
+            dims[name] = list(self.dims.get(name, [None] * array.ndim))[: array.ndim - 1]
+            if isinstance(op, LongRV):
                 dims[name] = [*dims[name][: array.ndim - 2], f"{name}_group"]
-                if (labels := self.model[name].owner.op.labels) is not None:
+                if (labels := op.labels) is not None:
                     coords[f"{name}_group"] = as_coordinate(labels)
         return draw_set(arrays, self.chains, dims, coords)
 
-    def log_likelihood_of_any_model(self, idata: Any, values: FreeValues) -> Any:
+    def log_likelihood_of_any_model(self, values: FreeValues) -> Any:
         """PyMC's own, except that for long data it would give only the total."""
-        long = [item for item in self.model.observed_RVs if op_type(item) is LongNormalRV]
+        long = [item for item in self.model.observed_RVs if isinstance(item.owner.op, LongRV)]
         others = [item.name for item in self.model.observed_RVs if item not in long]
-        graphs = [logp_by_group(item, *parameters(item)) for item in long]
+        graphs = [item.owner.op.logp_by_group(item, *parameters(item)) for item in long]
         arrays = zip((item.name for item in long), self._over_draws(graphs, values), strict=True)
         result = self.log_likelihood(dict(arrays))
         if others:
+            free = {item.name: value for item, value in values.items()}
+            posterior = draw_set(free, self.chains, self.dims, self.coords)
+            idata = inference_data({"posterior": posterior})
             pm.compute_log_likelihood(idata, var_names=others, model=self.model, progressbar=False)
             result = datasets_of(idata)["log_likelihood"].merge(result)
         return result

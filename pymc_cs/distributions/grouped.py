@@ -1,0 +1,30 @@
+"""What a distribution declares, to have its log-likelihood reported group by group."""
+
+from typing import Any
+
+import pandas as pd
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_cs.distributions.symbolic import DrawnRV
+
+
+class GroupedRV(DrawnRV):
+    """A variable of independent groups, in which NaN marks what is absent.
+
+    Its groups are its batch axes. A group with nothing present is left out of a log-likelihood.
+    """
+
+
+class LongRV(GroupedRV):
+    """The same for long data: the first axis of the support runs over the rows of all groups."""
+
+    #: The label of each group code, where the groups were given as labels.
+    labels: pd.Index | None = None
+
+    def group_codes(self, *params: Any) -> TensorVariable:
+        """For each row, the code of its independent group. By default, the last parameter."""
+        return params[-1]
+
+    def logp_by_group(self, value: Any, *params: Any) -> TensorVariable:
+        """The log density of each group along the last axis, in the order of the codes."""
+        raise NotImplementedError

@@ -1,0 +1,90 @@
+"""The model of one prior on the cone, with means that are flat or conjugate."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.exact.solutions.solution import Draws
+from pymc_cs.models import reduced
+from pymc_cs.models.reading.conjugate import Reading
+from pymc_cs.models.reading.variables import quoted
+from pymc_cs.models.understood import Drawn, Request, Understood
+from pymc_cs.posterior.drawing import draw
+from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
+
+
+class OneGrouping(Understood):
+    def __init__(self, model: Any) -> None:
+        self.reading = reading = Reading(model)
+        try:
+            self._posterior = posterior_of(reading.source, reading.prior, prior_name=None)
+        except ImproperPosteriorError as error:
+            raise ImproperPosteriorError(
+                f"{error} (The prior is {reading.graph.prior.name!r}.)"
+            ) from None
+
+    @property
+    def conjugate(self) -> bool:
+        return self._posterior.method == "conjugate"
+
+    @property
+    def reason(self) -> str:
+        return (_why_conjugate if self.conjugate else _why_not_closed)(self.reading)
+
+    @property
+    def gibbs(self) -> bool:
+        return True
+
+    @property
+    def posterior(self) -> CSPosterior:
+        return self._posterior
+
+    def draw(self, method: str, request: Request) -> Drawn:
+        draws = draw(solution_of(self._posterior), method, **vars(request))
+        return Drawn(self.reading.free_values(draws), draws)
+
+    def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray]:
+        is_own = isinstance(drawn.own, Draws)
+        return self.reading.log_likelihood(
+            drawn.own if is_own else self.reading.draws_of(drawn.values)
+        )
+
+    def reduced_nuts(self, request: Request, kwargs: dict[str, Any]) -> Drawn | None:
+        solution = solution_of(self._posterior)
+        if not reduced.is_worthwhile(solution, kwargs):
+            return None
+        draws, groups = reduced.ReducedModel(solution).sample(
+            draws=request.draws, chains=request.chains, random_seed=request.random_seed, **kwargs
+        )
+        return Drawn(self.reading.free_values(draws), draws, groups)
+
+
+def _why_conjugate(reading: Reading) -> str:
+    graph, n_groups = reading.graph, len(reading.source.sizes)
+    free = quoted([graph.prior, *graph.means])
+    if not n_groups:
+        return f"Nothing is observed, so the posterior of {free} is the prior."
+    return (
+        f"The {n_groups} group(s) of {reading.d} in {quoted(graph.observed)} update {free} in "
+        "closed form."
+    )
+
+
+def _why_not_closed(reading: Reading) -> str:
+    graph, sizes = reading.graph, reading.source.statistics.sizes
+    short = [
+        repr(contribution.name)
+        for contribution in reading.source.contributions()
+        if np.any(contribution.statistics().sizes < reading.d)
+    ]
+    if sizes.min() < sizes.max():
+        cause = f"Group sizes are unequal in {' and '.join(short)} ({sizes.min()} to {sizes.max()})"
+    elif short:
+        cause = (
+            f"The groups of {' and '.join(short)} have {sizes.max()} members where "
+            f"{graph.prior.name!r} has d={reading.d}"
+        )
+    else:
+        cause = f"A covariate of {quoted(graph.means)} varies both within and between groups"
+    return f"{cause}, so there is no closed form; method='exact' still solves it without MCMC."
