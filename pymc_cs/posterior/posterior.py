@@ -10,7 +10,6 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, positive_number
 from pymc_cs._compat import inference_data
-from pymc_cs.exact import cone
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns, NotConjugateError
 from pymc_cs.exact.prior import CSPrior
@@ -91,7 +90,7 @@ class CSPosterior:
 
     def icc_interval(self, prob: float = 0.95) -> tuple[float, float]:
         """The equal-tailed credible interval of the intraclass correlation."""
-        low, _, high = cone.icc(self._solution.ppf(equal_tails(prob)), self.d)
+        low, _, high = self._solution.icc_quantiles(equal_tails(prob))
         return float(low), float(high)
 
     def summary(self, prob: float = 0.95, *, group_size: float | None = None) -> pd.DataFrame:

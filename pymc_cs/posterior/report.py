@@ -31,7 +31,7 @@ def summary(
         marginals.reliability_marginals(solution, [1, group_size], levels),
     ]
     if terms:
-        parts.insert(0, marginals.coefficient_marginals(solution, levels))
+        parts.insert(0, marginals.linear_marginals(solution, np.eye(len(terms)), levels))
     return pd.DataFrame(
         np.vstack([np.column_stack(part) for part in parts]),
         index=[*coefficient_names(terms), *_OWN_ROWS],

@@ -16,6 +16,7 @@ LIMIT = 160.0
 _POSITIVE_EDGES = np.array([4, 8, 12, 16, 24, 32, 48, 64, 96, 128, LIMIT])
 _EDGES = np.concatenate([-_POSITIVE_EDGES[::-1], [0], _POSITIVE_EDGES])
 _TOLERANCE = 1e-9
+_NEGLIGIBLE = 1e-11
 _SPLIT = np.linspace(0, 1, 5)
 
 _DEGREE = 16
@@ -145,6 +146,12 @@ class LineDensity:
         """Nodes × columns; each column adds up to one."""
         heights = self.panels.heights.reshape(len(self.nodes), -1)
         return heights * self._spacing(self._rates) / self._total
+
+    @cached_property
+    def significant(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions among the nodes that carry weight in the first column, and that weight."""
+        kept = np.flatnonzero(self.weights[:, 0] > _NEGLIGIBLE)
+        return kept, self.weights[kept, 0] / self.weights[kept, 0].sum()
 
     def _spacing(self, rates: np.ndarray) -> np.ndarray:
         spacing = (self.panels.half_width * _WEIGHTS).reshape(-1, 1)

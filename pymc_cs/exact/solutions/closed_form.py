@@ -73,7 +73,7 @@ class ClosedForm(Solution):
     def cdf(self, log_ratio: float) -> float:
         return float(ratio_cdf(log_ratio - self._centre, self.decay[1], self.decay[0]))
 
-    def prob_positive(self) -> float:
+    def prob_positive(self, grouping: int = 0) -> float:
         return float(ratio_cdf(self._centre, *self.decay))
 
     def ppf(self, levels: np.ndarray) -> np.ndarray:

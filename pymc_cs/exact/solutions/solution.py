@@ -1,38 +1,33 @@
-"""What every exact posterior offers, however it was obtained."""
+"""The posterior of one grouping, whose points lie on a line: log t."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cs.exact import cone
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.line import LineDensity
-from pymc_cs.exact.normal import LOG_2PI
 from pymc_cs.exact.prior import CSPrior, log_kernel_integral
+from pymc_cs.exact.solutions.base import (
+    BaseSolution,
+    Conditionals,
+    Mixture,
+    mean_per_unit_scale,
+)
+from pymc_cs.exact.solutions.base import Draws as Draws
 
 
-class Draws(NamedTuple):
-    """Draws of the coefficients (draws × p) and of the two eigenvalues."""
+class Solution(BaseSolution):
+    """w | t is InverseGamma(``shape``, ``scale(log t)``), and β | t, w is normal."""
 
-    beta: np.ndarray
-    between: np.ndarray
-    within: np.ndarray
-
-
-class Solution(ABC):
-    """A posterior in three steps: log t; then w given t; then β given t and w.
-
-    w | t is InverseGamma(``shape``, ``scale(log t)``), and β | t, w is normal.
-    """
-
-    method: str
     #: The rates at which the log density of log t falls towards −∞ and +∞.
     decay: tuple[float, float]
 
     def __init__(self, data: Whitened, prior: CSPrior, d: int) -> None:
         self.data, self.prior, self.d = data, prior, d
-        self.residual_dof = data.n_rows - data.n_coefficients
+        self.spans = np.array([d])
         self.shape = prior.between[0] + prior.within[0] + self.residual_dof / 2
 
     @abstractmethod
@@ -55,15 +50,37 @@ class Solution(ABC):
     def ppf(self, levels: np.ndarray) -> np.ndarray:
         """The quantiles of log t."""
 
-    @abstractmethod
-    def draw(self, count: int, rng: np.random.Generator) -> Draws:
-        """Independent draws."""
+    def conditionals(self, points: np.ndarray) -> Conditionals:
+        return Conditionals(self.scale(points[:, 0]), *self.coefficients(points[:, 0]))
 
-    @abstractmethod
-    def _log_kernel_integral(self) -> float:
-        """The log integral of likelihood × unnormalised prior, without the powers of 2π."""
+    def mixtures(self, n_quantities: int, kinked: bool = False) -> Iterator[Mixture]:
+        return self.mixtures_of(self.line, n_quantities)
 
-    def prob_positive(self) -> float:
+    def mixtures_of(self, line: LineDensity, n_quantities: int) -> Iterator[Mixture]:
+        """As ``mixtures``, for the density of log t or a part of it."""
+        kept, weights = line.significant
+        yield Mixture(self, line.nodes[kept, None], weights)
+
+    def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        line, weights = self.line, self.line.weights[:, 0]
+        centres, spreads = Mixture(self, line.nodes[:, None], weights).projected(matrix)
+        mean = centres @ weights
+        variance = line.mean_of(spreads.T) * mean_per_unit_scale(self.shape)
+        variance += (centres - mean[:, None]) ** 2 @ weights
+        mean[np.isinf(line.mean_of(spreads.T, 0.5)) | (self.shape <= 0.5)] = np.nan
+        return mean, variance
+
+    def components(self, draws: Draws) -> np.ndarray:
+        return cone.entries(draws.between, draws.within, self.d)[1][:, None]
+
+    def iccs(self, draws: Draws) -> np.ndarray:
+        variance, covariance = cone.entries(draws.between, draws.within, self.d)
+        return (covariance / variance)[:, None]
+
+    def icc_quantiles(self, levels: np.ndarray, grouping: int = 0) -> np.ndarray:
+        return cone.icc(self.ppf(levels), self.d)
+
+    def prob_positive(self, grouping: int = 0) -> float:
         return 1 - self.cdf(0.0)
 
     @cached_property
@@ -80,14 +97,5 @@ class Solution(ABC):
             )
         return line
 
-    @property
-    def log_normalizer(self) -> float:
-        """The log integral of likelihood × unnormalised prior, with density 1 for β."""
-        return self._log_kernel_integral() - self.residual_dof / 2 * LOG_2PI
-
-    @property
-    def log_evidence(self) -> float:
-        """As ``log_normalizer`` for the normalised prior; NaN if the prior is improper."""
-        if not self.prior.proper:
-            return float("nan")
-        return self.log_normalizer - log_kernel_integral(self.prior)
+    def _log_prior_mass(self) -> float:
+        return log_kernel_integral(self.prior) if self.prior.proper else float("nan")

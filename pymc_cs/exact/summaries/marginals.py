@@ -11,12 +11,11 @@ import numpy as np
 from scipy.special import gammaincc, gammainccinv, stdtr, stdtrit
 
 from pymc_cs.exact import cone
-from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.line import LineDensity, series_error
+from pymc_cs.exact.solutions.base import BaseSolution, mean_per_unit_scale
 from pymc_cs.exact.solutions.solution import Solution
 
 VARIANCES = ("variance", "covariance", "within_variance")
-_NEGLIGIBLE = 1e-11
 
 
 class Marginals(NamedTuple):
@@ -31,12 +30,6 @@ class Marginals(NamedTuple):
 def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
     """Each of ``VARIANCES`` divided by w: values of t × 3."""
     return np.column_stack([*cone.entries(np.exp(log_ratio), 1.0, d), np.ones_like(log_ratio)])
-
-
-def significant_nodes(line: LineDensity) -> tuple[np.ndarray, np.ndarray]:
-    """The positions among the line's nodes that carry weight, and their weights."""
-    kept = np.flatnonzero(line.weights[:, 0] > _NEGLIGIBLE)
-    return kept, line.weights[kept, 0] / line.weights[kept, 0].sum()
 
 
 def reliability_marginals(solution: Solution, sizes: list[float], levels: np.ndarray) -> Marginals:
@@ -56,7 +49,7 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
     """The posteriors of ``VARIANCES``. Moments that do not exist are infinite."""
     line, shape = solution.line, solution.shape
     scales = _variance_scales(solution, line)
-    mean = line.mean_of(scales) * _mean_per_unit_scale(shape)
+    mean = line.mean_of(scales) * mean_per_unit_scale(shape)
     mean[~np.isfinite(mean)] = np.inf
     if np.isinf(mean[2]):
         mean[1] = np.nan  # both of the covariance's tails are too heavy
@@ -78,23 +71,15 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
     return Marginals(mean, sd, quantiles, np.array([1, solution.prob_positive(), 1]))
 
 
-def coefficient_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
-    """The posterior of each coefficient."""
-    line, shape, p = solution.line, solution.shape, solution.data.n_coefficients
-    centres, spreads = np.empty((2, len(line.nodes), p))
-    for block in blocks(len(line.nodes), p * p, 2**20):
-        centres[block], root = solution.coefficients(line.nodes[block])
-        spreads[block] = np.einsum("ijk,ijk->ij", root, root)
-    spreads *= solution.scale(line.nodes)[:, None]
-
-    mean = line.weights[:, 0] @ centres
-    variance = line.mean_of(spreads) * _mean_per_unit_scale(shape)
-    variance += line.weights[:, 0] @ (centres - mean) ** 2
-    mean[np.isinf(line.mean_of(spreads, 0.5)) | (shape <= 0.5)] = np.nan
-    kept, weights = significant_nodes(line)
-    quantiles = student_quantiles(weights, centres[kept].T, spreads[kept].T, shape, levels)
-    positive = weights @ stdtr(2 * shape, centres[kept] / np.sqrt(spreads[kept] / shape))
-    return Marginals(mean, np.sqrt(variance), quantiles, np.minimum(positive, 1))
+def linear_marginals(solution: BaseSolution, matrix: np.ndarray, levels: np.ndarray) -> Marginals:
+    """The posterior of each row of matrix·β."""
+    *_, mixture = solution.mixtures(len(matrix))
+    (centres, spreads), weights, shape = mixture.projected(matrix), mixture.weights, solution.shape
+    moments = solution.heavy_moments(matrix)
+    assert moments is not None
+    quantiles = student_quantiles(weights, centres, spreads, shape, levels)
+    positive = stdtr(2 * shape, centres / np.sqrt(spreads / shape)) @ weights
+    return Marginals(moments[0], np.sqrt(moments[1]), quantiles, np.minimum(positive, 1))
 
 
 def student_quantiles(
@@ -118,11 +103,6 @@ def _variance_scales(solution: Solution, line: LineDensity) -> np.ndarray:
     return solution.scale(line.nodes)[:, None] * per_unit_within(line.nodes, solution.d)
 
 
-def _mean_per_unit_scale(shape: float) -> float:
-    """Of an inverse gamma."""
-    return 1 / (shape - 1) if shape > 1 else np.inf
-
-
 def _variance(line: LineDensity, values: np.ndarray) -> np.ndarray:
     """About the mean, because the two raw moments of a narrow posterior would cancel."""
     mean = line.mean_of(values)
@@ -140,7 +120,7 @@ def _inverse_gamma_cdf(point: np.ndarray, scale: np.ndarray, shape: float) -> np
 def _inverse_gamma_quantiles(
     line: LineDensity, scales: np.ndarray, shape: float, levels: np.ndarray
 ) -> np.ndarray:
-    kept, weights = significant_nodes(line)
+    kept, weights = line.significant
     # Far below the typical size, so that the search is on a log scale in either direction.
     unit = 1e-3 * np.abs(scales[kept][np.argmax(weights), 2]) / shape
     scales = scales[kept].T / unit

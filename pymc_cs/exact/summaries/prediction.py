@@ -6,7 +6,7 @@ from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.normal import absent_members
 from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.summaries.marginals import significant_nodes, student_quantiles
+from pymc_cs.exact.summaries.marginals import student_quantiles
 
 
 def log_ratio_for_one_more(d: int) -> float:
@@ -27,7 +27,7 @@ def predict(
 
     ``sizes`` and ``means`` (of z = [X y]) describe each row's group; a new group has size 0.
     """
-    kept, weights = significant_nodes(line)
+    kept, weights = line.significant
     nodes = line.nodes[kept]
     estimates, roots = solution.coefficients(nodes)
     scales = solution.scale(nodes)
