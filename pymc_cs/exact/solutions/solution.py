@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_cs.exact import cone
 from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.integration.gauss import GaussRules
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.prior import CSPrior, log_kernel_integral
 from pymc_cs.exact.solutions.base import (
@@ -17,6 +18,11 @@ from pymc_cs.exact.solutions.base import (
     mean_per_unit_scale,
 )
 from pymc_cs.exact.solutions.base import Draws as Draws
+
+# For so few quantities, finding a Gauss rule costs more than it saves.
+_FEW = 12
+# A tail that falls at this rate adds nothing to a variance beyond the significant nodes.
+_LIGHT_TAIL = 4
 
 
 class Solution(BaseSolution):
@@ -59,9 +65,24 @@ class Solution(BaseSolution):
     def mixtures_of(self, line: LineDensity, n_quantities: int) -> Iterator[Mixture]:
         """As ``mixtures``, for the density of log t or a part of it."""
         kept, weights = line.significant
-        yield Mixture(self, line.nodes[kept, None], weights)
+        nodes = line.nodes[kept]
+        if n_quantities + self.data.n_coefficients**2 / 30 > _FEW:
+            # Predictions bend at t = 1, so each side of it has its own rule.
+            sides = [side for side in (nodes < 0, nodes >= 0) if side.any()]
+            rules = [
+                (GaussRules(nodes[side], weights[side]), weights[side].sum()) for side in sides
+            ]
+            count = 2.0 + min(10 * GaussRules(nodes, weights).sd, 6)
+            while 2 * count < len(nodes):
+                parts = [(*own.rule(round(count)), mass) for own, mass in rules]
+                points = np.concatenate([points for points, _, _ in parts])[:, None]
+                yield Mixture(self, points, np.concatenate([own * mass for _, own, mass in parts]))
+                count = max(1.5 * count, count + 1.5)
+        yield Mixture(self, nodes[:, None], weights)
 
     def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        if min(*self.decay, self.shape) >= _LIGHT_TAIL:
+            return None
         line, weights = self.line, self.line.weights[:, 0]
         centres, spreads = Mixture(self, line.nodes[:, None], weights).projected(matrix)
         mean = centres @ weights

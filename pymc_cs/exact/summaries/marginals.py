@@ -1,30 +1,21 @@
-"""Means, standard deviations and quantiles of single quantities, with no Monte Carlo error.
+"""The variances and correlations of one grouping, with no Monte Carlo error.
 
-Given t, a variance is an inverse gamma and a linear function of β is a Student t. Their posteriors
-are mixtures of those over the nodes of the density of log t.
+Given t, a variance is an inverse gamma, so its posterior is a mixture of those over the nodes of
+the density of log t.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import gammaincc, gammainccinv, stdtr, stdtrit
+from scipy.special import gammaincc, gammainccinv, gammaln
 
 from pymc_cs.exact import cone
 from pymc_cs.exact.integration.line import LineDensity, series_error
-from pymc_cs.exact.solutions.base import BaseSolution, mean_per_unit_scale
+from pymc_cs.exact.solutions.base import mean_per_unit_scale
 from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries.inversion import invert
+from pymc_cs.exact.summaries.student import Marginals as Marginals
+from pymc_cs.exact.summaries.student import linear_marginals as linear_marginals
 
 VARIANCES = ("variance", "covariance", "within_variance")
-
-
-class Marginals(NamedTuple):
-    """Summaries of several quantities; ``quantiles`` is quantities × levels."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    quantiles: np.ndarray
-    prob_positive: np.ndarray
 
 
 def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
@@ -59,44 +50,20 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
 
     # With few, large groups w is known so well that the conditional CDF is nearly a step in t,
     # and the panels must be split around it.
+    quantiles = _inverse_gamma_quantiles(line, scales, shape, levels, None)
     for _ in range(12):
-        quantiles = _inverse_gamma_quantiles(line, scales, shape, levels)
-        below = _inverse_gamma_cdf(quantiles, scales[:, :, None], shape)
         mass = line.weights[:, 0].reshape(line.panels.nodes.shape).sum(axis=1)
-        error = series_error(below.reshape(*line.panels.nodes.shape, -1)).max(axis=1) * mass
+        live = np.flatnonzero(mass > 1e-8)
+        by_panel = scales.reshape(*line.panels.nodes.shape, -1, 1)[live]
+        below = _inverse_gamma(quantiles, by_panel, shape)[0]
+        error = np.zeros(len(mass))
+        error[live] = series_error(below.reshape(*below.shape[:2], -1)).max(axis=1) * mass[live]
         if error.max() < 1e-7:
             break
         line = line.split(error >= 1e-7)
         scales = _variance_scales(solution, line)
+        quantiles = _inverse_gamma_quantiles(line, scales, shape, levels, quantiles)
     return Marginals(mean, sd, quantiles, np.array([1, solution.prob_positive(), 1]))
-
-
-def linear_marginals(solution: BaseSolution, matrix: np.ndarray, levels: np.ndarray) -> Marginals:
-    """The posterior of each row of matrix·β."""
-    *_, mixture = solution.mixtures(len(matrix))
-    (centres, spreads), weights, shape = mixture.projected(matrix), mixture.weights, solution.shape
-    moments = solution.heavy_moments(matrix)
-    assert moments is not None
-    quantiles = student_quantiles(weights, centres, spreads, shape, levels)
-    positive = stdtr(2 * shape, centres / np.sqrt(spreads / shape)) @ weights
-    return Marginals(moments[0], np.sqrt(moments[1]), quantiles, np.minimum(positive, 1))
-
-
-def student_quantiles(
-    weights: np.ndarray, centres: np.ndarray, spreads: np.ndarray, shape: float, levels: np.ndarray
-) -> np.ndarray:
-    """Quantiles of mixtures of N(centre, spread / Gamma(shape)); arrays are quantities × nodes."""
-    widths = np.sqrt(spreads / shape)
-    heaviest = np.argmax(weights)
-    origin = centres[:, heaviest, None]
-    unit = np.maximum(widths[:, heaviest, None], np.finfo(float).tiny ** 0.25)
-    centres, widths = (centres - origin) / unit, np.maximum(widths / unit, 1e-100)
-
-    def cdf(point: np.ndarray, quantity: np.ndarray) -> np.ndarray:
-        return stdtr(2 * shape, (point[:, None] - centres[quantity]) / widths[quantity]) @ weights
-
-    conditional = centres[:, None] + widths[:, None] * stdtrit(2 * shape, levels)[:, None]
-    return origin + unit * _mixture_quantiles(cdf, conditional, levels)
 
 
 def _variance_scales(solution: Solution, line: LineDensity) -> np.ndarray:
@@ -109,49 +76,58 @@ def _variance(line: LineDensity, values: np.ndarray) -> np.ndarray:
     return line.mean_of(values - np.where(np.isfinite(mean), mean, 0), 2)
 
 
-def _inverse_gamma_cdf(point: np.ndarray, scale: np.ndarray, shape: float) -> np.ndarray:
-    """P(scale / Gamma(shape) ≤ point), where the scale may have either sign."""
+def _inverse_gamma(
+    point: np.ndarray, scale: np.ndarray, shape: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distribution function and density of scale / Gamma(shape); scale may have either sign."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        nearer_zero = gammaincc(shape, np.abs(scale / point))
-    same_side = np.sign(scale) * np.sign(point) > 0
-    return np.where(same_side, np.where(scale > 0, nearer_zero, 1 - nearer_zero), scale <= point)
+        gamma = scale / point
+        logs = shape * np.log(gamma) - gamma - gammaln(shape)
+    # Most nodes are so far from the point that their share is all or nothing.
+    near = logs > -32
+    nearer_zero = ((gamma > 0) & (gamma < shape)).astype(float)
+    nearer_zero[near] = gammaincc(shape, gamma[near])
+    below = np.where(gamma > 0, np.where(scale > 0, nearer_zero, 1 - nearer_zero), scale <= point)
+    density = np.zeros(gamma.shape)
+    np.divide(np.exp(np.where(near, logs, 0)), np.abs(point), out=density, where=near)
+    return below, density
 
 
 def _inverse_gamma_quantiles(
-    line: LineDensity, scales: np.ndarray, shape: float, levels: np.ndarray
+    line: LineDensity,
+    scales: np.ndarray,
+    shape: float,
+    levels: np.ndarray,
+    start: np.ndarray | None,
 ) -> np.ndarray:
     kept, weights = line.significant
     # Far below the typical size, so that the search is on a log scale in either direction.
     unit = 1e-3 * np.abs(scales[kept][np.argmax(weights), 2]) / shape
     scales = scales[kept].T / unit
 
-    def cdf(point: np.ndarray, quantity: np.ndarray) -> np.ndarray:
-        return _inverse_gamma_cdf(point[:, None], scales[quantity], shape) @ weights
+    def cdf(point: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below, density = _inverse_gamma(point[:, None], scales[quantity], shape)
+        return below @ weights, density @ weights
 
     upward, downward = (
         np.maximum(gammainccinv(shape, tail), 1e-150)[:, None] for tail in (levels, 1 - levels)
     )
     conditional = scales[:, None] / np.where(scales[:, None] > 0, upward, downward)
-    return unit * _mixture_quantiles(cdf, conditional, levels)
-
-
-def _mixture_quantiles(
-    cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], conditional: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    """Invert mixtures' CDFs, given their components' quantiles: quantities × levels × nodes."""
-    from scipy.optimize.elementwise import find_root  # slow to import, and draws do not need it
-
-    low = np.arcsinh(conditional.min(axis=2)).ravel() - 1e-6
-    high = np.arcsinh(conditional.max(axis=2)).ravel() + 1e-6
-    quantity, level = np.divmod(np.arange(len(low)), len(levels))
-
-    def excess(point: np.ndarray, quantity: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return cdf(np.sinh(point), quantity.astype(int)) - level
-
-    roots = find_root(
-        excess,
-        (low, high),
-        args=(quantity, levels[level]),
-        tolerances={"xatol": 1e-10, "xrtol": 1e-12, "fatol": 1e-9 * levels.min()},
+    start = (
+        _rough_quantiles(scales / shape, weights, shape, levels) if start is None else start / unit
     )
-    return np.sinh(roots.x).reshape(conditional.shape[:2])
+    return unit * invert(cdf, conditional, start, levels)
+
+
+def _rough_quantiles(
+    centres: np.ndarray, weights: np.ndarray, shape: float, levels: np.ndarray
+) -> np.ndarray:
+    """The centres' own quantiles, widened by the spread about one of them."""
+    found = np.empty((len(centres), len(levels)))
+    for row, own in zip(found, centres, strict=True):
+        order = np.argsort(own)
+        running = np.cumsum(weights[order]) - weights[order] / 2
+        median, *ends = np.interp(np.append(0.5, levels), running, own[order])
+        noise = median * (shape / np.maximum(gammainccinv(shape, levels), 1e-150) - 1)
+        row[:] = median + np.sign(levels - 0.5) * np.hypot(ends - median, noise)
+    return found

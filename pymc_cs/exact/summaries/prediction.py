@@ -5,8 +5,9 @@ import numpy as np
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.normal import absent_members
+from pymc_cs.exact.solutions.base import Mixture
 from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.summaries.marginals import student_quantiles
+from pymc_cs.exact.summaries.student import student_marginals
 
 
 def log_ratio_for_one_more(d: int) -> float:
@@ -27,26 +28,29 @@ def predict(
 
     ``sizes`` and ``means`` (of z = [X y]) describe each row's group; a new group has size 0.
     """
-    kept, weights = line.significant
-    nodes = line.nodes[kept]
-    estimates, roots = solution.coefficients(nodes)
-    scales = solution.scale(nodes)
-    result = np.empty((len(design), 1 + len(levels)))
-    for rows in blocks(len(design), len(nodes) * (design.shape[1] + 4), 2**20):
-        shrinkage, shared = absent_members(sizes[rows, None], np.exp(nodes), 1.0, solution.d)
-        if not observation:
-            # A group has a level of its own only where σ2 > 0; elsewhere it is the population's.
-            shrinkage = np.maximum(shrinkage, 0)
-        contrasts = design[rows, None, :] - shrinkage[:, :, None] * means[rows, None, :-1]
-        centres = np.einsum("rnj,nj->rn", contrasts, estimates) + shrinkage * means[rows, -1:]
-        spreads = np.sum((np.swapaxes(contrasts, 0, 1) @ roots) ** 2, axis=2).T
-        if observation:
-            spreads += np.maximum(1 + shared, 0)
-        else:
-            spreads += np.maximum(shared, 0) * (sizes[rows, None] > 0)
-        result[rows, 0] = centres @ weights
-        if len(levels):
-            result[rows, 1:] = student_quantiles(
-                weights, centres, spreads * scales, solution.shape, levels
-            )
-    return result
+
+    def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centres, spreads = np.empty((2, len(mixture.points), len(chosen)))
+        for at, (scale, estimate, root) in mixture.parts():
+            ratio = np.exp(mixture.points[at])
+            for part in blocks(len(chosen), len(ratio) * root.shape[2], 2**18):
+                rows = chosen[part]
+                shrinkage, shared = absent_members(sizes[rows], ratio, 1.0, solution.d)
+                if observation:
+                    own = np.maximum(1 + shared, 0)
+                else:
+                    # A group has a level of its own only where σ2 > 0.
+                    shrinkage = np.maximum(shrinkage, 0)
+                    own = np.maximum(shared, 0) * (sizes[rows] > 0)
+                contrasts = design[rows].T - shrinkage[:, None] * means[rows, :-1].T
+                loaded = np.swapaxes(root, 1, 2) @ contrasts
+                centres[at, part] = (estimate[:, None] @ contrasts)[:, 0]
+                centres[at, part] += shrinkage * means[rows, -1]
+                spreads[at, part] = scale[:, None] * (
+                    own + np.einsum("njr,njr->nr", loaded, loaded)
+                )
+        return centres.T, spreads.T
+
+    mixtures = solution.mixtures_of(line, len(design))
+    found = student_marginals(mixtures, given, len(design), solution.shape, levels)
+    return np.column_stack([found.mean, found.quantiles])
