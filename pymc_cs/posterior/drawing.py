@@ -9,7 +9,7 @@ from pymc_cs._arguments.checks import whole_number
 from pymc_cs.exact.solutions.solution import Draws, Solution
 
 _log = logging.getLogger("pymc_cs")
-_ENOUGH_PER_CHAIN = 100
+ENOUGH_PER_CHAIN = 100
 
 
 def draw(
@@ -23,14 +23,7 @@ def draw(
 ) -> Draws:
     """``chains`` × ``draws`` draws: from the Gibbs sampler, or else independent and exact."""
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
-    if isinstance(random_seed, np.random.RandomState):
-        random_seed = random_seed.randint(2**31, size=4)
-    try:
-        rng = np.random.default_rng(random_seed)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`random_seed` must be a whole number from 0 up, or a Generator; got {random_seed!r}."
-        ) from None
+    rng = generator(random_seed)
     # With nothing observed, every Gibbs step is a fresh draw from the prior.
     if method != "gibbs" or solution.data.n_rows == 0:
         return solution.draw(chains * draws, rng)
@@ -43,6 +36,17 @@ def draw(
     return result
 
 
+def generator(random_seed: Any) -> np.random.Generator:
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`random_seed` must be a whole number from 0 up, or a Generator; got {random_seed!r}."
+        ) from None
+
+
 def _warn_if_mixing_slowly(draws: Draws, chains: int) -> None:
     import arviz as az
 
@@ -50,7 +54,7 @@ def _warn_if_mixing_slowly(draws: Draws, chains: int) -> None:
     if columns.shape[1] < 4 * chains:
         return
     effective = min(float(az.ess(column.reshape(chains, -1))) for column in columns)
-    if effective < _ENOUGH_PER_CHAIN * chains:
+    if effective < ENOUGH_PER_CHAIN * chains:
         _log.warning(
             "The Gibbs chains hold only about %d effective draws. Take more, or use "
             "method='exact', whose draws are independent.",

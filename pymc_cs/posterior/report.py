@@ -47,23 +47,27 @@ def describe_prior(prior: CSPrior, name: str | None) -> str:
     return f"{name}: {numbers}" if name else numbers
 
 
-def facts(
-    solution: Solution, source: Source, prior_name: str | None, size: float
-) -> dict[str, str]:
-    """What a reader needs beside the table."""
-    sizes, positive = source.sizes, solution.prob_positive()
+def describe_rows(sizes: np.ndarray, n_dropped: int) -> str:
     data = "no observations"
     if len(sizes):
         span = " to ".join(map(str, sorted({sizes.min(), sizes.max()})))
         data = f"{sizes.sum():,} rows in {len(sizes):,} groups of {span}"
-    if source.n_dropped:
-        data += f"; {source.n_dropped:,} row(s) dropped for missing values"
+    if n_dropped:
+        data += f"; {n_dropped:,} row(s) dropped for missing values"
+    return data
+
+
+def facts(
+    solution: Solution, source: Source, prior_name: str | None, size: float
+) -> dict[str, str]:
+    """What a reader needs beside the table."""
+    positive = solution.prob_positive()
     probability = f"{positive:.4f}"
     if not 1e-4 <= positive <= 1 - 1e-4:
         probability = "< 0.0001" if positive < 0.5 else "> 0.9999"
     return {
         "Model": source.description,
-        "Data": data,
+        "Data": describe_rows(source.sizes, source.n_dropped),
         "Prior": f"{describe_prior(solution.prior, prior_name)}, for d={solution.d}",
         "Method": f"{solution.method} ({_METHODS[solution.method]}; exact)",
         "Reliability": f"of the mean of {size:.4g} members",
