@@ -34,7 +34,7 @@ def predictions(
             values[chosen] = predict(solution, line, design[chosen], *groups, observation, levels)
 
     table = np.full((len(rows.index), values.shape[1]), np.nan)
-    table[rows.usable] = values[inverse.ravel()]
+    table[rows.usable] = values[inverse.ravel()] + np.reshape(rows.offset, (-1, 1))
     known_group = np.zeros(len(table), dtype=bool)
     known_group[rows.usable] = known
     return pd.DataFrame(table, rows.index, ["mean", *level_names(levels)]).assign(
@@ -59,7 +59,8 @@ def group_means(solution: Solution, source: Source, levels: np.ndarray) -> pd.Da
     sizes = source.sizes
     means = source.statistics.means[: len(sizes)]
     values = predict(solution, solution.line, means[:, :-1], sizes, means, False, levels)
+    values = values + np.reshape(source.group_offsets, (-1, 1))
     table = pd.DataFrame(values, source.labels, ["mean", *level_names(levels)])
     table.insert(0, "size", sizes)
-    table.insert(1, "observed_mean", means[:, -1])
+    table.insert(1, "observed_mean", means[:, -1] + source.group_offsets)
     return table

@@ -52,6 +52,8 @@ class NewRows:
     codes: np.ndarray
     usable: np.ndarray
     index: pd.Index
+    #: Added to the prediction of each usable row.
+    offset: np.ndarray | float = 0.0
 
 
 class Source(ABC):
@@ -65,6 +67,8 @@ class Source(ABC):
     sizes: np.ndarray
     labels: pd.Index
     n_dropped: int = 0
+    #: Each group's mean of the formula's offset, which ``statistics`` has taken off the response.
+    group_offsets: np.ndarray | float = 0.0
     #: The part of the log evidence that the statistics do not show.
     log_constant: float = 0.0
 
