@@ -6,7 +6,7 @@ from typing import Any
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of
-from pymc_cs.tables.reading import read_source
+from pymc_cs.tables.sources import read_source
 
 
 def fit(

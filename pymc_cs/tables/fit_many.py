@@ -11,12 +11,12 @@ from pymc_cs._arguments.checks import equal_tails
 from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.prior import CSPrior, agreed_size
-from pymc_cs.tables import advice
 from pymc_cs.tables.fit import choose_prior
-from pymc_cs.tables.formula import require_columns
-from pymc_cs.tables.frames import Frame
 from pymc_cs.tables.outcomes import OK, Block, SharedDesign
-from pymc_cs.tables.reading import frame_reader, is_dask
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.forms import frame_reader, is_dask
+from pymc_cs.tables.reading.formula import require_columns
+from pymc_cs.tables.reading.frames import Frame
 from pymc_cs.tables.warn import warn
 
 _OUTCOME = "_outcome_"

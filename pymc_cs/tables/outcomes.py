@@ -10,9 +10,9 @@ from pymc_cs.exact.solutions.many import ManyOutcomes
 from pymc_cs.exact.summaries.marginals import VARIANCES
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
 from pymc_cs.posterior.report import level_names
-from pymc_cs.tables.columns import Columns
 from pymc_cs.tables.fit import choose_prior
-from pymc_cs.tables.frames import FrameReader
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.frames import FrameReader
 from pymc_cs.tables.table import Table
 
 OK = "ok"

@@ -15,10 +15,10 @@ import pandas as pd
 
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.posterior.source import Contribution, NewRows
-from pymc_cs.tables import advice
-from pymc_cs.tables.columns import Columns, Labels
-from pymc_cs.tables.design import Design
-from pymc_cs.tables.frames import FrameReader
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.columns import Columns, Labels
+from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.frames import FrameReader
 from pymc_cs.tables.table import FormulaSource, learn_covariates, learn_response, require_rows
 
 _FAN_IN = 8

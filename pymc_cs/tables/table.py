@@ -10,11 +10,11 @@ from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.posterior.source import Contribution, NewRows, Source
-from pymc_cs.tables import advice
-from pymc_cs.tables.columns import Columns
-from pymc_cs.tables.design import Design
-from pymc_cs.tables.formula import ModelFormula
-from pymc_cs.tables.frames import FrameReader
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.formula import ModelFormula
+from pymc_cs.tables.reading.frames import FrameReader
 from pymc_cs.tables.warn import warn
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs.exact.data.whitening import ROUNDING
 from pymc_cs.exact.evidence.structures import Scatter
-from pymc_cs.tables import advice
-from pymc_cs.tables.arrays import as_wide
-from pymc_cs.tables.columns import Labels
-from pymc_cs.tables.formula import ModelFormula
-from pymc_cs.tables.frames import Frame, labels_of
-from pymc_cs.tables.reading import frame_reader, is_dask
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.arrays import as_wide
+from pymc_cs.tables.reading.columns import Labels
+from pymc_cs.tables.reading.forms import frame_reader, is_dask
+from pymc_cs.tables.reading.formula import ModelFormula
+from pymc_cs.tables.reading.frames import Frame, labels_of
 from pymc_cs.tables.table import learn_response, require_rows
 
 

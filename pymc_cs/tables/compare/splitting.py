@@ -10,11 +10,11 @@ from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns
 from pymc_cs.posterior.posterior import whiten
-from pymc_cs.tables.arrays import WideReader
-from pymc_cs.tables.columns import Columns, Labels
-from pymc_cs.tables.formula import require_columns
-from pymc_cs.tables.frames import GROUP, Frame, FrameReader, group_array, labels_of
-from pymc_cs.tables.reading import read_columns
+from pymc_cs.tables.reading.arrays import WideReader
+from pymc_cs.tables.reading.columns import Columns, Labels
+from pymc_cs.tables.reading.forms import read_columns
+from pymc_cs.tables.reading.formula import require_columns
+from pymc_cs.tables.reading.frames import GROUP, Frame, FrameReader, group_array, labels_of
 from pymc_cs.tables.table import Table, size_limit
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from pymc_cs.tables.columns import Column, Columns, Labels, as_labels, is_whole, numbers_of
-from pymc_cs.tables.formula import looked_up
-from pymc_cs.tables.rowwise import first_not_rowwise
+from pymc_cs.tables.reading.columns import Column, Columns, Labels, as_labels, is_whole, numbers_of
+from pymc_cs.tables.reading.formula import looked_up
+from pymc_cs.tables.reading.rowwise import first_not_rowwise
 
 # Warning filters are global, and Dask calls this from several threads.
 _FILTERS = threading.Lock()

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, encode, first_non_number, require_same_order
-from pymc_cs.tables.columns import Column, Columns, Labels
-from pymc_cs.tables.formula import ModelFormula, looked_up, require_columns
+from pymc_cs.tables.reading.columns import Column, Columns, Labels
+from pymc_cs.tables.reading.formula import ModelFormula, looked_up, require_columns
 
 #: The name under which groups that were given as an array are kept.
 GROUP = "group"

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
-from pymc_cs.tables import advice
-from pymc_cs.tables.columns import Column, Columns, Labels
-from pymc_cs.tables.formula import parse
-from pymc_cs.tables.frames import GROUP, FrameReader, group_array
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.columns import Column, Columns, Labels
+from pymc_cs.tables.reading.formula import parse
+from pymc_cs.tables.reading.frames import GROUP, FrameReader, group_array
 
 _RESPONSE = "y"
 

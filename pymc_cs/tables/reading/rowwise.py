@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cs.tables.formula import QUOTED_NAME, names_read, python_of
+from pymc_cs.tables.reading.formula import QUOTED_NAME, names_read, python_of
 
 # These work row by row in all their arguments, as NumPy's ufuncs do.
 _ELEMENTWISE = {

@@ -1,33 +1,15 @@
-"""The forms in which ``fit`` and its relatives take data, each read into a source."""
+"""The forms in which ``fit`` and its relatives take data, each read into columns."""
 
 from typing import Any
 
-from pymc_cs.tables.arrays import ArrayReader, WideReader
-from pymc_cs.tables.columns import Columns
-from pymc_cs.tables.formula import parse
-from pymc_cs.tables.frames import Frame, FrameReader, group_names
-from pymc_cs.tables.table import FormulaSource, Table
+from pymc_cs.tables.reading.arrays import ArrayReader, WideReader
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.formula import parse
+from pymc_cs.tables.reading.frames import Frame, FrameReader, group_names
 
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
-
-
-def read_source(formula: Any, data: Any, groups: Any, d: int | None) -> FormulaSource:
-    """Any data that ``fit`` takes."""
-    if isinstance(formula, str) and is_dask(data):
-        from pymc_cs.tables.partitioned import PartitionedTable
-
-        return PartitionedTable(frame_reader(formula, Frame(data._meta), groups), data, d)
-    return read_table(formula, data, groups, d)
-
-
-def read_table(formula: Any, data: Any, groups: Any, d: int | None) -> Table:
-    """Data in memory."""
-    reader, columns = read_columns(formula, data, groups)
-    table = Table(reader, columns, d)
-    table.advise(columns)
-    return table
 
 
 def read_columns(formula: Any, data: Any, groups: Any) -> tuple[FrameReader, Columns]:

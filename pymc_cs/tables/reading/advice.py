@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from pymc_cs.tables.columns import Columns, Labels, is_whole
+from pymc_cs.tables.reading.columns import Columns, Labels, is_whole
 from pymc_cs.tables.warn import warn
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+]?\d+([.,]\d+)?\s*")
