@@ -5,13 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+#: Floats cannot tell neighbouring integers apart from here on.
+LONG_INTEGER = 2**53
+_PANDAS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
+
 
 def as_numbers(values: Any, name: str) -> np.ndarray:
     """A float copy of an array, with NaN for None, ``pd.NA`` and masked entries."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(values.filled(0), name))
     try:
-        array = values.to_numpy() if hasattr(values, "to_numpy") else np.asarray(values)
+        is_arrow = _is_arrow(values)  # whose `to_numpy` refuses gaps
+        has_method = hasattr(values, "to_numpy") and not is_arrow
+        array = values.to_numpy() if has_method else np.asarray(values)
     except ValueError:
         raise ValueError(
             f"The rows of `{name}` differ in length. Pad the shorter ones with NaN."
@@ -38,15 +44,80 @@ def first_non_number(values: np.ndarray) -> Any:
     return digits_as_text
 
 
+def as_pandas(values: Any) -> Any:
+    """A column of any library, or a list, as something that pandas knows.
+
+    Long integers stay exact beside a gap, and ordered categories keep their order.
+    """
+    if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
+        values = values.tolist()
+    if isinstance(values, np.ndarray):
+        return values
+    if isinstance(values, _PANDAS):
+        if not isinstance(values.dtype, pd.ArrowDtype):
+            return values
+        converted = _from_arrow(pd.array(values, copy=False).__arrow_array__())
+        return converted.set_axis(values.index) if isinstance(values, pd.Series) else converted
+    if _is_arrow(values):
+        return _from_arrow(values)
+    if hasattr(values, "to_numpy"):
+        return _from_narwhals(values)
+    items = list(values)
+    column = pd.Series(items, dtype=None if items else float)
+    is_rounded = column.dtype.kind == "f" and (np.abs(column.to_numpy()) >= LONG_INTEGER).any()
+    return pd.Series(items, dtype=object) if is_rounded else column
+
+
+def _is_arrow(values: Any) -> bool:
+    return type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count")
+
+
+def _from_arrow(values: Any) -> pd.Series:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(values.type) and not values.type.ordered:
+        # Such a dictionary only saves space, and lists the values as it met them.
+        column = values.to_pandas()
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    return values.to_pandas(
+        date_as_object=False, types_mapper=nullable.get if values.null_count else None
+    )
+
+
+def _from_narwhals(values: Any) -> Any:
+    """Without PyArrow, which narwhals' own conversion needs."""
+    import narwhals as nw
+
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(column, nw.Series):
+        return values.to_numpy()
+    dtype = column.dtype
+    if dtype.is_integer() and (column.null_count() or dtype in (nw.Int128, nw.UInt128)):
+        return as_pandas(column.to_list())
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
+    if dtype == nw.Categorical:
+        column = column.cast(nw.String)
+    converted = pd.Series(column.to_numpy(), copy=False)
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return converted.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    return converted
+
+
 def encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
     """Number the distinct labels in sorted order. A missing label gets −1."""
-    if not isinstance(labels, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        if isinstance(labels, str) or not hasattr(labels, "__iter__"):
-            raise ValueError(f"`{name}` must hold one label for each row; got {labels!r}.")
-        labels = labels.to_numpy() if hasattr(labels, "to_numpy") else pd.Series(list(labels))
+    if isinstance(labels, str) or not hasattr(labels, "__iter__"):
+        raise ValueError(f"`{name}` must hold one label for each row; got {labels!r}.")
+    labels = as_pandas(labels)
     if labels.ndim != 1 or len(labels) == 0:
         raise ValueError(f"`{name}` must hold one label for each row; got shape {labels.shape}.")
-    codes, distinct = pd.factorize(labels)
+    try:
+        codes, distinct = pd.factorize(labels)
+    except TypeError as error:
+        raise ValueError(f"`{name}` must hold one label for each row; {error}.") from None
+    if distinct.dtype == object:  # as an array, whose type pandas 2 infers without a warning
+        distinct = np.asarray(distinct)
     distinct = pd.Index(distinct, tupleize_cols=False)
     try:
         order = distinct.argsort()
@@ -56,7 +127,7 @@ def encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
         rank = np.append(np.argsort(order), -1)
         codes, distinct = rank.take(codes), distinct.take(order)
     if isinstance(distinct, pd.CategoricalIndex):
-        distinct = pd.Index(np.asarray(distinct))
+        distinct = distinct.categories.take(distinct.codes)
     return codes, distinct
 
 

@@ -1,6 +1,6 @@
 """``fit_many``: one design, and as many outcomes as there are voxels, genes or items."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,16 @@ import pandas as pd
 from tqdm import tqdm
 
 from pymc_cs._arguments.checks import equal_tails
-from pymc_cs._arguments.labels import as_numbers, require_same_order
+from pymc_cs._arguments.labels import as_numbers
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.prior import CSPrior, agreed_size
 from pymc_cs.tables.fit import choose_prior
 from pymc_cs.tables.outcomes import OK, Block, SharedDesign
 from pymc_cs.tables.reading import advice
-from pymc_cs.tables.reading.forms import frame_reader, is_dask
-from pymc_cs.tables.reading.formula import require_columns
-from pymc_cs.tables.reading.frames import Frame
+from pymc_cs.tables.reading.forms import is_dask
+from pymc_cs.tables.reading.shared import read_shared
 from pymc_cs.tables.warn import warn
 
-_OUTCOME = "_outcome_"
 _NUMBERS_PER_BLOCK = 2**18
 
 
@@ -74,34 +72,11 @@ def fit_many(
     """
     levels = equal_tails(prob)
     choose_prior(prior)
-    if is_dask(data) or is_dask(groups):
-        raise ValueError("Only `outcomes` may be a Dask collection; compute `data` and `groups`.")
-    if isinstance(outcomes, list) and outcomes and all(isinstance(item, str) for item in outcomes):
-        outcomes = _named_columns(Frame(data), outcomes)
-    own_index = outcomes.index if isinstance(outcomes, pd.DataFrame) else None
-    outcomes, labels = _as_matrix(outcomes)
-    n_rows = outcomes.shape[0]
-    if data is None:
-        index = groups.index if own_index is None and isinstance(groups, pd.Series) else own_index
-        data = pd.DataFrame(
-            index=index if index is not None and len(index) == n_rows else range(n_rows)
-        )
-    frame = Frame(data)
-    if len(frame.index) != n_rows:
-        raise ValueError(f"`outcomes` has {n_rows} rows, but `data` has {len(frame.index)}.")
-    if own_index is not None:
-        require_same_order(own_index, frame.index, "outcomes")
-    response, _, covariates = formula.rpartition("~")
-    if response.strip():
-        raise ValueError(
-            f"`formula` is the right-hand side alone, such as 'x + z'; got {formula!r}."
-        )
-
-    reader = frame_reader(f"{_OUTCOME} ~ {covariates}", frame, groups, extra=(_OUTCOME,))
-    columns = reader.read(frame, groups, fitting=False)
-    design = SharedDesign(reader, columns, prior, agreed_size(prior, d), levels)
-    advice.about_labels(columns, reader.formula.coded_columns)
-    advice.about_dropped_rows(int((~columns.complete()).sum()), n_rows, list(columns.gaps))
+    shared = read_shared(outcomes, groups, formula, data)
+    outcomes, labels = shared.outcomes, shared.labels
+    design = SharedDesign(shared.reader, shared.columns, prior, agreed_size(prior, d), levels)
+    advice.about_a_fit(design.design, shared.columns)
+    advice.about_dropped_rows(shared.columns)
 
     run = _through_dask if is_dask(outcomes) else _in_memory
     parts = run(design, outcomes, progressbar)
@@ -111,35 +86,6 @@ def fit_many(
     if flagged := int((status != OK).sum()):
         warn(f"{flagged} of {len(table)} outcomes have no result; the column 'status' says why.")
     return table
-
-
-def _named_columns(frame: Frame, names: Sequence[str]) -> pd.DataFrame:
-    require_columns(names, frame.names, "`outcomes`")
-    return pd.DataFrame({name: frame[name] for name in names})
-
-
-def _as_matrix(outcomes: Any) -> tuple[Any, pd.Index]:
-    """Something whose blocks of columns can be sliced out, and the columns' labels."""
-    labels = None
-    if hasattr(outcomes, "dims") and outcomes.ndim == 2:
-        labels, outcomes = outcomes.get_index(outcomes.dims[1]), outcomes.data
-    elif hasattr(outcomes, "columns") and not is_dask(outcomes):
-        frame = Frame(outcomes, "outcomes")
-        if not isinstance(outcomes, pd.DataFrame):
-            outcomes = _named_columns(frame, frame.names)
-        for index in np.flatnonzero([dtype.kind not in "biuf" for dtype in outcomes.dtypes]):
-            as_numbers(outcomes.iloc[:, index], str(outcomes.columns[index]))
-        labels = outcomes.columns
-    elif is_dask(outcomes) and (hasattr(outcomes, "columns") or np.isnan(outcomes.shape).any()):
-        raise ValueError(
-            "Dask `outcomes` must be an array of known shape: use `.to_dask_array(lengths=True)` "
-            "or `.compute_chunk_sizes()`."
-        )
-    elif not hasattr(outcomes, "shape"):
-        outcomes = as_numbers(outcomes, "outcomes")
-    if len(outcomes.shape) != 2 or outcomes.shape[1] == 0:
-        raise ValueError(f"`outcomes` must be rows × outcomes; got shape {outcomes.shape}.")
-    return outcomes, pd.RangeIndex(outcomes.shape[1], name="outcome") if labels is None else labels
 
 
 def _by_blocks(

@@ -1,18 +1,18 @@
 """One design, applied to block after block of outcomes that may have gaps or be unusable."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.many import ManyOutcomes
 from pymc_cs.exact.summaries.marginals import VARIANCES
-from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
+from pymc_cs.posterior.posterior import posterior_of, solution_of, whiten
 from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.fit import choose_prior
 from pymc_cs.tables.reading.columns import Columns
-from pymc_cs.tables.reading.frames import FrameReader
+from pymc_cs.tables.reading.reader import FrameReader
 from pymc_cs.tables.table import Table
 
 OK = "ok"
@@ -41,7 +41,9 @@ class SharedDesign:
         self._reader, self._prior, self._d, self._levels = reader, prior, d, levels
         self._usable = columns.complete()
         self._columns = columns.take(self._usable)
-        self.terms = self._whole[1]
+        self._whole = self._many(Table(reader, columns, d))
+        self.design = self._whole[1].design
+        self.terms = self.design.names
 
     @property
     def names(self) -> list[str]:
@@ -52,25 +54,16 @@ class SharedDesign:
             *(f"{kind}[{term}]" for kind in ("beta", "beta_sd") for term in self.terms),
         ]
 
-    def _fit(self, present: np.ndarray, response: np.ndarray) -> tuple[Table, CSPosterior]:
-        columns = self._columns.take(present)
-        (name,) = self._reader.formula.response_columns
-        columns = replace(columns, variables={**columns.variables, name: response})
-        table = Table(self._reader, columns, self._d)
-        return table, posterior_of(table, choose_prior(self._prior), None)
+    def _table(self, present: np.ndarray, response: np.ndarray | None = None) -> Table:
+        return Table(self._reader, self._columns.take(present), self._d, response)
 
-    def _many(self, present: np.ndarray) -> tuple[ManyOutcomes, tuple[str, ...]]:
-        # Noise is fitted exactly by nothing, so it raises only what any outcome would.
-        noise = np.random.default_rng(0).standard_normal(present.sum())
+    def _many(self, table: Table) -> tuple[ManyOutcomes, Table]:
+        unit = 1.0
         if isinstance(self._prior, CSPrior):
-            noise *= np.sqrt(self._prior.within[1] or self._prior.between[1] or 1)
-        table, stand_in = self._fit(present, noise)
-        many = ManyOutcomes(table.rows, solution_of(stand_in), self._prior == "weak", self._levels)
-        return many, table.terms
-
-    @cached_property
-    def _whole(self) -> tuple[ManyOutcomes, tuple[str, ...]]:
-        return self._many(np.ones(len(self._columns.index), dtype=bool))
+            unit = np.sqrt(self._prior.within[1] or self._prior.between[1] or 1)
+        table.statistics = _with_residuals(table, unit)
+        solution = solution_of(posterior_of(table, choose_prior(self._prior), None))
+        return ManyOutcomes(table.rows, solution, self._prior == "weak", self._levels), table
 
     def summarise(self, outcomes: np.ndarray) -> Block:
         """The results for rows × outcomes."""
@@ -105,11 +98,12 @@ class SharedDesign:
         if len(chosen) < outcomes.shape[1] or not present.all():
             outcomes = outcomes[np.ix_(present, chosen)]
         try:
-            many, terms = self._whole if present.all() else self._many(present)
+            many, table = self._whole if present.all() else self._many(self._table(present))
         except ValueError as error:
             block.status[chosen] = str(error)
             return
-        values = many.summarise(outcomes)
+        terms, has_offset = table.terms, bool(table.design.offsets)
+        values = many.summarise(outcomes - np.c_[table.offset] if has_offset else outcomes)
         for index in np.flatnonzero(np.isnan(values[:, 0])):
             try:
                 values[index] = self._one(present, np.ascontiguousarray(outcomes[:, index]))
@@ -120,8 +114,27 @@ class SharedDesign:
         block.values[chosen, :width] = values[:, :width]
 
     def _one(self, present: np.ndarray, response: np.ndarray) -> np.ndarray:
-        posterior = self._fit(present, response)[1]
+        posterior = posterior_of(self._table(present, response), choose_prior(self._prior), None)
         table = posterior.summary(self._levels[-1] - self._levels[0])
         coefficients = table.iloc[: len(posterior.terms)]
         parts = [table.loc["icc"].iloc[2:], table["mean"][list(VARIANCES)]]
         return np.concatenate([*parts, coefficients["mean"], coefficients["sd"]])
+
+
+def _with_residuals(table: Table, unit: float) -> Statistics:
+    """The design's statistics, with a residual in every stratum where an outcome can have one.
+
+    They follow from the design alone, so solving them raises only what any outcome would.
+    """
+    statistics = table.statistics
+    within, means = statistics.within.copy(), statistics.means.copy()
+    within[-1, -1] = unit * np.sqrt(statistics.n_rows)
+    table.statistics = replace(statistics, within=within)
+    data = whiten(table)
+    largest = np.flatnonzero(data.sizes == data.sizes.max())
+    stratum = data.stratum(data.between[largest])
+    seen = slice(stratum.rank)
+    basis = data.between[largest] @ stratum.rotation[:, seen] / np.sqrt(stratum.strength[seen])
+    # Unless the covariates fit every one of these groups, they miss the one of least leverage.
+    means[largest[np.sum(basis**2, axis=1).argmin()], -1] = unit
+    return replace(statistics, within=within, means=means)

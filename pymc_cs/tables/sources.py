@@ -4,6 +4,7 @@ from typing import Any
 
 from pymc_cs.tables.reading.forms import frame_reader, is_dask, read_columns
 from pymc_cs.tables.reading.frames import Frame
+from pymc_cs.tables.reading.reader import group_names
 from pymc_cs.tables.table import FormulaSource, Table
 
 
@@ -12,7 +13,10 @@ def read_source(formula: Any, data: Any, groups: Any, d: int | None) -> FormulaS
     if isinstance(formula, str) and is_dask(data):
         from pymc_cs.tables.partitioned import PartitionedTable
 
-        return PartitionedTable(frame_reader(formula, Frame(data._meta), groups), data, d)
+        frame = Frame(data._meta)
+        if groups is not None and not group_names(groups, frame):
+            raise ValueError("With a Dask frame, `groups` must name its columns.")
+        return PartitionedTable(frame_reader(formula, frame, groups), data, d)
     return read_table(formula, data, groups, d)
 
 

@@ -13,9 +13,8 @@ from pymc_cs.posterior.source import Contribution, NewRows, Source
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
-from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.frames import FrameReader
-from pymc_cs.tables.warn import warn
+from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
+from pymc_cs.tables.reading.rows import rows_to_fit, rows_to_predict
 
 
 class FormulaSource(Source):
@@ -31,10 +30,10 @@ class FormulaSource(Source):
     ) -> None:
         self.reader, self.design, self.statistics, self.given_d = reader, design, statistics, d
         self.terms, self.sizes = design.names, statistics.sizes
-        names = reader.formula.group_columns or ("group",)
+        (names,) = reader.formula.groupings
         self.labels = labels.set_names(list(names))
         self.description = reader.formula.text
-        if "|" not in self.description:
+        if not reader.formula.writes_groupings:
             self.description += f", grouped by {':'.join(names)}"
         self.d = size_limit(self.sizes, labels, d)
 
@@ -51,35 +50,36 @@ class FormulaSource(Source):
         return collinear_error(terms)
 
     def rows_to_predict(self, columns: Columns) -> NewRows:
-        usable = columns.complete(self.design.variables)
-        columns_used = columns.take(usable)
-        n_rows = len(columns_used.index)
-        design = np.array(self.design.columns(columns_used) if n_rows else [])
-        codes = np.full(n_rows, -1)
-        labelled = columns_used.complete(list(columns.grouping))
-        if columns.grouping and labelled.any():
-            groups = columns_used.take(labelled).groups()
-            known = self.labels.get_indexer(groups.levels)
-            codes[labelled] = known[groups.codes]
-            advice.about_new_groups(groups.levels[known < 0], self.labels)
-        elif not columns.grouping and set(columns.index.names) & set(self.labels.names):
-            warn("The groups are in the index, so every row is taken as new. Use `.reset_index()`.")
-        return NewRows(design.reshape(len(self.terms), n_rows).T, codes, usable, columns.index)
+        rows = rows_to_predict(self.reader.formula, self.design, [self.labels], columns)
+        return NewRows(rows.matrix, rows.codes[0], rows.usable, rows.index, rows.offset)
 
 
 class Table(FormulaSource):
-    """Rows held in memory. ``columns`` has them all, and ``rows`` those that are complete."""
+    """Rows held in memory. ``columns`` has them all, and ``rows`` those that are complete.
 
-    def __init__(self, reader: FrameReader, columns: Columns, d: int | None) -> None:
-        self.columns, complete = columns, columns.complete()
-        used = columns.take(complete)
-        self.n_dropped = len(complete) - len(used.index)
-        require_rows(len(used.index), list(columns.gaps))
-        design, covariates = learn_covariates(reader.formula, used)
-        groups = used.groups()
-        response = learn_response(reader.formula, used)[1]
-        self.rows = Rows(covariates, response, groups.codes, len(groups.levels))
-        super().__init__(reader, design, self.rows.statistics(), groups.levels, d)
+    A formula without a response takes the complete rows' from ``response``, or else has zeros.
+    """
+
+    def __init__(
+        self,
+        reader: FrameReader,
+        columns: Columns,
+        d: int | None,
+        response: np.ndarray | None = None,
+    ) -> None:
+        require_one_grouping(reader.formula)
+        fitted = rows_to_fit(reader.formula, columns)
+        (groups,) = fitted.groups
+        self.columns, self.offset = columns, fitted.offset
+        self.n_dropped = len(columns.index) - len(groups.codes)
+        if fitted.response is not None:
+            response = fitted.response
+        else:
+            response = np.zeros(len(groups.codes)) if response is None else response - self.offset
+        self.rows = Rows(fitted.covariates, response, groups.codes, len(groups.levels))
+        super().__init__(reader, fitted.design, self.rows.statistics(), groups.levels, d)
+        if fitted.design.offsets:
+            self.group_offsets = np.bincount(groups.codes, self.offset) / self.sizes
 
     def contributions(self) -> list[Contribution]:
         return [Contribution("y", self.rows)]
@@ -94,9 +94,8 @@ class Table(FormulaSource):
 
     def advise(self, latest: Columns) -> None:
         """Warn of doubtful labels, and of the rows dropped from those that were just read."""
-        advice.about_labels(self.columns, self.reader.formula.coded_columns)
-        complete = latest.complete()
-        advice.about_dropped_rows(int((~complete).sum()), len(complete), list(latest.gaps))
+        advice.about_a_fit(self.design, self.columns)
+        advice.about_dropped_rows(latest)
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
         if new_data is None:
@@ -104,29 +103,9 @@ class Table(FormulaSource):
                 raise ValueError("`groups` labels the rows of `new_data`, so pass that too.")
             if self.n_dropped:
                 return self.rows_to_predict(self.columns)
-            every = self.columns.complete()
-            return NewRows(self.rows.design(), self.rows.codes, every, self.columns.index)
+            every, index = self.columns.complete(), self.columns.index
+            return NewRows(self.rows.design(), self.rows.codes, every, index, self.offset)
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))
-
-
-def learn_covariates(formula: ModelFormula, columns: Columns) -> tuple[Design, list[np.ndarray]]:
-    return Design.learn(
-        formula.covariates, formula.covariate_columns, formula.coded_columns, columns
-    )
-
-
-def learn_response(formula: ModelFormula, columns: Columns) -> tuple[Design, np.ndarray]:
-    design, values = Design.learn(formula.response, formula.response_columns, (), columns)
-    if len(values) != 1 or not formula.response_columns or str(formula.response).startswith("C("):
-        raise ValueError(f"The response of {formula.text!r} must be one column of numbers.")
-    return design, values[0]
-
-
-def require_rows(count: int, columns_with_gaps: list[str]) -> None:
-    if count == 0:
-        names = ", ".join(map(repr, columns_with_gaps))
-        detail = f" once those with a missing {names} are dropped" if names else ""
-        raise ValueError(f"The data have no rows{detail}, so nothing can be learned.")
 
 
 def size_limit(sizes: np.ndarray, labels: pd.Index, d: int | None) -> int:

@@ -231,8 +231,7 @@ def test_numbers_in_a_categorical_column_are_predicted_as_numbers(posterior, tab
 def test_groups_that_only_look_new_are_pointed_out(posterior, table):
     with pytest.warns(UserWarning, match="'A' is taken as a new group, though 'a'"):
         posterior.predict(table[:1].assign(g="A"))
-    with pytest.warns(UserWarning, match="in the index"):
-        posterior.predict(table[:1].set_index("g"))
+    assert posterior.predict(table[:1].set_index("g"))["known_group"].all()
 
 
 @settings(max_examples=10)

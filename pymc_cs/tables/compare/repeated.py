@@ -1,6 +1,6 @@
 """Repeated measures, wide or long, read into one subjects × conditions array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,15 @@ import pandas as pd
 from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs.exact.data.whitening import ROUNDING
 from pymc_cs.exact.evidence.structures import Scatter
-from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading import advice, limits
 from pymc_cs.tables.reading.arrays import as_wide
-from pymc_cs.tables.reading.columns import Labels
 from pymc_cs.tables.reading.forms import frame_reader, is_dask
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.frames import Frame, labels_of
-from pymc_cs.tables.table import learn_response, require_rows
+from pymc_cs.tables.reading.frames import Frame, has_columns
+from pymc_cs.tables.reading.kinds import Kind, as_labels, labels_of
+from pymc_cs.tables.reading.reader import require_one_grouping
+from pymc_cs.tables.reading.response import NumberColumn
+from pymc_cs.tables.reading.rows import require_rows
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,8 @@ def read_measures(formula: Any, data: Any, groups: Any) -> Measures:
 
 def _read_wide(wide: Any) -> Measures:
     values = as_wide(wide, "the data")
-    if not hasattr(wide, "shape") or len(wide.shape) == 1:
+    limits.require_few_conditions(values.shape, "Are they transposed? Each row is a subject.")
+    if not has_columns(wide) and (not hasattr(wide, "shape") or len(wide.shape) == 1):
         lengths = sorted({len(row) for row in wide})
         if len(lengths) > 1:
             raise ValueError(
@@ -109,8 +112,10 @@ def _read_wide(wide: Any) -> Measures:
                 "conditions are not known. Put NaN in each gap."
             )
     subjects = wide.index if isinstance(wide, pd.DataFrame) else pd.RangeIndex(len(values))
-    names = getattr(wide, "column_names", None) if not isinstance(wide, pd.DataFrame) else None
-    columns = pd.Index(names or getattr(wide, "columns", range(values.shape[1])))
+    if isinstance(wide, pd.DataFrame):
+        columns = wide.columns
+    else:
+        columns = pd.Index(Frame(wide).names if has_columns(wide) else range(values.shape[1]))
     present = ~np.isnan(values)
     require_rows(int(present.sum()), [])
     rows, kept = present.any(axis=1), present.any(axis=0)
@@ -143,16 +148,24 @@ def _as_frame(response: Any, conditions: Any, groups: Any) -> Frame:
 
 def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
     reader = frame_reader(text, frame, groups)
-    name = _condition_column(reader.formula)
+    formula = reader.formula
+    require_one_grouping(formula)
+    name = _condition_column(formula)
     columns = reader.read(frame, groups)
     used = columns.take(columns.complete())
     require_rows(len(used.index), list(columns.gaps))
-    advice.about_labels(used, (name,))
-    subjects, column = used.groups(), used.variables[name]
-    conditions = column if isinstance(column, Labels) else _numbered(column, name)
+    assert formula.response is not None
+    response = NumberColumn.learn(formula.response, used)[1]
+    subjects, conditions = used.groups(formula.groupings[0]), as_labels(used.variables[name])
+    if conditions.kind is Kind.BOOLEAN:
+        conditions = replace(conditions, levels=conditions.levels.astype("int64"))
+    advice.about_labels(name, conditions.levels, "condition")
+    advice.about_groups(used)
+    shape = len(subjects.levels), len(conditions.levels)
+    limits.require_few_conditions(shape, f"Is {name!r} an ID, or a measurement?")
 
-    values = np.full((len(subjects.levels), len(conditions.levels)), np.nan)
-    values[subjects.codes, conditions.codes] = learn_response(reader.formula, used)[1]
+    values = np.full(shape, np.nan)
+    values[subjects.codes, conditions.codes] = response
     measures = Measures(values, subjects.levels, conditions.levels)
     cells = np.ravel_multi_index((subjects.codes, conditions.codes), values.shape)
     if (repeats := np.bincount(cells, minlength=values.size).reshape(values.shape) > 1).any():
@@ -165,21 +178,14 @@ def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
             f"There is more than one row for {measures.first_of(repeats)} of {name!r}. Average "
             "them first or, if IDs restart, name more columns in `groups`."
         )
-    total = len(columns.index)
-    advice.about_dropped_rows(total - len(used.index), total, list(columns.gaps))
+    advice.about_dropped_rows(columns)
     return measures
 
 
-def _numbered(column: np.ndarray, name: str) -> Labels:
-    """Conditions that were read as floats, named 2 and not 2.0 where they can be."""
-    is_whole = np.all((np.abs(column) < 2**53) & (column == np.rint(column)))
-    return labels_of(column.astype(np.int64) if is_whole else column, name)
-
-
 def _condition_column(formula: ModelFormula) -> str:
-    terms = [str(term).replace("`", "") for term in formula.covariates if str(term) != "1"]
-    names = formula.covariate_columns
-    if len(names) != 1 or terms not in ([names[0]], [f"C({names[0]})"]):
+    names, variables = formula.covariate_columns, formula.variables
+    is_a_column = len(variables) == 1 and (variables[0].tree is None or variables[0].marked_column)
+    if len(names) != 1 or not is_a_column or formula.offsets:
         raise ValueError(
             f"The formula {formula.text!r} must have one term, the column of conditions, as in "
             "'y ~ condition + (1|subject)'."

@@ -10,11 +10,14 @@ from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns
 from pymc_cs.posterior.posterior import whiten
+from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.arrays import WideReader
-from pymc_cs.tables.reading.columns import Columns, Labels
-from pymc_cs.tables.reading.forms import read_columns
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.forms import read_columns, require_in_memory
 from pymc_cs.tables.reading.formula import require_columns
-from pymc_cs.tables.reading.frames import GROUP, Frame, FrameReader, group_array, labels_of
+from pymc_cs.tables.reading.frames import Frame, has_columns
+from pymc_cs.tables.reading.kinds import Labels, labels_of
+from pymc_cs.tables.reading.reader import GROUP, FrameReader, group_array
 from pymc_cs.tables.table import Table, size_limit
 
 
@@ -31,13 +34,16 @@ def read_populations(
     formula: Any, data: Any, groups: Any, populations: Any, d: int | None
 ) -> Populations:
     """Any data in memory that ``fit`` takes, with a column or an array that labels its rows."""
+    require_in_memory(formula, data)
+    if isinstance(formula, str):
+        data = Frame(data)
+        data.want([populations] if isinstance(populations, str) else [])
     reader, columns = read_columns(formula, data, groups)
     labels = _labels_by_row(formula, data, reader, columns, populations)
     # As a variable that no term uses, its gaps are dropped and reported with the others.
     name = populations if isinstance(populations, str) else "`populations`"
     if name not in (*columns.variables, *columns.grouping):
-        coded = (*reader.formula.coded_columns, name)
-        reader = FrameReader(replace(reader.formula, coded_columns=coded))
+        advice.about_labels(name, labels.levels, "population")
         columns = replace(columns, variables={**columns.variables, name: labels})
     table = Table(reader, columns, d)
     table.advise(columns)
@@ -59,22 +65,14 @@ def read_populations(
 def _labels_by_row(
     formula: Any, data: Any, reader: FrameReader, columns: Columns, populations: Any
 ) -> Labels:
-    if isinstance(formula, str) and isinstance(populations, str):
-        frame = Frame(data)
-        require_columns([populations], frame.names, "`populations`")
-        return labels_of(frame[populations], populations)
+    if isinstance(data, Frame) and isinstance(populations, str):
+        require_columns([populations], data.names, "`populations`")
+        return labels_of(data[populations], populations)
     if not isinstance(reader, WideReader):
-        return _labels(populations, columns.index)
-    index = formula.index if isinstance(formula, pd.DataFrame) else pd.RangeIndex(len(formula))
-    by_group, groups = _labels(populations, index), columns.grouping[GROUP]
+        return group_array(populations, columns.index, "populations")
+    index = Frame(formula).index if has_columns(formula) else pd.RangeIndex(len(formula))
+    by_group, groups = group_array(populations, index, "populations"), columns.grouping[GROUP]
     return Labels(by_group.codes[groups.levels][groups.codes], by_group.levels)
-
-
-def _labels(populations: Any, index: pd.Index) -> Labels:
-    try:
-        return group_array(populations, index)[GROUP]
-    except ValueError as error:
-        raise ValueError(str(error).replace("`groups`", "`populations`")) from None
 
 
 def _require_whole_groups(table: Table, labels: Labels) -> None:

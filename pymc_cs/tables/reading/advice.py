@@ -1,85 +1,137 @@
 """Warnings about data that can be fitted but are probably not what was meant."""
 
 import re
+import unicodedata
 
-import numpy as np
 import pandas as pd
 
-from pymc_cs.tables.reading.columns import Columns, Labels, is_whole
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.kinds import Labels
 from pymc_cs.tables.warn import warn
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+]?\d+([.,]\d+)?\s*")
+_NUMBER_AS_TEXT = re.compile(r"[-+−]?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)? ?%?")
 _FEWEST_LEVELS_OF_A_MEASUREMENT = 6
-_ID_NAME = re.compile(
-    r"(?i)(^|[_. ])(id|index|rownames|unnamed: 0|group|batch|subj(ect)?|participant|patient)"
-    r"(id)?$"
-)
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", ".", "?"}
+# These could be a factor's levels, but hardly a group's label or a number.
+_MAYBE_MISSING = {"none", "missing", "unknown", "-", "--", "–", "—", "nd", "n.d.", "*"}
 
 
-def about_dropped_rows(count: int, total: int, columns: list[str]) -> None:
+def about_a_fit(design: Design, columns: Columns) -> None:
+    """What is doubtful in the formula, the covariates and the groups' labels."""
+    for doubt in design.doubts:
+        warn(doubt)
+    variables = [coding.variable for coding in design.codings]
+    plain = {variable.columns[0] for variable in variables if variable.tree is None}
+    for name in design.fitted:
+        column = columns.variables[name]
+        if isinstance(column, Labels) and name not in columns.grouping:
+            _about_a_factor(name, column.levels, is_meant=name not in plain)
+    about_groups(columns)
+
+
+def about_groups(columns: Columns) -> None:
+    for name, labels in columns.grouping.items():
+        if spellings := _spellings(labels.levels):
+            _about_lookalikes(name, labels.levels, spellings)
+            _about_missing(name, labels.levels, spellings, _MISSING | _MAYBE_MISSING, "group")
+
+
+def _about_a_factor(name: str, levels: pd.Index, is_meant: bool) -> None:
+    """Whoever says that a column is a factor, as by ``C()``, is not asked about its values."""
+    if spellings := _spellings(levels):
+        _about_lookalikes(name, levels, spellings)
+        if not is_meant and not _about_numbers_as_text(name, levels, spellings):
+            _about_missing(name, levels, spellings, _MISSING, "level")
+
+
+def about_labels(name: str, levels: pd.Index, role: str) -> None:
+    """For the labels of conditions or of populations."""
+    if spellings := _spellings(levels):
+        _about_lookalikes(name, levels, spellings)
+        _about_missing(name, levels, spellings, _MISSING, role)
+
+
+def about_dropped_rows(columns: Columns) -> None:
+    if columns.gaps:
+        complete = columns.complete()
+        about_dropping(int((~complete).sum()), len(complete), list(columns.gaps))
+
+
+def about_dropping(count: int, total: int, columns: list[str]) -> None:
     if count:
         names = ", ".join(map(repr, columns))
         warn(f"Dropped {count} of {total} rows, for missing values in {names}.")
 
 
-def about_labels(columns: Columns, coded: tuple[str, ...]) -> None:
-    for name, column in {**columns.variables, **columns.grouping}.items():
-        if isinstance(column, Labels):
-            about_lookalikes(name, column.levels)
-    for name, column in columns.variables.items():
-        if isinstance(column, Labels) and name not in coded:
-            _about_numbers_as_text(name, column.levels)
-
-
-def about_lookalikes(name: str, levels: pd.Index) -> None:
-    if levels.dtype.kind not in "OU":
-        return
-    by_spelling: dict[str, list] = {}
-    for label in levels.tolist():
-        by_spelling.setdefault(_spelling(label), []).append(label)
-    alike = [" and ".join(map(repr, labels)) for labels in by_spelling.values() if len(labels) > 1]
-    if alike:
-        more = f"; and {len(alike) - 5} more" if len(alike) > 5 else ""
-        warn(
-            f"In {name!r}, some labels differ only by case, spaces or type, and are kept apart: "
-            f"{'; '.join(alike[:5])}{more}."
-        )
-
-
 def about_new_groups(new: pd.Index, fitted: pd.Index) -> None:
     if len(new) == 0:
         return
-    by_spelling = {_spelling(label): label for label in fitted.tolist()}
-    for label in new.tolist():
-        if (twin := by_spelling.get(_spelling(label))) is not None:
-            warn(f"The label {label!r} is taken as a new group, though {twin!r} was fitted.")
+    by_spelling = dict(zip(_spelled(fitted.tolist()), fitted.tolist(), strict=True))
+    for label, spelling in zip(new.tolist(), _spelled(new.tolist()), strict=True):
+        if (twin := by_spelling.get(spelling)) is not None:
+            label, twin = _told_apart([label, twin])
+            warn(f"The label {label} is taken as a new group, though {twin} was fitted.")
             return
 
 
-def _spelling(label: object) -> str:
-    if isinstance(label, tuple):
-        return ":".join(map(_spelling, label))
-    return str(label).strip().casefold()
+def _spellings(levels: pd.Index) -> list[str]:
+    """None for numbers and times, which have only one."""
+    return _spelled(levels.tolist()) if levels.dtype.kind in "OU" else []
 
 
-def about_id_columns(names: list, values: np.ndarray) -> None:
-    """In a groups × members frame, a column of IDs would pass for one more member."""
-    for name, column in zip(names, values.T, strict=True):
-        counts_up = len(column) >= 8 and is_whole(column) and np.all(np.diff(column) > 0)
-        if isinstance(name, str) and (counts_up or _ID_NAME.search(name)):
-            warn(
-                f"Column {name!r} looks like a label, but without a formula every column is a "
-                "measurement and every row a group. Drop it, or pass a formula and `groups`."
-            )
-            return
+def _spelled(labels: list) -> list[str]:
+    texts = (":".join(_spelled(list(x))) if isinstance(x, tuple) else str(x) for x in labels)
+    return [(text.lower() if text.isascii() else _plain(text)).strip() for text in texts]
 
 
-def _about_numbers_as_text(name: str, levels: pd.Index) -> None:
-    if len(levels) < _FEWEST_LEVELS_OF_A_MEASUREMENT or levels.dtype.kind not in "OU":
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).casefold()
+
+
+def _told_apart(labels: list) -> list[str]:
+    """With escapes, if they would otherwise look the same."""
+    looks = {unicodedata.normalize("NFKC", repr(label)) for label in labels}
+    return list(map(repr if len(looks) == len(labels) else ascii, labels))
+
+
+def _about_lookalikes(name: str, levels: pd.Index, spellings: list[str]) -> None:
+    if len(set(spellings)) == len(spellings):
         return
-    numbers = [label for label in levels.tolist() if _NUMBER_AS_TEXT.fullmatch(str(label))]
-    if len(numbers) > 0.75 * len(levels):
+    by_spelling: dict[str, list] = {}
+    for label, spelling in zip(levels.tolist(), spellings, strict=True):
+        by_spelling.setdefault(spelling, []).append(label)
+    alike = [" and ".join(_told_apart(item)) for item in by_spelling.values() if len(item) > 1]
+    more = f"; and {len(alike) - 5} more" if len(alike) > 5 else ""
+    warn(
+        f"In {name!r}, some labels differ only by case, spaces, Unicode form or type, and are kept "
+        f"apart: {'; '.join(alike[:5])}{more}."
+    )
+
+
+def _about_missing(
+    name: str, levels: pd.Index, spellings: list[str], marks: set[str], role: str
+) -> None:
+    if not marks.isdisjoint(spellings):
+        found = [repr(levels[index]) for index, text in enumerate(spellings) if text in marks]
         warn(
-            f"Column {name!r} is text with values such as {numbers[0]!r}, so it is a factor "
-            f"with {len(levels)} levels. Convert it to numbers, or write C({name}) if you mean it."
+            f"In {name!r}, the label {' and '.join(found)} is taken as a {role} like any other. If "
+            "it marks missing values, replace it with NaN or None, and those rows are dropped."
         )
+
+
+def _about_numbers_as_text(name: str, levels: pd.Index, spellings: list[str]) -> bool:
+    is_number = [bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in spellings]
+    others = [index for index, found in enumerate(is_number) if not found]
+    marks = _MISSING | _MAYBE_MISSING
+    has_gaps = 0 < len(others) < len(levels) and all(spellings[i] in marks for i in others)
+    is_long = len(levels) >= _FEWEST_LEVELS_OF_A_MEASUREMENT and len(others) < len(levels) / 4
+    if has_gaps or is_long:
+        odd = f" and {levels[others[0]]!r}" if others else ""
+        warn(
+            f"Column {name!r} is text with values such as {levels[is_number.index(True)]!r}{odd}, "
+            f"so it is a factor with {len(levels)} levels. Convert it to numbers, or write "
+            f"C({name}) if you mean it."
+        )
+    return has_gaps or is_long

@@ -1,5 +1,6 @@
 """Data without a formula: groups × members, ragged lists, or a response with labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
-from pymc_cs.tables.reading import advice
-from pymc_cs.tables.reading.columns import Column, Columns, Labels
-from pymc_cs.tables.reading.formula import parse
-from pymc_cs.tables.reading.frames import GROUP, FrameReader, group_array
+from pymc_cs.tables.reading import limits
+from pymc_cs.tables.reading.algebra import Term
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.expressions import Variable
+from pymc_cs.tables.reading.formula import ModelFormula, require_columns
+from pymc_cs.tables.reading.frames import Frame, has_columns
+from pymc_cs.tables.reading.identifiers import about_id_columns
+from pymc_cs.tables.reading.kinds import Column, Labels
+from pymc_cs.tables.reading.reader import GROUP, FrameReader, group_array
 
 _RESPONSE = "y"
 
@@ -27,6 +33,10 @@ def as_wide(values: Any, argument: str) -> np.ndarray:
 
 
 def _rows(values: Any, argument: str) -> np.ndarray | list[np.ndarray]:
+    if hasattr(type(values), "columns"):
+        names, matrix = _numbers_by_name(values, argument)
+        about_id_columns(names, matrix)
+        return matrix
     is_nested = isinstance(values, list | tuple) or (
         getattr(values, "ndim", None) == 1 and values.dtype == object
     )
@@ -38,16 +48,44 @@ def _rows(values: Any, argument: str) -> np.ndarray | list[np.ndarray]:
             f"`{argument}` must be groups × members, or a list of groups. For one value per row, "
             "pass `groups` too."
         )
-    if isinstance(rows, np.ndarray) and hasattr(values, "columns"):
-        advice.about_id_columns(list(values.columns), rows)
     return rows
+
+
+def _numbers_by_name(table: Any, argument: str) -> tuple[list, np.ndarray]:
+    """Every column of a table, and its label."""
+    if isinstance(table, pd.DataFrame):
+        try:
+            return table.columns.tolist(), as_numbers(table, argument)
+        except ValueError:
+            for name, column in table.items():
+                as_numbers(column, str(name))
+            raise
+    frame = Frame(table, argument)
+    return list(frame.column_names), _numbers_of(frame, frame.column_names)
+
+
+def _numbers_of(frame: Frame, names: Sequence[str]) -> np.ndarray:
+    frame.want(names)
+    columns = [as_numbers(frame[name], name) for name in names]
+    return np.array(columns).reshape(len(names), len(frame.index)).T
+
+
+def _formula(names: Sequence[str], intercept: bool) -> ModelFormula:
+    written = ["1" if intercept else "0", *(f"`{name}`" for name in names)]
+    return ModelFormula(
+        f"{_RESPONSE} ~ {' + '.join(written)}",
+        Variable.of_column(_RESPONSE),
+        tuple(map(Variable.of_column, names)),
+        (*[Term(())] * intercept, *(Term((index,)) for index in range(len(names)))),
+        ((GROUP,),),
+    )
 
 
 class WideReader(FrameReader):
     """Each row of an array is a group, labelled by its position."""
 
     def __init__(self) -> None:
-        super().__init__(parse(f"{_RESPONSE} ~ 1", (_RESPONSE, GROUP), (GROUP,)))
+        super().__init__(_formula((), intercept=True))
 
     def read_groups(self, values: Any, first_label: int, argument: str) -> Columns:
         rows = _rows(values, argument)
@@ -69,24 +107,27 @@ class WideReader(FrameReader):
 class ArrayReader(FrameReader):
     """A response, an optional matrix of covariates, and a label for each row."""
 
+    #: What the covariates were called, if they came with distinct names.
+    given_names: tuple[str, ...] = ()
+
     @classmethod
     def for_covariates(cls, matrix: Any) -> "ArrayReader":
         """An intercept is added, unless a column is constant."""
-        values = _matrix(matrix)
-        names = [str(name) for name in getattr(matrix, "columns", ())]
+        labels, values = _matrix(matrix)
+        if values.shape[1] > limits.MOST_COEFFICIENTS:
+            raise limits.too_many_terms_error(values.shape[1])
+        given = tuple(map(str, labels))
+        given = names = given if len(set(given)) == len(given) else ()
         if len(set(names) - {_RESPONSE, GROUP}) != values.shape[1]:
-            names = [f"x{index}" for index in range(values.shape[1])]
-        constant = any(map(_is_constant, values.T))
-        terms = ["0" if constant else "1", *(f"`{name}`" for name in names)]
-        text = f"{_RESPONSE} ~ {' + '.join(terms)}"
-        return cls(parse(text, (_RESPONSE, GROUP, *names), (GROUP,)))
+            names = tuple(f"x{index}" for index in range(values.shape[1]))
+        return cls(_formula(names, not any(map(_is_constant, values.T))), given_names=given)
 
     def read(self, data: Any, groups: Any, *, fitting: bool = True) -> Columns:
         """``data`` is (y, X), or y if there is no X; for prediction it is X."""
         names = self.formula.covariate_columns
         response, matrix = (None, data) if not fitting else data if names else (data, None)
         variables: dict[str, Column] = {}
-        values = _matrix(matrix)
+        values = self._in_fitted_order(matrix)
         n_rows = len(values)
         if fitting:
             variables[_RESPONSE] = y = as_numbers(response, "the response")
@@ -107,21 +148,40 @@ class ArrayReader(FrameReader):
             require_same_order(other, index, "data` or `groups")
         if groups is None and fitting:
             raise ValueError("Pass `groups`: one label for each row.")
-        return Columns(variables, {} if groups is None else group_array(groups, index), index)
+        grouping = {} if groups is None else {GROUP: group_array(groups, index)}
+        return Columns(variables, grouping, index)
 
     def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
         if self.formula.covariate_columns and not (isinstance(data, tuple) and len(data) == 2):
             raise ValueError("`new_data` must be the pair (response, covariates).")
         return self.read(data, groups)
 
+    def _in_fitted_order(self, matrix: Any) -> np.ndarray:
+        """By name where both sides have names, and otherwise by position."""
+        if not has_columns(matrix):
+            return _matrix(matrix)[1]
+        frame, names = Frame(matrix, "new_data"), self.given_names or self.formula.covariate_columns
+        is_named = not _are_positions(self.given_names) and not _are_positions(frame.column_names)
+        if not is_named and not set(names) <= set(frame.column_names):
+            return _matrix(matrix)[1]
+        require_columns(names, frame.names, "The fit")
+        return _numbers_of(frame, names)
 
-def _matrix(matrix: Any) -> np.ndarray:
+
+def _are_positions(names: Sequence[str]) -> bool:
+    """Whether these are the names that pandas or Polars make up for a plain matrix."""
+    return all(name in (str(index), f"column_{index}") for index, name in enumerate(names))
+
+
+def _matrix(matrix: Any) -> tuple[list, np.ndarray]:
     if matrix is None:
-        return np.zeros((0, 0))
+        return [], np.zeros((0, 0))
+    if has_columns(matrix):
+        return _numbers_by_name(matrix, "the covariates")
     values = as_numbers(matrix, "the covariates")
     if values.ndim not in (1, 2):
         raise ValueError(f"The covariates must be a vector or a matrix; got shape {values.shape}.")
-    return values[:, None] if values.ndim == 1 else values
+    return [], values[:, None] if values.ndim == 1 else values
 
 
 def _is_constant(column: np.ndarray) -> bool:

@@ -1,146 +1,162 @@
-"""The columns of X, and the response, from a formula and the variables that it names."""
+"""The columns of X: learned from the fitted rows, and then the same for any others."""
 
-import threading
-import warnings
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from pymc_cs.tables.reading.columns import Column, Columns, Labels, as_labels, is_whole, numbers_of
-from pymc_cs.tables.reading.formula import looked_up
-from pymc_cs.tables.reading.rowwise import first_not_rowwise
+from pymc_cs.tables.reading.cells import EmptyCells, find_empty_cells, products
+from pymc_cs.tables.reading.coding import Coding, Factor, Numbers, learn
+from pymc_cs.tables.reading.columns import Columns, as_fitted, without_rows
+from pymc_cs.tables.reading.formula import ModelFormula
+from pymc_cs.tables.reading.kinds import Column
+from pymc_cs.tables.reading.layout import Block, lay_out, where_r_differs
+from pymc_cs.tables.reading.response import NumberColumn
+from pymc_cs.tables.reading.rowwise import require_rowwise
+from pymc_cs.tables.reading.values import require_finite
 
-# Warning filters are global, and Dask calls this from several threads.
-_FILTERS = threading.Lock()
-_EXAMPLES = 32
-_R_HABITS = {
-    "^": "A power is written x**2.",
-    "factor(": "A factor is written C(x).",
-    "offset(": "Subtract an offset from the response, y - o ~ x, and add it to predictions.",
-}
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
 class Design:
-    """One side of a formula, with the levels and the state that it learned from a table.
+    """A formula's right side, with the levels and the state that it learned from a table.
 
-    Plain numeric columns are used as they are, which spares a copy of the data. Any other formula
-    has a formulaic ``spec``, and keeps some ``examples`` of its variables with the rows that they
-    gave, as ``expected``.
+    Attributes
+    ----------
+    all_names
+        Of every column, those that ``empty_cells`` drops included.
+    fitted
+        Each column of the table that it reads, without its rows.
+    doubts
+        Warnings about the formula and these data.
     """
 
-    names: tuple[str, ...]
-    variables: tuple[str, ...]
-    coded: tuple[str, ...]
-    spec: Any = None
-    examples: dict[str, Column] = field(default_factory=dict)
-    expected: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    codings: tuple[Coding, ...]
+    blocks: tuple[Block, ...]
+    offsets: tuple[NumberColumn, ...]
+    all_names: tuple[str, ...]
+    fitted: dict[str, Column]
+    empty_cells: EmptyCells | None = None
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def learn(
-        cls, terms: Any, variables: tuple[str, ...], coded: tuple[str, ...], columns: Columns
-    ) -> tuple["Design", list[np.ndarray]]:
-        """The design, and its columns for these rows."""
-        own, n_rows = {name: columns.variables[name] for name in variables}, len(columns.index)
-        plain = [looked_up(term) for term in terms if str(term) != "1"]
-        if all(name and not isinstance(own[name], Labels) for name in plain):
-            intercept = ("Intercept",) * (len(terms) - len(plain))
-            design = cls((*intercept, *variables), variables, coded)
-            return design, design.columns(columns)
-        matrix = _materialise(terms, _frame(own, n_rows, coded))
-        spec, values = matrix.model_spec, np.asarray(matrix, dtype=float)
-        rows = np.linspace(0, n_rows - 1, min(n_rows, _EXAMPLES)).astype(int)
-        examples = {
-            name: Labels(item.codes[rows], item.levels) if isinstance(item, Labels) else item[rows]
-            for name, item in own.items()
-        }
-        design = cls(tuple(spec.column_names), variables, coded, spec, examples, values[rows])
-        return design, design._checked(list(values.T), columns)
-
-    def columns(self, columns: Columns) -> list[np.ndarray]:
-        """The same columns for other rows."""
-        n_rows, count = len(columns.index), len(self.expected)
-        if self.spec is None:
-            numbers = [numbers_of(name, columns.variables[name]) for name in self.variables]
-            intercept = [np.broadcast_to(1.0, n_rows)] * (len(self.names) - len(numbers))
-            return self._checked(intercept + numbers, columns)
-
-        if (term := first_not_rowwise(self.spec.formula, self.variables)) is not None:
-            raise _not_rowwise_error(term)
-        # The examples go along, to show up a transform that did not keep its fitted state.
-        both = {
-            name: _after(examples, columns.variables[name], name)
-            for name, examples in self.examples.items()
-        }
-        values = np.asarray(
-            _materialise(self.spec, _frame(both, count + n_rows, self.coded)), float
+        cls, formula: ModelFormula, columns: Columns
+    ) -> tuple["Design", list[np.ndarray], np.ndarray | float]:
+        """The design, with its columns and its offset for these rows, which have no gaps."""
+        learned = [learn(variable, columns) for variable in formula.variables]
+        codings, values = [item for item, _ in learned], [item for _, item in learned]
+        blocks = lay_out(formula.terms, codings, len(columns.index))
+        names = _names(blocks, codings)
+        offsets = [NumberColumn.learn(offset, columns, "offset") for offset in formula.offsets]
+        design = cls(
+            tuple(codings),
+            tuple(blocks),
+            tuple(offset for offset, _ in offsets),
+            tuple(name for block in names for name in block),
+            {name: without_rows(columns.variables[name]) for name in formula.covariate_columns},
+            find_empty_cells(blocks, [len(block) for block in names], codings, values),
         )
-        result = self._checked(list(values[count:].T), columns)
-        tolerance = 1e-11 * np.abs(self.expected).max(axis=0)
-        if (moved := (np.abs(values[:count] - self.expected) > tolerance).any(axis=0)).any():
-            raise _not_rowwise_error(self.names[moved.argmax()])
-        return result
+        doubts = (*formula.doubts, *where_r_differs(formula.terms, codings), *design._doubts())
+        design = replace(design, doubts=doubts)
+        offset = sum((numbers for _, numbers in offsets), 0.0)
+        return design, design.kept(design._built(values, columns)), offset
 
-    def _checked(self, values: list[np.ndarray], columns: Columns) -> list[np.ndarray]:
-        for name, column in zip(self.names, values, strict=True):
-            if not (finite := np.isfinite(column)).all():
-                row = int(np.argmin(finite))
-                kind = "an infinite value" if np.isinf(column[row]) else "no defined value"
-                raise ValueError(
-                    f"{name!r} has {kind} ({column[row]}) in row {columns.index[row]}, and nothing "
-                    "can be learned from that. Correct it, or make it NaN to drop the row."
-                )
-        return values
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.kept(self.all_names))
+
+    def kept(self, items: Sequence) -> list:
+        """Of one item for each of ``all_names``, those that have a coefficient."""
+        dropped = set(self.empty_cells.dropped if self.empty_cells else ())
+        return [item for position, item in enumerate(items) if position not in dropped]
+
+    def as_fitted(self, columns: Columns) -> Columns:
+        """Other rows without gaps, read as the fitted rows were."""
+        require_rowwise(item.variable for item in (*self.codings, *self.offsets))
+        variables = {
+            name: as_fitted(name, fitted, columns.variables[name])
+            for name, fitted in self.fitted.items()
+        }
+        return Columns(variables, {}, columns.index)
+
+    def apply(self, columns: Columns) -> tuple[list[np.ndarray], np.ndarray | float]:
+        """A column for each of ``all_names``, and the offset, for other rows without gaps."""
+        columns = self.as_fitted(columns)
+        values = [coding.read(columns) for coding in self.codings]
+        offset = sum((offset.read(columns) for offset in self.offsets), 0.0)
+        return self._built(values, columns), offset
+
+    def is_estimable(self, matrix: np.ndarray) -> np.ndarray:
+        """Which rows, of weights for ``all_names``, give the same whichever columns are dropped."""
+        if self.empty_cells is None:
+            return np.ones(len(matrix), dtype=bool)
+        aliases = self.empty_cells.aliases
+        noise = _ROUNDING * (np.abs(matrix) @ np.abs(aliases))
+        return np.all(np.abs(matrix @ aliases) <= noise, axis=1)
+
+    def _built(self, values: Sequence[Any], columns: Columns) -> list[np.ndarray]:
+        """Plain numeric columns are used as they are, which spares a copy of the data."""
+        for coding, own in zip(self.codings, values, strict=True):
+            for numbers in own if isinstance(coding, Numbers) else ():
+                require_finite(coding.variable.name, numbers, columns.index)
+        built: list[np.ndarray] = []
+        for term, parts in self.blocks:
+            coded = [self.codings[i].columns(values[i], reduced) for i, reduced in parts.items()]
+            if term.scale != 1 or not coded:
+                coded.append([np.broadcast_to(term.scale, len(columns.index))])
+            with np.errstate(over="ignore", invalid="ignore"):
+                block = products(coded)
+            if sum(isinstance(self.codings[index], Numbers) for index in parts) > 1:
+                for name, numbers in zip(self.all_names[len(built) :], block, strict=False):
+                    require_finite(name, numbers, columns.index)
+            built += block
+        return built
+
+    def _doubts(self) -> list[str]:
+        doubts = [
+            f"The factor {item.variable.name!r} has only one level, {item.shown[0]!r}, so it has "
+            "no effect to estimate."
+            for item in self.codings
+            if isinstance(item, Factor) and item.size == 1
+        ]
+        if cells := self.empty_cells:
+            names = [repr(self.all_names[position]) for position in cells.dropped]
+            more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+            doubts.append(
+                f"The term {'; and '.join(cells.described)}. The model is fitted without "
+                f"{', '.join(names[:5])}{more}, and says nothing about an empty cell."
+            )
+        return doubts
 
 
-def _not_rowwise_error(term: str) -> ValueError:
-    return ValueError(
-        f"The term {term!r} depends on other rows, or uses a function that may, so it cannot be "
-        "computed for these rows alone. Add it to the data as a column and fit again."
-    )
+def _names(blocks: Sequence[Block], codings: Sequence[Coding]) -> list[list[str]]:
+    """Each block's names. A column named like another term is shown in backticks."""
+    stems = [coding.variable.name for coding in codings]
+    names = [_block_names(block, codings, stems) for block in blocks]
+    counts = Counter(name for block in names for name in block)
+    clashing = {
+        index
+        for block, own in zip(blocks, names, strict=True)
+        if any(counts[name] > 1 for name in own)
+        for index in block.parts
+        if codings[index].variable.tree is None
+    }
+    if not clashing:
+        return names
+    stems = [f"`{stem}`" if index in clashing else stem for index, stem in enumerate(stems)]
+    return [_block_names(block, codings, stems) for block in blocks]
 
 
-def _after(examples: Column, column: Column, name: str) -> Column:
-    """The examples and then the column, which is read as they were: as numbers or as a factor."""
-    if not isinstance(examples, Labels):
-        return np.append(examples, numbers_of(name, column))
-    labels = as_labels(name, column)
-    known = examples.levels.get_indexer(labels.levels)
-    if (known < 0).any():
-        raise ValueError(
-            f"The factor {name!r} has a level that was not fitted: "
-            f"{labels.levels[known < 0].tolist()[0]!r}. "
-            f"Its levels include {examples.levels[:10].tolist()}."
-        )
-    return Labels(np.append(examples.codes, known[labels.codes]), examples.levels)
-
-
-def _frame(variables: dict[str, Column], n_rows: int, coded: tuple[str, ...]) -> pd.DataFrame:
-    data = {}
-    for name, column in variables.items():
-        if isinstance(column, Labels):
-            data[name] = pd.Categorical.from_codes(column.codes, column.levels)
-        elif name in coded and is_whole(column):
-            data[name] = column.astype(np.int64)  # for levels named 2, not 2.0
-        else:
-            data[name] = column
-    return pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
-
-
-def _materialise(formula: Any, frame: pd.DataFrame) -> Any:
-    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
-        # formulaic would go on, and take an unseen level for the baseline.
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return formula.get_model_matrix(frame, output="numpy", na_action="ignore")
-        except (FormulaicError, DataMismatchWarning) as error:
-            cause = error if isinstance(error, DataMismatchWarning) else error.__cause__
-            if isinstance(cause, DataMismatchWarning):
-                levels = str(cause).partition("{")[2].rpartition("}")[0]
-                raise ValueError(f"A factor has a level that was not fitted: {levels}.") from None
-            hints = [hint for habit, hint in _R_HABITS.items() if habit in str(error)]
-            message = " ".join([f"The formula cannot be evaluated: {error}", *hints])
-            raise ValueError(message) from error
+def _block_names(block: Block, codings: Sequence[Coding], stems: list[str]) -> list[str]:
+    parts = [
+        [stems[index] + suffix for suffix in codings[index].suffixes(reduced)]
+        for index, reduced in block.parts.items()
+    ]
+    if not parts:
+        return ["Intercept"]
+    return [":".join(reversed(choice)) for choice in product(*reversed(parts))]

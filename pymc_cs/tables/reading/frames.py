@@ -1,135 +1,103 @@
-"""Data frames of any library, read into ``Columns``."""
+"""Data frames of any library, as columns that pandas knows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs._arguments.labels import as_numbers, encode, first_non_number, require_same_order
-from pymc_cs.tables.reading.columns import Column, Columns, Labels
-from pymc_cs.tables.reading.formula import ModelFormula, looked_up, require_columns
-
-#: The name under which groups that were given as an array are kept.
-GROUP = "group"
+from pymc_cs._arguments.labels import as_pandas
 
 
 class Frame:
-    """A pandas frame, a mapping of columns, or any frame that narwhals knows."""
+    """A pandas frame, a mapping of columns, or any frame that narwhals knows.
+
+    Attributes
+    ----------
+    names
+        Of the columns, and then of the ``index_names``.
+    index_names
+        The named levels of a pandas index that no column hides.
+    """
 
     def __init__(self, data: Any, argument: str = "data") -> None:
         if isinstance(data, Mapping):
-            try:
-                data = pd.DataFrame(dict(data), copy=False)
-            except ValueError as error:
-                raise ValueError(f"`{argument}` does not make a table: {error}.") from None
-        if not isinstance(data, pd.DataFrame):
+            data = _from_mapping(data, argument)
+        self._lazy, self._wanted, levels = None, dict[str, None](), []
+        if isinstance(data, pd.DataFrame):
+            self._keys, levels = data.columns.tolist(), data.index.names
+        else:
             import narwhals as nw
 
             frame = nw.from_native(data, pass_through=True)
             if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
                 raise ValueError(f"`{argument}` must be a data frame; got {type(data).__name__}.")
-            data = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-        self._data, self._keys = data, list(data.columns)
-        self.names = tuple(map(str, self._keys))
-        self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
+            self._keys = frame.collect_schema().names()
+            self._lazy, data = (frame, None) if isinstance(frame, nw.LazyFrame) else (None, frame)
+        self._data, own = data, tuple(map(str, self._keys))
+        self.index_names = tuple(
+            name for name in levels if isinstance(name, str) and name not in own
+        )
+        self.names = own + self.index_names
 
-    def __getitem__(self, name: str) -> pd.Series:
-        column = self._data[self._keys[self.names.index(name)]]
-        return column if isinstance(column, pd.Series) else _as_pandas(column)
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return self.names[: len(self._keys)]
 
+    def want(self, names: Iterable[str]) -> None:
+        """Say what will be read. A lazy frame computes only that, and all of it in one go."""
+        self._wanted.update((name, None) for name in names if name in self.names)
 
-def _as_pandas(column: Any) -> pd.Series:
-    """Without PyArrow, which narwhals' own conversion needs."""
-    import narwhals as nw
+    @cached_property
+    def index(self) -> pd.Index:
+        if isinstance(self._data, pd.DataFrame):
+            return self._data.index
+        return pd.RangeIndex(len(self._collected()) if self._wanted else self.n_rows)
 
-    if column.dtype.is_integer() and column.null_count():  # as floats, long IDs would collide
-        values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-        return pd.Series(values)
-    if column.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(column.to_list(), list(column.dtype.categories)))
-    if column.dtype == nw.Categorical:
-        column = column.cast(nw.String)
-    return pd.Series(column.to_numpy(), copy=False)
+    @property
+    def n_rows(self) -> int:
+        if self._lazy is None or self._data is not None:
+            return len(self._collected())
+        import narwhals as nw
 
+        return self._lazy.select(nw.len()).collect().item()
 
-def group_names(groups: Any, frame: Frame) -> tuple[str, ...]:
-    """The columns that ``groups`` names; none if it holds the labels themselves."""
-    if isinstance(groups, str):
-        if groups not in frame.names and all(part in frame.names for part in groups.split(":")):
-            return tuple(groups.split(":"))
-        return (groups,)
-    if not isinstance(groups, list | tuple) or not all(isinstance(item, str) for item in groups):
-        return ()
-    # A long list of the wrong length is a faulty list of labels, not a list of unknown columns.
-    could_be_labels = len(groups) == len(frame.index) or len(groups) > len(frame.names)
-    return tuple(groups) if set(groups) <= set(frame.names) or not could_be_labels else ()
+    def __getitem__(self, name: str) -> Any:
+        position = self.names.index(name)
+        if position >= len(self._keys):
+            return as_pandas(self.index.get_level_values(name).to_series(index=self.index))
+        self.want([name])
+        column = self._collected()[self._keys[position]]
+        return as_pandas(column if isinstance(column, pd.Series) else column.to_native())
 
-
-def labels_of(values: Any, name: str) -> Labels:
-    if hasattr(values, "__len__") and len(values) == 0:
-        return Labels(np.zeros(0, dtype=np.intp), pd.Index([]))
-    categories = getattr(getattr(values, "dtype", None), "categories", None)
-    return Labels(*encode(values, name), categories if isinstance(categories, pd.Index) else None)
-
-
-def group_array(groups: Any, index: pd.Index) -> dict[str, Labels]:
-    """Groups that were given as one label per row."""
-    labels = labels_of(groups, "groups")
-    if len(labels.codes) != len(index):
-        raise ValueError(f"`groups` has {len(labels.codes)} labels for {len(index)} rows.")
-    if isinstance(groups, pd.Series):
-        require_same_order(groups.index, index, "groups")
-    return {GROUP: labels}
+    def _collected(self) -> Any:
+        if self._lazy is not None:
+            if self._data is None:
+                self._data = self._lazy.select(list(self._wanted)).collect()
+            # A second run of the query could give the rows in another order.
+            assert set(self._wanted) <= set(self._data.columns)
+        return self._data
 
 
-@dataclass(frozen=True)
-class FrameReader:
-    """Reads one formula's columns, from the first table and from later ones."""
+def _from_mapping(data: Mapping, argument: str) -> pd.DataFrame:
+    columns = {}
+    for name, values in data.items():
+        is_foreign = hasattr(values, "to_numpy") and not isinstance(values, pd.Series)
+        if is_foreign or isinstance(values, list | tuple | np.ma.MaskedArray):
+            values = as_pandas(values)
+            values = values.array if isinstance(values, pd.Series) else values
+        columns[name] = values
+    try:
+        return pd.DataFrame(columns, copy=False)
+    except ValueError as error:
+        raise ValueError(f"`{argument}` does not make a table: {error}.") from None
 
-    formula: ModelFormula
 
-    def read(self, data: Any, groups: Any, *, fitting: bool = True) -> Columns:
-        """For prediction, the response is not read and the groups are optional."""
-        frame, formula = data if isinstance(data, Frame) else Frame(data, "new_data"), self.formula
-        numeric = formula.response_columns if fitting else ()
-        names = list(dict.fromkeys([*numeric, *formula.covariate_columns]))
-        require_columns(names, frame.names, "The formula")
-        variables = {name: self._variable(frame[name], name, name in numeric) for name in names}
-        return Columns(variables, self._grouping(frame, groups, fitting), frame.index)
+def as_frame(data: Any, argument: str = "data") -> Frame:
+    return data if isinstance(data, Frame) else Frame(data, argument)
 
-    def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
-        """The rows of an update."""
-        return self.read(data, groups)
 
-    def _variable(self, column: pd.Series, name: str, must_be_numeric: bool) -> Column:
-        kind = column.dtype.kind
-        if kind in "biuf":
-            return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        if must_be_numeric:
-            return as_numbers(column, name)
-        if kind == "c" or (kind in "mM" and name in map(looked_up, self.formula.covariates)):
-            raise ValueError(
-                f"Column {name!r} has values such as {column.iloc[0]}. Convert them to numbers, "
-                f"or write C({name}) to treat them as a factor."
-            )
-        labels = labels_of(column, name)
-        if isinstance(column.dtype, pd.CategoricalDtype) or kind in "mM":
-            return labels
-        is_numeric = first_non_number(np.asarray(labels.levels, dtype=object)) is None
-        return as_numbers(column, name) if is_numeric else labels
-
-    def _grouping(self, frame: Frame, groups: Any, fitting: bool) -> dict[str, Labels]:
-        own: Sequence[str] = self.formula.group_columns or (GROUP,)
-        names = group_names(groups, frame) or own
-        if groups is not None and not group_names(groups, frame):
-            if len(own) > 1:
-                raise ValueError(f"The groups must come from the columns {list(own)}.")
-            return {own[0]: group_array(groups, frame.index)[GROUP]}
-        if not fitting and groups is None and not set(names) & set(frame.names):
-            return {}
-        if len(names) != len(own):
-            raise ValueError(f"`groups` must name {len(own)} column(s), like {list(own)}.")
-        require_columns(names, frame.names, "`groups`")
-        return {key: labels_of(frame[name], name) for key, name in zip(own, names, strict=True)}
+def has_columns(data: Any) -> bool:
+    """Whether this is a table with names, and not a plain matrix."""
+    return isinstance(data, Frame | Mapping) or hasattr(type(data), "columns")

@@ -1,78 +1,89 @@
-"""Whether a formula's term can be computed for each row without seeing the others.
+"""Whether a formula's variable can be computed for each row without seeing the others.
 
 No trial on a few rows can show that: a running sum, or a change from a group's first value, passes
 most. So only operations that are known to work row by row are accepted.
 """
 
 import ast
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Iterable
+from functools import lru_cache
 
-import numpy as np
-
-from pymc_cs.tables.reading.formula import QUOTED_NAME, names_read, python_of
+from pymc_cs.tables.reading.evaluation import is_ufunc
+from pymc_cs.tables.reading.expressions import Variable, safe_name
+from pymc_cs.tables.reading.functions import ELEMENTWISE, FACTOR_MAKERS
 
 # These work row by row in all their arguments, as NumPy's ufuncs do.
-_ELEMENTWISE = {
-    *("I", "log", "log10", "log2", "exp", "exp10", "exp2", "abs"),
-    *("np.where", "np.clip", "np.select", "np.isclose"),
+_IN_ALL = {
+    *ELEMENTWISE,
+    *("I", "ifelse", "interaction", "np.where", "np.clip", "np.select", "np.isclose"),
 }
-# These do in their first argument. formulaic's own remember what they learned from the fitted rows.
+# These do in their first argument. The stateful ones remember what the fitted rows taught them.
 _IN_THE_FIRST = {
-    *("C", "bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize", "hashed", "round"),
+    *FACTOR_MAKERS,
+    *("bs", "cc", "cr", "cs", "ns", "center", "poly", "scale", "standardize", "round"),
     *("np.round", "np.around", "np.isin", "np.digitize", "np.interp", "np.nan_to_num", "np.sinc"),
-    *("np.asarray", "np.array", "np.float64", "np.int64"),
+    *("np.asarray", "np.array", "np.float64", "np.int64", "np.datetime64", "np.timedelta64"),
 }
 _METHODS = {
     *("abs", "astype", "between", "clip", "fillna", "isin", "map", "pow", "replace", "round"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "to_numpy"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "to_numpy", "total_seconds", "day_name", "month_name"),
     *("contains", "endswith", "startswith", "lower", "upper", "strip", "len"),
 }
 
 
-def first_not_rowwise(terms: Any, columns: Collection[str]) -> str | None:
-    """The first factor of these terms that may depend on other rows."""
-    names = {*columns, QUOTED_NAME}
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "python" and not _is_rowwise(python_of(factor)[0], names):
-            return factor.expr
-    return None
+@lru_cache(maxsize=256)
+def is_rowwise(variable: Variable) -> bool:
+    columns = {safe_name(position) for position in range(len(variable.columns))}
+    return variable.tree is None or (bool(columns) and _is_rowwise(variable.tree, columns))
+
+
+def require_rowwise(variables: Iterable[Variable]) -> None:
+    for variable in variables:
+        if not is_rowwise(variable):
+            raise not_rowwise_error(variable)
+
+
+def not_rowwise_error(variable: Variable) -> ValueError:
+    return ValueError(
+        f"The term {variable.name!r} depends on other rows, or uses a function that may, so it "
+        "cannot be computed for these rows alone. Add it to the data as a column and fit again."
+    )
 
 
 def _is_constant(node: ast.AST, columns: set[str]) -> bool:
-    return columns.isdisjoint(names_read(node))
+    return not any(isinstance(item, ast.Name) and item.id in columns for item in ast.walk(node))
 
 
 def _is_rowwise(node: ast.AST, columns: set[str]) -> bool:
-    if isinstance(node, ast.Name) or _is_constant(node, columns):
-        return True
     settings: list[ast.expr] = []
     match node:
+        case ast.Name() | ast.Constant():
+            return True
         case ast.BinOp(left, operator, right) if not isinstance(operator, ast.MatMult):
             operands = [left, right]
-        case ast.Compare(left, [operator], [right]) if not isinstance(operator, ast.In | ast.NotIn):
+        case ast.Compare(left, [ast.In() | ast.NotIn()], settings):
+            operands = [left]
+        case ast.Compare(left, [_], [right]):
             operands = [left, right]
-        case ast.UnaryOp(_, operand) | ast.Attribute(operand, "values" | "str"):
+        case ast.UnaryOp(_, operand) | ast.Attribute(operand, "values" | "str" | "dt"):
+            operands = [operand]
+        case ast.Attribute(ast.Attribute(operand, "dt")):
             operands = [operand]
         case ast.List(operands) | ast.Tuple(operands):
             pass
         case ast.Call(function, positional, keywords):
             name, given = ast.unparse(function), [*positional, *(item.value for item in keywords)]
-            if name in _ELEMENTWISE or _is_ufunc(name):
+            if name in _IN_ALL or is_ufunc(name):
                 operands = given
             elif name in _IN_THE_FIRST:
                 operands, settings = given[:1], given[1:]
             elif isinstance(function, ast.Attribute) and function.attr in _METHODS:
                 operands, settings = [function.value], given
-            else:
-                return False
+            else:  # a constant, unless it makes up a value for each row
+                is_made_up = name.startswith(("np.random", "np.arange", "np.tile", "np.repeat"))
+                return _is_constant(node, columns) and not is_made_up
         case _:
-            return False
+            return _is_constant(node, columns)
     return all(_is_rowwise(item, columns) for item in operands) and all(
         _is_constant(item, columns) for item in settings
     )
-
-
-def _is_ufunc(name: str) -> bool:
-    found = getattr(np, name[3:], None) if name.startswith("np.") else None
-    return isinstance(found, np.ufunc) and found.signature is None

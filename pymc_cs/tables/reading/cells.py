@@ -1,0 +1,116 @@
+"""Combinations of levels that no row has, and the coefficients that they leave without meaning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate, islice, product
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_cs.tables.reading.coding import Coding, Factor
+from pymc_cs.tables.reading.columns import combine
+from pymc_cs.tables.reading.layout import Block, term_name
+
+# Of a squared norm. The columns hold contrast codes and no measurements, so this is only rounding.
+_ROUNDING = 1e-9
+_MOST_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class EmptyCells:
+    """``aliases`` has a column for each one ``dropped``: a combination that the data never see."""
+
+    described: list[str]
+    dropped: list[int]
+    aliases: np.ndarray
+
+
+def products(parts: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
+    """Each product of one column from every part, the first part's varying fastest."""
+    return reduce(lambda left, right: [a * b for b in right for a in left], parts)
+
+
+def find_empty_cells(
+    blocks: Sequence[Block], widths: Sequence[int], codings: Sequence[Coding], values: Sequence[Any]
+) -> EmptyCells | None:
+    """As lme4 does, drop each column of such a term that earlier columns determine.
+
+    This looks at the factors alone, so that covariates that are collinear remain an error.
+    """
+    factors = {index: item for index, item in enumerate(codings) if isinstance(item, Factor)}
+    crossed, described = set[int](), dict[tuple, str]()
+    for term in dict.fromkeys(block.term for block in blocks):
+        own = {index: factors[index] for index in term.variables if index in factors}
+        if len(own) > 1:
+            crossed.update(own)
+            if empty := _described(list(own.values()), [values[index] for index in own]):
+                described[term] = f"{term_name(term, codings)!r} has no rows with {empty}"
+    if not described:
+        return None
+
+    cells = combine([values[index] for index in sorted(crossed)])[1]
+    # Only columns with the same covariates in them can determine each other.
+    families: dict[tuple, list[tuple[int, np.ndarray, bool]]] = {}
+    for block, stop, width in zip(blocks, accumulate(widths), widths, strict=True):
+        if not crossed.issuperset(factors.keys() & block.parts.keys()):
+            continue
+        coded = {
+            index: factors[index].columns(values[index][cells], reduced)
+            if index in factors
+            else codings[index].suffixes(reduced)
+            for index, reduced in block.parts.items()
+        }
+        choices = product(*(range(len(part)) for part in reversed(coded.values())))
+        for position, choice in enumerate(choices, stop - width):
+            chosen = {i: coded[i][k] for i, k in zip(reversed(coded), choice, strict=True)}
+            family = tuple(sorted((i, name) for i, name in chosen.items() if i not in factors))
+            codes = (column for i, column in chosen.items() if i in factors)
+            column = reduce(np.multiply, codes, np.full(len(cells), block.term.scale))
+            families.setdefault(family, []).append((position, column, block.term in described))
+
+    aliases = {}
+    for members in families.values():
+        places, columns, may_go = map(np.array, zip(*members, strict=True))
+        for member, weights in _dependent(columns @ columns.T).items():
+            if may_go[member]:
+                aliases[int(places[member])] = alias = np.zeros(sum(widths))
+                alias[places] = weights
+    if not aliases:
+        return None
+    dropped = sorted(aliases)
+    return EmptyCells([*described.values()], dropped, np.array([aliases[i] for i in dropped]).T)
+
+
+def _described(factors: list[Factor], codes: list[np.ndarray]) -> str:
+    shape = tuple(factor.size for factor in factors)
+    empty = np.flatnonzero(np.bincount(np.ravel_multi_index(codes, shape), None, prod(shape)) == 0)
+    cells = [
+        ", ".join(
+            f"{factor.variable.marked_column or factor.variable.name}={factor.shown[level]}"
+            for factor, level in zip(factors, np.unravel_index(cell, shape), strict=True)
+        )
+        for cell in islice(empty, _MOST_SHOWN)
+    ]
+    more = f" (and {len(empty) - len(cells)} more cells)" if len(empty) > len(cells) else ""
+    return " or with ".join(cells) + more
+
+
+def _dependent(gram: np.ndarray) -> dict[int, np.ndarray]:
+    """For each column that earlier ones determine, the combination with them that vanishes."""
+    triangle, kept, dependent = np.zeros_like(gram), list[int](), list[int]()
+    for column in range(len(gram)):
+        done = triangle[: len(kept)]
+        left = gram[column, column:] - done[:, column] @ done[:, column:]
+        if left[0] > _ROUNDING * gram[column, column]:
+            triangle[len(kept), column:] = left / np.sqrt(left[0])
+            kept.append(column)
+        else:
+            dependent.append(column)
+    weights, done = np.eye(len(gram))[:, dependent], triangle[: len(kept)]
+    if kept and dependent:
+        weights[kept] = -solve_triangular(done[:, kept], done[:, dependent])
+    weights[np.abs(weights) < _ROUNDING] = 0.0
+    return dict(zip(dependent, weights.T, strict=True))

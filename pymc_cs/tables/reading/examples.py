@@ -1,0 +1,46 @@
+"""A few rows from which a design can be learned as it would be from all of them."""
+
+import numpy as np
+
+from pymc_cs.tables.reading import limits
+from pymc_cs.tables.reading.columns import Columns, combine
+from pymc_cs.tables.reading.formula import ModelFormula
+from pymc_cs.tables.reading.kinds import Kind, Labels
+from pymc_cs.tables.reading.response import NumberColumn
+from pymc_cs.tables.reading.rowwise import not_rowwise_error, require_rowwise
+from pymc_cs.tables.reading.values import values_of
+
+_FACTORS = (Kind.FACTOR, Kind.BOOLEAN)
+
+
+def examples_of(formula: ModelFormula, columns: Columns) -> Columns:
+    """One row for each level, and for each combination of the factors that interact."""
+    assert formula.response is not None
+    numbers = (formula.response, *formula.offsets)
+    require_rowwise((*numbers, *formula.variables))
+    states = {variable: NumberColumn.learn(variable, columns)[0].state for variable in numbers}
+    codes = {}
+    for index, variable in enumerate(formula.variables):
+        values = values_of(variable, columns, states.setdefault(variable, {}))
+        first = values.columns[0]
+        if isinstance(first, Labels) and (values.wishes or first.kind in _FACTORS):
+            if len(first.levels) > limits.MOST_COEFFICIENTS:
+                raise limits.too_wide_error(variable.name, len(first.levels))
+            codes[index] = first.codes
+    for variable, state in states.items():
+        if any(state.values()):
+            raise not_rowwise_error(variable)
+
+    shown = list(codes.values())
+    shown += [
+        column.codes
+        for column in columns.variables.values()
+        if isinstance(column, Labels) and column.kind in _FACTORS
+    ]
+    by_term = (codes.keys() & term.variables for term in formula.terms)
+    if crossed := set().union(*(factors for factors in by_term if len(factors) > 1)):
+        shown.append(combine([codes[index] for index in crossed])[0])
+    chosen = np.arange(len(columns.index)) < 2
+    for item in shown:
+        chosen[np.unique(item, return_index=True)[1]] = True
+    return columns.take(chosen)

@@ -1,0 +1,184 @@
+"""What a column is: numbers, booleans, a factor or times. It is decided here and nowhere else."""
+
+import datetime
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from enum import Enum
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs._arguments.labels import LONG_INTEGER, as_pandas, encode
+
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+
+
+class Kind(Enum):
+    FACTOR = "factor"
+    BOOLEAN = "boolean"
+    TIME = "time"
+    #: Numbers that floats would merge. All other numbers are a plain array.
+    LONG = "long integers"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column of labels: each row's position among ``levels``, or −1 if it has none.
+
+    The levels are sorted or, if the column was categorical, in the order of its ``categories``.
+    """
+
+    codes: np.ndarray
+    levels: pd.Index
+    kind: Kind = Kind.FACTOR
+    categories: pd.Index | None = None
+    ordered: bool = False
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        """Those rows, without the levels that none of them has."""
+        codes = self.codes[rows]
+        used = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        if used.all():
+            return replace(self, codes=codes)
+        codes = np.append(np.cumsum(used) - 1, -1)[codes]
+        return replace(self, codes=codes, levels=self.levels[used])
+
+    def followed_by(self, other: "Labels") -> "Labels":
+        if len(self.levels) == 0:
+            return replace(other, codes=np.append(self.codes, other.codes))
+        levels, categories = _union(self.levels, other.levels), self.categories
+        if categories is None:
+            levels = encode(levels, "labels")[1]
+        else:
+            declared = other.levels if other.categories is None else other.categories
+            categories = _union(categories, declared)
+            levels = categories[np.sort(positions(levels, categories))]
+        parts = [
+            np.append(positions(part.levels, levels), -1)[part.codes] for part in (self, other)
+        ]
+        return replace(self, codes=np.concatenate(parts), levels=levels, categories=categories)
+
+
+Column = np.ndarray | Labels
+
+
+def positions(labels: pd.Index, among: pd.Index) -> np.ndarray:
+    """Where each label is, or −1. Long integers are compared exactly, and dates of any type."""
+    is_plain = labels.dtype == among.dtype and labels.dtype != object
+    if is_plain or labels.inferred_type == among.inferred_type == "string":
+        return among.get_indexer(labels)
+    known = {_key(label): position for position, label in enumerate(among.tolist())}
+    return np.array([known.get(_key(label), -1) for label in labels.tolist()], dtype=np.intp)
+
+
+def _key(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
+    return pd.Timestamp(label) if isinstance(label, datetime.date) else label
+
+
+def _union(first: pd.Index, second: pd.Index) -> pd.Index:
+    new = second[positions(second, first) < 0]
+    if len(new) == 0:
+        return first
+    if first.dtype == new.dtype:
+        return first.append(new)
+    if first.dtype.kind in "iu" and new.dtype.kind == "f" and is_whole(new.to_numpy(float)):
+        new = new.astype("int64")
+    both = [*first.tolist(), *new.tolist()]
+    if all(isinstance(label, datetime.date) for label in both):
+        both = list(map(_key, both))
+    return pd.Index(as_pandas(both), tupleize_cols=False)
+
+
+def is_whole(numbers: np.ndarray) -> bool:
+    return bool(np.all((np.abs(numbers) < LONG_INTEGER) & (numbers == np.rint(numbers))))
+
+
+def labels_of(values: Any, name: str) -> Labels:
+    """Any values as labels, as for groups."""
+    if hasattr(values, "__len__") and len(values) == 0:
+        return Labels(np.zeros(0, dtype=np.intp), pd.Index([]))
+    if hasattr(values, "__iter__") and not isinstance(values, str):
+        values = as_pandas(values)
+    codes, levels = encode(values, name)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return Labels(codes, levels, Kind.FACTOR, values.dtype.categories, values.dtype.ordered)
+    return Labels(codes, levels)
+
+
+def column_of(values: Any, name: str) -> Column:
+    """Our own copy of a pandas or NumPy column, as what its type and its values say that it is."""
+    dtype = values.dtype
+    is_declared = isinstance(dtype, pd.CategoricalDtype)
+    if dtype.kind in "iuf" and not is_declared:
+        numbers = _floats(values)
+        is_short = dtype.kind == "f" or not _reaches_long(numbers)
+        return numbers if is_short else replace(labels_of(values, name), kind=Kind.LONG)
+    labels = labels_of(values, name)
+    if is_declared:
+        return labels
+    levels = labels.levels
+    if levels.inferred_type == "string" and len(levels):
+        return labels
+    items = levels.tolist()
+    if any(isinstance(item, complex) for item in items):
+        raise ValueError(f"Column {name!r} has values such as {items[0]}. Convert them to reals.")
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        return Labels(labels.codes, levels.astype(bool), Kind.BOOLEAN)
+    if items and all(isinstance(item, (*_TIMES, datetime.time)) for item in items):
+        return replace(labels, kind=Kind.TIME)
+    if all(isinstance(item, Real | Decimal | np.bool_) for item in items):
+        exact = [float(item) for item in items if isinstance(item, Integral | Decimal)]
+        is_long = _reaches_long(np.array(exact))
+        return replace(labels, kind=Kind.LONG) if is_long else numbers_of(labels)
+    return labels
+
+
+def _floats(values: Any) -> np.ndarray:
+    if isinstance(values.dtype, np.dtype):
+        return np.array(values, dtype=float)
+    return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def _reaches_long(numbers: np.ndarray) -> bool:
+    lowest, highest = np.fmin.reduce(numbers, initial=0), np.fmax.reduce(numbers, initial=0)
+    return bool(max(-lowest, highest) >= LONG_INTEGER)
+
+
+def numbers_of(column: Column) -> np.ndarray:
+    """A column whose values are all numbers, as floats."""
+    if not isinstance(column, Labels):
+        return column
+    return np.append(column.levels.to_numpy(float), np.nan)[column.codes]
+
+
+def as_labels(column: Column) -> Labels:
+    """A column's values as labels. Whole numbers are named 2, not 2.0."""
+    if isinstance(column, Labels):
+        return column
+    labels = labels_of(column, "labels")
+    if is_whole(labels.levels.to_numpy(float)):
+        return replace(labels, levels=labels.levels.astype("int64"))
+    return labels
+
+
+def kind_of(column: Column) -> Kind | None:
+    """None for plain numbers."""
+    return column.kind if isinstance(column, Labels) else None
+
+
+def as_series(column: Column, exact: bool = False) -> pd.Series:
+    """A column without gaps, as a formula's code sees it. ``exact`` keeps long integers."""
+    if not isinstance(column, Labels) or (column.kind is Kind.LONG and not exact):
+        return pd.Series(numbers_of(column), copy=False)
+    if column.kind is Kind.LONG:  # Python's integers, which cannot overflow
+        return pd.Series(np.array(column.levels.tolist(), dtype=object)[column.codes], dtype=object)
+    if column.kind is not Kind.FACTOR:
+        return pd.Series(column.levels.take(column.codes))
+    if not column.ordered:
+        return pd.Series(pd.Categorical.from_codes(column.codes, column.levels))
+    codes = positions(column.levels, column.categories)[column.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, column.categories, ordered=True))

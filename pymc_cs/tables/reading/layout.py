@@ -1,0 +1,100 @@
+"""Which factors of each term get contrasts, and which a column for every level.
+
+A term spans one *piece* for each subset of its factors: their contrasts times its other variables.
+It gets columns for the pieces that no earlier term has spanned.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+from pymc_cs.tables.reading import limits
+from pymc_cs.tables.reading.algebra import Term
+from pymc_cs.tables.reading.coding import Coding, Factor
+
+#: Variables by position, each with whether it is reduced to contrasts.
+Parts = dict[int, bool]
+
+
+class Block(NamedTuple):
+    """Adjacent columns of a design: every product of one column from each part."""
+
+    term: Term
+    parts: Parts
+
+
+def term_name(term: Term, codings: Sequence[Coding]) -> str:
+    return ":".join(codings[index].variable.name for index in term.variables) or "Intercept"
+
+
+def lay_out(terms: Sequence[Term], codings: Sequence[Coding], n_rows: int) -> list[Block]:
+    for term in terms:
+        if (width := prod(codings[i].size for i in term.variables)) > limits.MOST_COEFFICIENTS:
+            raise limits.too_wide_error(term_name(term, codings), width)
+    spanning = {index for index, coding in enumerate(codings) if coding.spans_intercept}
+    blocks, spanned = _blocks(terms, spanning, spanning)
+    flags = {i for i, item in enumerate(codings) if isinstance(item, Factor) and item.is_flag}
+    if flags:  # a boolean is one 0/1 column wherever that makes the same model
+        simpler, also_spanned = _blocks(terms, spanning, spanning - flags)
+        blocks = simpler if also_spanned == spanned else blocks
+    widths: dict[str, int] = {}
+    for term, parts in blocks:
+        name = term_name(term, codings)
+        width = prod(codings[index].size - reduced for index, reduced in parts.items())
+        widths[name] = widths.get(name, 0) + width
+    limits.require_few_coefficients(widths, n_rows)
+    return blocks
+
+
+def _pieces(term: Term, optional: set[int]) -> Iterator[tuple[int, ...]]:
+    choices = [(index, None) if index in optional else (index,) for index in term.variables]
+    return (tuple(i for i in choice if i is not None) for choice in product(*choices))
+
+
+def _blocks(
+    terms: Sequence[Term], reducible: set[int], optional: set[int]
+) -> tuple[list[Block], set[frozenset]]:
+    blocks, spanned = list[Block](), set[frozenset]()
+    for term in terms:
+        new = [piece for piece in _pieces(term, optional) if frozenset(piece) not in spanned]
+        spanned.update(map(frozenset, new))
+        pieces = [{index: index in reducible for index in piece} for piece in new]
+        blocks += [Block(term, parts) for parts in _merged(pieces, optional)]
+    return blocks, spanned
+
+
+def _merged(pieces: list[Parts], optional: set[int]) -> list[Parts]:
+    """A piece, and the same with one factor's contrasts, are that piece with all its levels."""
+    done: list[Parts] = []
+    for piece in sorted(pieces, key=len):
+        for other in done:
+            if len(other) + 1 == len(piece) and other.items() <= piece.items():
+                (extra,) = piece.keys() - other.keys()
+                if piece[extra] and extra in optional:
+                    done.remove(other)
+                    done = _merged([*done, piece | {extra: False}], optional)
+                    break
+        else:
+            done.append(piece)
+    return done
+
+
+def where_r_differs(terms: Sequence[Term], codings: Sequence[Coding]) -> list[str]:
+    """R takes ``x:z`` to span ``x``, and then gives ``x:f`` no slope for the first level of f."""
+    factors = {index for index, coding in enumerate(codings) if isinstance(coding, Factor)}
+    doubts, spanned = [], set[frozenset]()
+    for position, term in enumerate(terms):
+        for index in factors.intersection(term.variables):
+            rest = frozenset(term.variables) - {index}
+            if not rest or rest in spanned:
+                continue
+            if any(rest.issubset(earlier.variables) for earlier in terms[:position]):
+                margin = Term(tuple(i for i in term.variables if i != index))
+                doubts.append(
+                    f"The term {term_name(term, codings)!r} is fitted for every level of "
+                    f"{codings[index].variable.name!r}, where R would leave the first out. Add the "
+                    f"term {term_name(margin, codings)!r}, and the two agree."
+                )
+        spanned.update(map(frozenset, _pieces(term, factors)))
+    return doubts

@@ -1,0 +1,135 @@
+"""A formula's columns and groups, read from the first table and from later ones."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_cs._arguments.labels import require_same_order
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.formula import ModelFormula, require_columns
+from pymc_cs.tables.reading.frames import Frame, as_frame
+from pymc_cs.tables.reading.kinds import Labels, column_of, labels_of
+from pymc_cs.tables.reading.parsing import parse
+
+#: The name under which groups that were given as an array are kept.
+GROUP = "group"
+
+
+@dataclass(frozen=True)
+class FrameReader:
+    """``formula`` has its groupings, wherever they were given."""
+
+    formula: ModelFormula
+    #: Whether later tables' columns may label the groups: not a covariate that is named "group".
+    finds_groups: bool = True
+
+    @classmethod
+    def of(
+        cls, text: str, frame: Frame, groups: Any, not_in_dot: tuple[str, ...] = ()
+    ) -> "FrameReader":
+        """``not_in_dot`` has further columns that ``.`` does not stand for."""
+        names = group_names(groups, frame)
+        require_columns(names, frame.names, "`groups`")
+        formula = parse(text, frame.names, (*names, *frame.index_names, *not_in_dot))
+        if groups is None:
+            if not formula.groupings:
+                raise ValueError(
+                    "Name the groups: pass `groups='column'`, or add `(1|column)` to the formula."
+                )
+        elif formula.groupings and set(names) not in map(set, formula.groupings):
+            raise ValueError(
+                "The groups are given twice, in the formula and as `groups`. Give them all in the "
+                "formula, or else none."
+            )
+        elif len(formula.groupings) < 2:
+            formula = replace(formula, groupings=(names or (GROUP,),))
+        is_array = groups is not None and not names
+        frame.want((*formula.response_columns, *formula.covariate_columns))
+        frame.want(() if is_array else formula.group_columns)
+        return cls(formula, finds_groups=not (is_array and GROUP in frame.names))
+
+    def read(self, data: Any, groups: Any, *, fitting: bool = True) -> Columns:
+        """For prediction, the response is not read and the groups are optional."""
+        frame, formula = as_frame(data, "new_data"), self.formula
+        response = formula.response_columns if fitting else ()
+        names = list(dict.fromkeys([*response, *formula.covariate_columns]))
+        require_columns(names, frame.names, "The formula")
+        sources = self._group_sources(frame, groups, fitting)
+        frame.want([*names, *(sources or {}).values()])
+        variables = {name: column_of(frame[name], name) for name in names}
+        if sources is None:
+            grouping = {formula.group_columns[0]: group_array(groups, frame.index)}
+        else:
+            grouping = {own: labels_of(frame[name], name) for own, name in sources.items()}
+        return Columns(variables, grouping, frame.index)
+
+    def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
+        """The rows of an update."""
+        return self.read(data, groups)
+
+    def _group_sources(self, frame: Frame, groups: Any, fitting: bool) -> dict[str, str] | None:
+        """This frame's name for each column that labels groups; None if ``groups`` is labels."""
+        own, names = self.formula.group_columns, group_names(groups, frame)
+        groupings = self.formula.groupings
+        if groups is not None and not names:
+            if len(own) > 1:
+                raise ValueError(f"The groups must come from the columns {list(own)}.")
+            return None
+        if groups is None and not self.finds_groups:
+            if fitting:
+                raise ValueError("Pass `groups`: one label for each row.")
+            return {}
+        if groups is None or (len(groupings) > 1 and set(names) in map(set, groupings)):
+            own = names = own if fitting else self._groupings_in(frame)
+        elif len(names) != len(own):
+            raise ValueError(f"`groups` must name {len(own)} column(s), like {list(own)}.")
+        elif set(names) == set(own):
+            names = own
+        require_columns(names, frame.names, "`groups`")
+        return dict(zip(own, names, strict=True))
+
+    def _groupings_in(self, frame: Frame) -> tuple[str, ...]:
+        """The columns of the groupings that new rows give, which may be only some of them.
+
+        A column that is of no use without another, as ``id`` in ``arm:id``, calls for that one.
+        """
+        formula, given = self.formula, set(frame.names)
+        whole = [item for item in formula.groupings if given.issuperset(item)]
+        idle = given.difference(formula.covariate_columns, *whole)
+        partial = [item for item in formula.groupings if idle.intersection(item)]
+        return tuple(dict.fromkeys(name for item in (*whole, *partial) for name in item))
+
+
+def require_one_grouping(formula: ModelFormula) -> None:
+    if len(formula.groupings) > 1:
+        written = " + ".join(f"(1|{':'.join(grouping)})" for grouping in formula.groupings)
+        raise ValueError(
+            f"`{written}` is not compound symmetry, which has one grouping and one correlation: "
+            "`(1|group)`. For crossed or nested groups, use bambi."
+        )
+
+
+def group_names(groups: Any, frame: Frame) -> tuple[str, ...]:
+    """The columns that ``groups`` names; none if it holds the labels themselves."""
+    if isinstance(groups, str):
+        if groups not in frame.names and all(part in frame.names for part in groups.split(":")):
+            return tuple(groups.split(":"))
+        return (groups,)
+    if not isinstance(groups, list | tuple) or not all(isinstance(item, str) for item in groups):
+        return ()
+    if set(groups) <= set(frame.names) and len(set(groups)) == len(groups):
+        return tuple(groups)
+    # A long list of the wrong length is a faulty list of labels, not a list of unknown columns.
+    could_be_labels = len(groups) > len(frame.names) or len(groups) == frame.n_rows
+    return () if could_be_labels else tuple(dict.fromkeys(groups))
+
+
+def group_array(groups: Any, index: pd.Index, argument: str = "groups") -> Labels:
+    """Groups that were given as one label per row."""
+    labels = labels_of(groups, argument)
+    if len(labels.codes) != len(index):
+        raise ValueError(f"`{argument}` has {len(labels.codes)} labels for {len(index)} rows.")
+    if isinstance(groups, pd.Series):
+        require_same_order(groups.index, index, argument)
+    return labels

@@ -1,0 +1,171 @@
+"""A formula's right side: its variables, offsets and groupings, and the terms that they make."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pymc_cs.tables.reading import limits
+from pymc_cs.tables.reading.algebra import OPERATORS, Term, expand
+from pymc_cs.tables.reading.expressions import NotAColumn, Variable, safe_name, variable_of
+from pymc_cs.tables.reading.formula import Grouping, ModelFormula
+from pymc_cs.tables.reading.tokens import Token, Unreadable, closing, outside_brackets, split
+
+
+def end_of_variable(tokens: Sequence[Token], start: int) -> int:
+    """A variable is ``{code}``, or a name with the calls, subscripts and attributes after it."""
+    if tokens[start].is_symbol("{"):
+        return closing(tokens, start) + 1
+    stop = start + 1
+    while tokens[start].kind in ("column", "word") and stop < len(tokens):
+        if tokens[stop].kind == "attribute":
+            stop += 1
+        elif tokens[stop].is_symbol(*("[" if tokens[stop - 1].kind == "column" else "[(")):
+            stop = closing(tokens, stop) + 1
+        else:
+            break
+    return stop
+
+
+def one_variable(tokens: Sequence[Token]) -> Variable:
+    if len(tokens) == 1 and tokens[0].kind == "word":
+        raise NotAColumn(tokens[0].value)
+    return variable_of(tokens[1:-1] if tokens[0].is_symbol("{") else tokens)
+
+
+@dataclass
+class RightSide:
+    """Numbers each variable, offset and grouping term, so that the algebra can place them."""
+
+    text: str
+    numbers: dict[object, int] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+    def number(self, item: object) -> int:
+        return self.numbers.setdefault(item, len(self.numbers))
+
+    def items(self, tokens: Sequence[Token]) -> list[int | str]:
+        items: list[int | str] = []
+        start = 0
+        while start < len(tokens):
+            token, stop = tokens[start], end_of_variable(tokens, start)
+            if token.is_symbol("(") and _has_bar(tokens[start + 1 : closing(tokens, start)]):
+                stop = closing(tokens, start) + 1
+                items.append(self.number(self._groupings(tokens[start:stop])))
+            elif token[:2] == ("word", "offset") and stop > start + 1:
+                inner = variable_of(tokens[start + 2 : stop - 1], "offset({})")
+                items.append(self.number(_Offset(inner)))
+            elif token.kind in ("column", "word") or token.is_symbol("{"):
+                items.append(self.number(one_variable(tokens[start:stop])))
+            elif token.kind == "number" or token.is_symbol(*OPERATORS, "."):
+                self._doubt_a_power(token, items)
+                items.append(token.value)
+            elif token.is_symbol("|", "||"):
+                raise ValueError("A grouping term needs its brackets, as in `y ~ x + (1|group)`.")
+            else:
+                raise Unreadable(
+                    f"{token.shown!r} is out of place. Put arithmetic in I(), and an unusual name "
+                    "in backticks"
+                )
+            start = stop
+        return items
+
+    def _doubt_a_power(self, token: Token, items: list[int | str]) -> None:
+        if token.is_symbol("^", "**") and items and isinstance(items[-1], int):
+            name = getattr(list(self.numbers)[items[-1]], "name", "x")
+            self.doubts.append(
+                f"In a formula, `{name}{token.value}2` crosses {name!r} with itself and so is only "
+                f"{name!r}, as in R. For a power, write I({name}{token.value}2)."
+            )
+
+    def _groupings(self, tokens: Sequence[Token]) -> "_Groupings":
+        written = self.text[tokens[0].start : tokens[-1].stop]
+        left, right, *others = split(tokens[1:-1], "|", "||")
+        if others or [token[:2] for token in left] != [("number", "1")]:
+            raise ValueError(
+                f"`{written}` is not compound symmetry, which has one correlation for all the "
+                "members of a group: `(1|group)`. For random slopes, use bambi."
+            )
+        side = RightSide(self.text)
+        items = side.items(right)
+        columns = [_labelling_columns(item) for item in side.numbers]
+        operators = {item for item in items if isinstance(item, str)}
+        if not columns or not all(columns) or not operators <= {":", "/", "%in%", "(", ")"}:
+            raise Unreadable(f"in `{written}`, name the groups as `g`, `a:b` or `a/b`")
+        return _Groupings(
+            tuple(
+                tuple(dict.fromkeys(name for index in term.variables for name in columns[index]))
+                for term in expand(items, intercept=False)
+            )
+        )
+
+    def formula(
+        self, response: Variable | None, items: list[int | str], free: list[str]
+    ) -> ModelFormula:
+        """``free`` has the columns that ``.`` may stand for."""
+        groupings: dict[frozenset, Grouping] = {}
+        for item in self.numbers:
+            for grouping in item.groupings if isinstance(item, _Groupings) else ():
+                groupings.setdefault(frozenset(grouping), grouping)
+        offsets = tuple(item.variable for item in self.numbers if isinstance(item, _Offset))
+        if "." in items:
+            labelling = {name for grouping in groupings for name in grouping}
+            items = self._with_dot(items, [name for name in free if name not in labelling])
+        known, terms = list(self.numbers), expand(items)
+        apart = {index for index, item in enumerate(known) if not isinstance(item, Variable)}
+        special = [term for term in terms if apart.intersection(term.variables)]
+        if sorted(special) != [Term((index,)) for index in sorted(apart)]:
+            raise ValueError(
+                f"In {self.text!r}, a grouping or an offset must be added on its own, with `+`."
+            )
+        terms = sorted((term for term in terms if term not in special), key=_degree)
+        used = list(dict.fromkeys(index for term in terms for index in term.variables))
+        return ModelFormula(
+            self.text,
+            response,
+            tuple(item for index in used if isinstance(item := known[index], Variable)),
+            tuple(Term(tuple(map(used.index, term.variables)), term.scale) for term in terms),
+            tuple(groupings.values()),
+            offsets,
+            tuple(self.doubts),
+            bool(groupings),
+        )
+
+    def _with_dot(self, items: list[int | str], names: list[str]) -> list[int | str]:
+        if len(names) > limits.MOST_COEFFICIENTS:
+            raise limits.too_many_terms_error(len(names))
+        dot = _sum_of([self.number(Variable.of_column(name)) for name in names])
+        return [part for item in items for part in (dot if item == "." else [item])]
+
+
+def _sum_of(numbers: list[int]) -> list[int | str]:
+    """Halved again and again, since the parser recurses once for each ``+`` in a row."""
+    if len(numbers) <= 1:
+        return [*numbers] or ["(", 0, "-", 0, ")"]
+    half = len(numbers) // 2
+    return ["(", *_sum_of(numbers[:half]), "+", *_sum_of(numbers[half:]), ")"]
+
+
+@dataclass(frozen=True)
+class _Offset:
+    variable: Variable
+
+
+@dataclass(frozen=True)
+class _Groupings:
+    groupings: tuple[Grouping, ...]
+
+
+def _degree(term: Term) -> int:
+    return len(term.variables)
+
+
+def _has_bar(tokens: Sequence[Token]) -> bool:
+    return any(token.is_symbol("|", "||") for _, token in outside_brackets(tokens))
+
+
+def _labelling_columns(item: object) -> tuple[str, ...]:
+    """The columns of ``g``, ``factor(g)`` or ``interaction(a, b)``; none for anything else."""
+    if not isinstance(item, Variable):
+        return ()
+    plain = ", ".join(map(safe_name, range(len(item.columns))))
+    is_plain = item.tree is None or item.marked_column or item.code == f"interaction({plain})"
+    return item.columns if is_plain else ()
