@@ -46,6 +46,8 @@ class Whitened:
         The least-squares fit. The norm is exactly 0 when X fits y to rounding.
     to_whitened, to_coefficients
         Map changes in the original coefficients to whitened ones, and back.
+    transform
+        z times this is the whitened z.
     log_determinant
         Of XᵀX.
     """
@@ -70,6 +72,7 @@ class Whitened:
             transform[:, p] = to_residual / self.residual_norm
         else:
             self.residual_norm = 0.0
+        self.transform = transform
         self.within, self.between = statistics.within @ transform, between @ transform
         self._noise = ROUNDING * norms @ np.abs(transform)
 

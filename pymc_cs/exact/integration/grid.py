@@ -18,14 +18,18 @@ from pymc_cs.exact.integration.modes import DEPTH, Mode, Section, find_modes
 from pymc_cs.exact.integration.pushforward import Function, Space
 from pymc_cs.exact.integration.surface import Surface, legendre, subdivided
 
+#: From a point's first coordinates to the values of the next at which a function has a corner.
+Bends = Callable[[np.ndarray], list[float]]
+
 #: The most that the spline's log density may be off, on average over the distribution.
 TOLERANCE = 2e-4
 _MOST_POINTS = 600_000
 _MOST_KNOTS = 250
 _STRONG_CORRELATION = 0.8
-# By the number of dimensions: Gauss nodes, cells to draw from, and segments, in each interval.
+# By the number of dimensions: in each interval, Gauss nodes, cells to draw from, lines, segments.
 _ORDER = {1: 6, 2: 4, 3: 3, 4: 3}
 _CELLS = {1: 8, 2: 4, 3: 2, 4: 1}
+_ACROSS = {1: 1, 2: 4, 3: 2, 4: 1}
 _SEGMENTS = {1: 32, 2: 16, 3: 10, 4: 4}
 
 
@@ -180,25 +184,37 @@ class GridDensity(Space):
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.log(sums[0] / sums[1]) / np.ptp(positions), nan=np.inf)
 
-    def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """A few points and weights, for functions that bend on a scale of one.
+    def rule(self, bends: Bends | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """A few points and weights, for functions that bend on a scale of one, or at ``bends``.
 
         Each axis has the Gauss rule of its distribution given the nodes of the axes before it.
         """
         points, weights = np.zeros((1, 0)), np.ones(1)
-        for axis in range(self.k):
+        for _ in range(self.k):
             longer, shares = [], []
             for point, weight in zip(points, weights, strict=True):
-                fixed = [(value[None], np.ones(1)) for value in point]
-                masses = self._masses([*fixed, *self._rules[axis:]])
-                nodes = self._rules[axis][0]
-                rules = GaussRules(nodes, masses.reshape(len(nodes), -1).sum(axis=1))
-                nodes, own = rules.rule(int(min(4.5 + 6 * rules.sd, 16)))
+                nodes, own = self._next_rule(point, np.sort(bends(point) if bends else []))
                 kept = weight * own > 1e-8
                 longer.append(np.column_stack([np.tile(point, (kept.sum(), 1)), nodes[kept]]))
                 shares.append(weight * own[kept])
             points, weights = np.vstack(longer), np.concatenate(shares)
         return self._with_carried(points, self._surface.carried_at(points)), weights / weights.sum()
+
+    def _next_rule(self, point: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Along the axis that follows these coordinates, with a rule on each side of each bend."""
+        axis, knots = len(point), self._surface.knots[len(point)]
+        own = legendre(np.union1d(knots, np.clip(bends, knots[0], knots[-1])), _ORDER[self.k])
+        fixed = [(value[None], np.ones(1)) for value in point]
+        masses = self._masses([*fixed, own, *self._rules[axis + 1 :]]).reshape(len(own[0]), -1)
+        masses = masses.sum(axis=1) / masses.sum()
+        sides, parts = np.searchsorted(bends, own[0]), []
+        for side in range(len(bends) + 1):
+            if (share := masses[sides == side].sum()) > 1e-8:
+                rules = GaussRules(own[0][sides == side], masses[sides == side])
+                nodes, weights = rules.rule(int(min(4.5 + 6 * rules.sd, 16)))
+                parts.append([nodes, share * weights])
+        nodes, weights = np.hstack(parts)
+        return nodes, weights
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Independent draws of the k coordinates."""
@@ -240,14 +256,15 @@ class GridDensity(Space):
 
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         fine = subdivided(self._surface.knots[axis], 2 * _SEGMENTS[self.k])
-        rules = [*self._rules[:axis], (fine, np.ones(len(fine))), *self._rules[axis + 1 :]]
+        rules = [legendre(knots, _ACROSS[self.k]) for knots in self._surface.knots]
+        rules[axis] = fine, np.ones(len(fine))
         heights = np.moveaxis(self._masses(rules), axis, -1).reshape(-1, len(fine))
         masses = (heights[:, :-1:2] + 4 * heights[:, 1::2] + heights[:, 2::2]) * np.diff(fine[::2])
         axes = [nodes for nodes, _ in rules]
         axes[axis] = fine[::2]
-        points = np.moveaxis(self._points(axes), axis, -2).reshape(len(masses), len(axes[axis]), -1)
-        live = masses.sum(axis=1) > 1e-11 * masses.sum()
-        return points[live], masses[live]
+        live = masses.sum(axis=1) > 1e-5 * masses.sum() / len(masses)
+        points = np.moveaxis(self._points(axes), axis, -2)
+        return points[live.reshape(points.shape[:-2])], masses[live]
 
 
 def _first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float) -> np.ndarray:

@@ -56,10 +56,25 @@ class Space(ABC):
     def distribution(self, function: Function) -> Distribution:
         probed = function(self._probes)
         ranks = np.interp(probed, np.sort(probed[0]), np.arange(probed.shape[1]))
-        points, masses = self._lines(int(np.abs(ranks[1:] - ranks[0]).sum(axis=1).argmax()))
-        values, kept = function(points), masses > 1e-13 * masses.sum()
-        ends = values[:, :-1][kept], values[:, 1:][kept]
-        return _tabulate(np.minimum(*ends), np.maximum(*ends), masses[kept] / masses[kept].sum())
+        axis = int(np.abs(ranks[1:] - ranks[0]).sum(axis=1).argmax())
+        if axis not in self._cut:
+            self._cut[axis] = _segments(*self._lines(axis))
+        points, starts, masses = self._cut[axis]
+        values = function(points)
+        ends = values[starts], values[starts + 1]
+        return _tabulate(np.minimum(*ends), np.maximum(*ends), masses)
+
+    @cached_property
+    def _cut(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        return {}
+
+
+def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of those that matter: their ends in one list, where each starts, and their masses."""
+    kept = masses > 1e-4 * masses.mean()
+    is_start = np.pad(kept, ((0, 0), (0, 1)))
+    is_end = is_start | np.roll(is_start, 1, axis=1)
+    return points[is_end], np.flatnonzero(is_start[is_end]), masses[kept] / masses[kept].sum()
 
 
 def _tabulate(low: np.ndarray, high: np.ndarray, masses: np.ndarray) -> Distribution:

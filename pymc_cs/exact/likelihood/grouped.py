@@ -7,7 +7,7 @@ of w, for any columns z: the caller adds the coefficients' priors to zᵀV⁻¹z
 Rounding grows as ρ × the rows in a group, and reaches 1e-4 of a log density where that is 1e12.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +28,9 @@ class GroupedLikelihood:
         self.chain = Chain(sums.groupings, sums.weights)
         self.starts = dummy_starts(sums.groupings)
 
-    def scatter(self, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scatter(
+        self, ratios: np.ndarray, report: Callable[[int], object] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """log |V|, leaving out the row weights' part, and zᵀV⁻¹z: n, and n × columns × columns."""
         q, m = self.sums.n_dummies, self.sums.sums.shape[1]
         log_determinant, scatter = np.empty(len(ratios)), np.empty((len(ratios), m, m))
@@ -42,6 +44,8 @@ class GroupedLikelihood:
                 own = own + 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)[:, :q]).sum(axis=1)
                 scatter[at] -= lower[:, q:, :q] @ np.swapaxes(lower[:, q:, :q], 1, 2)
             log_determinant[at] = own
+            if report is not None:
+                report(len(at))
         return log_determinant, scatter
 
     def with_dummies(

@@ -127,6 +127,10 @@ class Mixture:
     def _whole(self) -> Conditionals:
         return self._solution.conditionals(self.points)
 
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return np.concatenate([own.scale for _, own in self.parts()])
+
     def projected(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows × points: each row of matrix·β is N(centre, spread / Gamma(shape))."""
         centres, spreads = np.empty((2, len(matrix), len(self.points)))
