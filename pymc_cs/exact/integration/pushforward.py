@@ -1,6 +1,6 @@
 """The distribution of one function of several variables, without Monte Carlo error.
 
-Space is covered by parallel lines, along the axis on which the function varies most. Each line is
+Space is covered by parallel lines, along the axis on which the function is least often level. Each line is
 cut into short segments, and a segment's mass is spread evenly between the function's values at its
 two ends. Summing over lines is then a quadrature of something smooth.
 """
@@ -55,8 +55,9 @@ class Space(ABC):
 
     def distribution(self, function: Function) -> Distribution:
         probed = function(self._probes)
-        ranks = np.interp(probed, np.sort(probed[0]), np.arange(probed.shape[1]))
-        axis = int(np.abs(ranks[1:] - ranks[0]).sum(axis=1).argmax())
+        changes = np.abs(probed[1:] - probed[0]) + 1e-200
+        # Where the function is level along the lines, the sum over them is a staircase.
+        axis = int(np.minimum(changes.sum(axis=0) / changes, 100).sum(axis=1).argmin())
         if axis not in self._cut:
             self._cut[axis] = _segments(*self._lines(axis))
         points, starts, masses = self._cut[axis]
