@@ -127,6 +127,52 @@ def test_means(gaps, weight):
     np.testing.assert_allclose(table.log_evidence, expected, atol=1e-7)
 
 
+def log_cauchy_mixing(log_g, scale):
+    return stats.invgamma.logpdf(np.exp(log_g), 0.5, scale=scale) + log_g
+
+
+GAPS = [np.zeros((7, 4), dtype=bool), np.arange(28).reshape(7, 4) % 5 == 0]
+GAPS.append(np.array([[0, 0, 1, 1]] * 4 + [[1, 1, 0, 0]] * 3, dtype=bool))
+
+
+@pytest.mark.parametrize("gaps", GAPS, ids=["complete", "some gaps", "two sets of subjects"])
+def test_means_by_default(gaps):
+    rng = np.random.default_rng(2)
+    values = rng.normal(size=(7, 4)) + rng.normal(size=(7, 1)) + np.arange(4) / 2
+    subjects, conditions = np.nonzero(~gaps)
+    y, (log_g, step) = values[~gaps], np.linspace(-7, 14, 71, retstep=True)
+    by_subject = np.eye(len(y)) + np.exp(log_g)[:, None, None] * (subjects[:, None] == subjects)
+
+    def evidence(effect_size):
+        covariances = by_subject + effect_size * (conditions[:, None] == conditions)
+        roots = np.linalg.cholesky(covariances)
+        white = np.linalg.solve(roots, np.column_stack([np.ones(len(y)), y]))
+        pivots = np.abs(np.diagonal(np.linalg.qr(white, mode="r"), axis1=1, axis2=2))
+        squares = pivots[:, 1:] ** 2 / np.exp(LOG_W) + (len(y) - 1) * (np.log(2 * np.pi) + LOG_W)
+        logs = logsumexp(-squares / 2, axis=1) + np.log(STEP_W) - np.log(pivots[:, 0])
+        logs += log_cauchy_mixing(log_g, 1 / 2) - np.linalg.slogdet(covariances)[1] / 2
+        return logsumexp(logs) + np.log(step)
+
+    free = [evidence(g) for g in np.exp(log_g)] + log_cauchy_mixing(log_g, 1 / 8)
+    table = cs.compare_means(np.where(gaps, np.nan, values))
+    expected = [evidence(0), logsumexp(free) + np.log(step)]
+    np.testing.assert_allclose(table.log_evidence, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("gaps", GAPS[:2], ids=["complete", "some gaps"])
+def test_means_by_default_under_a_negative_correlation(gaps):
+    values = np.random.default_rng(2).normal(size=(7, 4)) + np.arange(4) / 2
+    values -= np.nanmean(np.where(gaps, np.nan, values), axis=1, keepdims=True)
+    subjects, conditions = np.nonzero(~gaps)
+    y, dummies = values[~gaps], np.eye(4)[conditions]
+    model = (y, np.ones((len(y), 1)), subjects, 4, mean_square(y, dummies, subjects)[0], 1)
+    log_g, step = np.linspace(-6, 10, 33, retstep=True)
+    free = [integral(*model, high=6, random=g * dummies @ dummies.T) for g in np.exp(log_g)]
+    expected = [integral(*model), logsumexp(free + log_cauchy_mixing(log_g, 1 / 8)) + np.log(step)]
+    table = cs.compare_means(np.where(gaps, np.nan, values))
+    np.testing.assert_allclose(table.log_evidence, expected, atol=1e-5)
+
+
 @pytest.fixture(scope="module")
 def arms():
     """They differ in their number of groups, their largest group, their ICC and their variance."""
@@ -150,6 +196,30 @@ def test_a_common_covariance(arms, weight):
     prior = (5, mean_square(*joined)[0], weight)
     expected = [integral(*joined, *prior), sum(integral(*part, *prior) for part in parts)]
     np.testing.assert_allclose(compare(arms, weight=weight).log_evidence, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(("order", "weight"), [(None, None), (["c", "a"], None), (None, 3)])
+def test_equal_iccs(arms, order, weight):
+    m, (log_t, step) = weight or 1, np.linspace(-10, 22, 257, retstep=True)
+    log_prior = stats.f(m, m).logpdf(np.exp(log_t)) + log_t
+    given_t = {
+        name: logsumexp(log_joint(*part, 5, mean_square(*part)[0], m, log_t), axis=1)
+        + np.log(STEP_W)
+        - log_prior
+        for name, part in zip(arms, map(arrays, arms.values()), strict=True)
+    }
+
+    def evidence(*sets):
+        shared = [sum(given_t[name] for name in names) for names in sets]
+        return sum(logsumexp(logs + log_prior) + np.log(step) for logs in shared)
+
+    table = compare(arms, order=order, weight=weight, equal_iccs=True)
+    expected = evidence("ca", "b") if order else evidence("abc")
+    assert table.log_evidence["equal ICCs"] == pytest.approx(expected, abs=1e-6)
+    if order:
+        np.testing.assert_allclose(table.prior_prob, [0.25, 0.25, 0.5])
+    else:
+        assert table.log_evidence["separate"] == pytest.approx(evidence(*"abc"), abs=1e-6)
 
 
 def test_an_order_of_iccs(arms):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, linalg, stats
 from scipy.special import logsumexp
 
 import pymc_cs as cs
@@ -20,17 +20,17 @@ def projectors(structure, d):
     }[structure]
 
 
-def log_wishart(precision, m, rate):
-    return stats.wishart(m + len(rate) + 1, np.linalg.inv(rate)).logpdf(precision)
+def log_wishart(precision, m, rate, extra=1):
+    return stats.wishart(m + extra * (len(rate) + 1), np.linalg.inv(rate)).logpdf(precision)
 
 
-def log_restricted(structure, precision, m, rate):
+def log_restricted(structure, precision, m, rate, extra=1):
     if structure == "unstructured":
-        return log_wishart(precision, m, rate)
+        return log_wishart(precision, m, rate, extra)
     return sum(
         stats.gamma.logpdf(
             np.sum(part * precision) / np.trace(part),
-            m * np.trace(part) / 2 + 1,
+            m * np.trace(part) / 2 + extra,
             scale=2 / np.sum(part * rate),
         )
         for part in projectors(structure, len(rate))
@@ -50,7 +50,7 @@ def prior_rate(residuals, dof, weight):
     return weight * np.where(diagonal, covariance[diagonal].mean(), covariance[~diagonal].mean())
 
 
-def by_identity(structure, values, rate, m, centre=None, kappa=None):
+def by_identity(structure, values, rate, m, centre=None, kappa=None, extra=1):
     """The mean is flat without a centre; known without κ; and otherwise N(centre, Σ/κ)."""
     rng, (n, d), average = np.random.default_rng(5), values.shape, values.mean(axis=0)
     precision = any_precision(structure, d, rng)
@@ -69,8 +69,8 @@ def by_identity(structure, values, rate, m, centre=None, kappa=None):
     return (
         np.sum(normal(values, mean, covariance))
         + of_mean
-        + log_restricted(structure, precision, m, rate)
-        - log_restricted(structure, precision, m + count, rate + scatter)
+        + log_restricted(structure, precision, m, rate, extra)
+        - log_restricted(structure, precision, m + count, rate + scatter, extra)
     )
 
 
@@ -134,7 +134,7 @@ def test_a_diagonal_covariance_has_a_mode_of_the_grand_mean_at_each_condition():
     # Prior × likelihood / posterior for each condition, at a precision of 1.
     logs = -squares / 2 - n / 2 * np.log(2 * np.pi) + stats.gamma.logpdf(1, 1.5, scale=2 / rate)
     logs -= stats.gamma.logpdf(1, 1.5 + n / 2, scale=2 / (rate + squares))
-    found = cs.compare_means(values, structures=True).loc[("diagonal", "equal"), "log_evidence"]
+    found = cs.compare_means(values, structures=True, weight=1).log_evidence["diagonal", "equal"]
     assert found == pytest.approx(logsumexp(logs.sum(axis=1)) + np.log(step), abs=1e-6)
 
 
@@ -147,3 +147,90 @@ def test_the_check_of_compound_symmetry_ignores_how_much_subjects_differ(spread)
         for data in (values, spread_out)
     )
     assert after == pytest.approx(before, abs=1e-6)
+
+
+def by_default(structure, values, centre, mean=None):
+    """``centre`` is the covariance whose inverse is the mean of every prior."""
+    d = len(centre)
+    counts = [d + 1, 2 * d - 1, 4 * d - 5] if structure == "unstructured" else [3]
+    logs = [by_identity(structure, values, m * centre, m, mean, extra=0) for m in counts]
+    return logsumexp(logs) - np.log(len(logs))
+
+
+@pytest.mark.parametrize(("n", "d"), [(12, 4), (3, 7), (2, 2)])
+@pytest.mark.parametrize("known", [False, True])
+def test_the_default_priors(n, d, known):
+    values, mean = sample(n, d), np.linspace(-1, 2, d) if known else None
+    centre = prior_rate(values - (mean if known else values.mean(axis=0)), n - 1 + known, 1)
+    expected = [by_default(structure, values, centre, mean) for structure in STRUCTURES]
+    table = cs.compare_structures(values, mean=mean)
+    np.testing.assert_allclose(table.log_evidence, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_default_priors_with_equal_means(structure):
+    n, d = 4, 3
+    values = sample(n, d)
+    means = values.mean(axis=1)
+    between, within = d * means.var(ddof=1), values.var(axis=1, ddof=1).mean()
+    centre = within * np.eye(d) + (between - within) / d
+    grid, step = np.linspace(-5, 5, 81, retstep=True)
+    logs = [
+        by_default(structure, values, centre, np.full(d, level))
+        for level in means.mean() + means.std() * np.sinh(grid)
+    ]
+    expected = logsumexp(logs + np.log(means.std() * step * np.cosh(grid)))
+    found = cs.compare_means(values, structures=True).log_evidence[structure, "equal"]
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("trend", [0, 1, 30])
+def test_the_joint_default_under_compound_symmetry_is_a_function_of_the_f_ratio(trend):
+    n, d = 9, 4
+    values = np.random.default_rng(0).normal(size=(n, d)) + np.linspace(0, trend, d)
+    within = values - values.mean(axis=1, keepdims=True)
+    explained = n * np.sum(within.mean(axis=0) ** 2) / np.sum(within**2)
+
+    def integrand(log_g):
+        g = np.exp(log_g)
+        factor = (1 + n * g) * (1 - explained * n * g / (1 + n * g)) ** n
+        return g * stats.invgamma.pdf(g, 0.5, scale=1 / 8) * factor ** (-(d - 1) / 2)
+
+    expected = np.log(integrate.quad(integrand, -10, 30, points=range(-4, 12, 2))[0])
+    table = cs.compare_means(values, structures=True)
+    assert table.log_bayes_factor["compound symmetric", "free"] == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("weight", "m", "extra"), [(None, 3, 0), (2, 2, 1)])
+@pytest.mark.parametrize("known", [False, True])
+def test_autoregression_against_dense_matrices(weight, m, extra, known):
+    n, d = 6, 4
+    values = sample(n, d).cumsum(axis=1)
+    residuals, count = (values - 1, n) if known else (values - values.mean(axis=0), n - 1)
+    early, late = residuals[:, :-1], residuals[:, 1:]
+    lag_one = 2 * np.sum(early * late) / np.sum(early**2 + late**2)
+    rate = m * np.sum(residuals**2) / count / d * linalg.toeplitz(lag_one ** np.arange(d))
+    rhos, taus = np.tanh(np.linspace(-9, 9, 361)), np.exp(np.linspace(-14, 6, 401))
+
+    def log_integral(count, scatter):
+        logs = []
+        for rho in rhos:
+            unit = np.linalg.inv(linalg.toeplitz(rho ** np.arange(d)) / (1 - rho**2))
+            log_determinant = np.linalg.slogdet(unit)[1] + d * np.log(taus)
+            measure = extra * np.log((1 - rho**2) * taus**2)
+            logs.append(count / 2 * log_determinant - taus * np.sum(unit * scatter) / 2 + measure)
+        return logsumexp(logs)
+
+    expected = log_integral(m + count, rate + residuals.T @ residuals) - log_integral(m, rate)
+    expected -= count * d / 2 * np.log(2 * np.pi) + (0 if known else d / 2 * np.log(n))
+    table = cs.compare_structures(values, mean=1 if known else None, ar1=True, weight=weight)
+    assert table.log_evidence["AR(1)"] == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("weight", [None, 0.3])
+@pytest.mark.parametrize("spread", [-0.9999, 0, 1e5])
+def test_on_two_occasions_autoregression_is_compound_symmetry(weight, spread):
+    values = sample(8, 2)
+    values += spread * values.mean(axis=1, keepdims=True)
+    factors = cs.compare_structures(values, ar1=True, weight=weight).log_bayes_factor
+    assert factors["AR(1)"] == pytest.approx(0, abs=1e-6)

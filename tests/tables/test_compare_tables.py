@@ -16,6 +16,7 @@ COMPARISONS = {
     "signs": (cs.compare_correlation, {}),
     "range": (cs.compare_correlation, {"icc": (0.2, 0.7)}),
     "structures": (cs.compare_structures, {}),
+    "structures and AR(1)": (cs.compare_structures, {"ar1": ["p", "q", "r"]}),
     "means": (cs.compare_means, {}),
     "means and structures": (cs.compare_means, {"structures": True}),
     "common": (cs.compare_populations, {"populations": "arm"}),
@@ -76,6 +77,7 @@ def test_units_origin_labels_and_row_order_change_nothing(name, seed, unit, orig
         arm=lambda frame: frame.arm.map({"a": 2, "b": 1}),
     )
     renamed = {"order": [2, 1]} if "order" in COMPARISONS[name][1] else {}
+    renamed |= {"ar1": ["z", "x", "y"]} if "ar1" in COMPARISONS[name][1] else {}
     before, after = run(name, data), run(name, changed, **renamed)
     np.testing.assert_allclose(after.log_bayes_factor, before.log_bayes_factor, atol=1e-6)
 
@@ -128,7 +130,7 @@ def test_odds_by_name_default_to_one_and_may_rule_a_hypothesis_out():
 
 @pytest.mark.parametrize(
     ("argument", "value"),
-    [("weight", value) for value in (0, -1, np.nan, 1e9, "1", True, None, [], [1, 1], [[1, 2]])]
+    [("weight", value) for value in (0, -1, np.nan, 1e9, "1", True, [None], [], [1, 1], [[1, 2]])]
     + [
         ("prior_odds", value)
         for value in (2, [1, 2], [1, -1, 1], [0, 0, 0], [1, np.inf, 1], "abc", {"null": 1})
@@ -151,9 +153,9 @@ def of(function, covariance, means=0.0, **options):
     return lambda rng, n: function(draw(rng, n, covariance, means), **options)
 
 
-def of_two(first, second, **options):
+def of_two(first, second, sd=1, **options):
     def compare(rng, n):
-        values = np.vstack([draw(rng, n, symmetric(first)), draw(rng, n, symmetric(second))])
+        values = np.vstack([draw(rng, n, symmetric(first)), sd * draw(rng, n, symmetric(second))])
         return cs.compare_populations(values, populations=np.repeat([0, 1], n), **options)
 
     return compare
@@ -174,12 +176,15 @@ AUTOREGRESSIVE, RISING = 0.6 ** np.abs(np.subtract.outer(range(3), range(3))), [
         ("diagonal", of(cs.compare_structures, np.diag([1, 1.5, 2]))),
         ("compound symmetric", of(cs.compare_structures, symmetric(0.3))),
         ("unstructured", of(cs.compare_structures, AUTOREGRESSIVE)),
+        ("AR(1)", of(cs.compare_structures, AUTOREGRESSIVE, ar1=True)),
         ("equal", of(cs.compare_means, symmetric(0.3))),
         ("free", of(cs.compare_means, symmetric(0.3), RISING)),
         (("unstructured", "equal"), of(cs.compare_means, AUTOREGRESSIVE, structures=True)),
         (("spherical", "free"), of(cs.compare_means, symmetric(0), RISING, structures=True)),
         ("common", of_two(0.3, 0.3)),
         ("separate", of_two(0.2, 0.5)),
+        ("equal ICCs", of_two(0.3, 0.3, sd=1.3)),
+        ("equal ICCs", of_two(0.3, 0.3, sd=2, order=[0, 1])),
         ("increasing", of_two(0.3, 0.45, order=[0, 1])),
         ("otherwise", of_two(0.3, 0.45, order=[0, 1], quantity="co-precision")),
     ],

@@ -29,10 +29,11 @@ def evidence_of_zero(solution: Solution) -> float:
     """The log evidence that t = 1, by the Savage–Dickey ratio."""
     zero = np.zeros(1)
     after = solution.log_density(zero) - solution.line.log_mass
-    return float(solution.log_evidence + (after - _log_prior_density(solution.prior, zero))[0])
+    return float(solution.log_evidence + (after - log_prior_density(solution.prior, zero))[0])
 
 
-def _log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:
+def log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:
+    """The normalised prior density of log t."""
     (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
     kernel = ratio_log_kernel(log_ratio - np.log(scale_b / scale_w), shape_b, shape_w)
     return kernel - betaln(shape_b, shape_w)
@@ -41,5 +42,5 @@ def _log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:
 def _log_prior_mass(prior: CSPrior, bounds: Range) -> float:
     # The incomplete beta function underflows in a tail, and cancels over a short range.
     decay = (prior.within[0], prior.between[0])
-    line = LineDensity(lambda log_ratio: _log_prior_density(prior, log_ratio), decay, bounds)
+    line = LineDensity(lambda log_ratio: log_prior_density(prior, log_ratio), decay, bounds)
     return float(line.log_mass[0])

@@ -19,12 +19,15 @@ def condition_statistics(values: np.ndarray) -> Statistics:
     return Rows(columns, values[subjects, conditions], subjects, len(values)).statistics()
 
 
-def evidence_of_equal_means(statistics: Statistics, prior: CSPrior) -> float:
-    """With a flat grand mean, and no contrasts."""
+def without_contrasts(statistics: Statistics) -> Whitened:
     kept = [0, -1]
     within = triangle_of(statistics.within[:, kept])
-    reduced = replace(statistics, within=within, means=statistics.means[:, kept])
-    return solve(Whitened(reduced), prior, statistics.n_coefficients).log_evidence
+    return Whitened(replace(statistics, within=within, means=statistics.means[:, kept]))
+
+
+def evidence_of_equal_means(statistics: Statistics, prior: CSPrior) -> float:
+    """With a flat grand mean, and no contrasts."""
+    return solve(without_contrasts(statistics), prior, statistics.n_coefficients).log_evidence
 
 
 def evidence_of_free_means(statistics: Statistics, prior: CSPrior, kappa: float) -> float:

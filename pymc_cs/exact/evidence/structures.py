@@ -1,21 +1,27 @@
-"""The evidence for four covariance structures, under restrictions of one Wishart prior.
+"""The evidence for four covariance structures, under priors of the likelihood's own form.
 
 The precision P has density ∝ |P|^(m/2)·exp(−tr(B·P)/2) on whichever matrices a structure allows.
 With Z(m, B) for the integral of that, n observations with scatter S have evidence
 (2π)^(−nd/2)·Z(m + n, B + S) / Z(m, B).
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert, solve_triangular
-from scipy.special import betaln, gammaln, multigammaln
+from scipy.linalg import helmert
+from scipy.special import gammaln, logsumexp, multigammaln
 
 from pymc_cs.exact.data.statistics import triangle_of
-from pymc_cs.exact.integration.line import LineDensity, Panels
 from pymc_cs.exact.normal import LOG_2PI
 
 STRUCTURES = ("spherical", "diagonal", "compound symmetric", "unstructured")
+
+# The default prior is worth this many subjects. An unstructured covariance needs more for each
+# condition past the second: few for large departures from compound symmetry, many for small ones.
+_DEFAULT_WEIGHT = 3
+_WEIGHTS_PER_CONDITION = (1, 2, 4)
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Scatter:
     @classmethod
     def of(cls, residuals: np.ndarray, count: float) -> "Scatter":
         d = residuals.shape[1]
-        rotated = np.column_stack([_contrasts(residuals), residuals.sum(axis=1) / np.sqrt(d)])
+        rotated = np.column_stack([contrasts_of(residuals), residuals.sum(axis=1) / np.sqrt(d)])
         return cls(count, triangle_of(rotated), np.sum(residuals**2, axis=0))
 
     @property
@@ -57,108 +63,96 @@ class Scatter:
         return Scatter(self.count + other.count, triangle, self.diagonal + other.diagonal)
 
 
-def matched_prior(data: Scatter, weight: float) -> Scatter:
-    """(m, B), as ``weight`` vectors with the data's mean squares between and within subjects.
+@dataclass(frozen=True)
+class StructurePrior:
+    """The priors of all the structures.
+
+    Attributes
+    ----------
+    scatter
+        (m, B) for every structure but the last.
+    extra_shape
+        1 if their density is in each distinct eigenvalue of P, and 0 if it is in the logarithms.
+    wisharts
+        The unstructured prior is an even mixture of these. Each ``count`` is degrees of freedom.
+    """
+
+    scatter: Scatter
+    extra_shape: float
+    wisharts: tuple[Scatter, ...]
+
+    @classmethod
+    def of(cls, data: Scatter, weight: float | None) -> "StructurePrior":
+        """With a weight, the restrictions of one Wishart whose mean covariance is the data's.
+
+        That Wishart's mean precision is many times the data's, which the unstructured covariance
+        pays for in every direction. So the default matches the mean precision instead.
+        """
+        between, within = data.between / data.count, data.within / data.count / (data.d - 1)
+        if weight is None:
+            return cls.default(data.d, between, within)
+        scatter = _imagined(weight, data.d, between, within)
+        return cls(scatter, 1, (replace(scatter, count=weight + data.d + 1),))
+
+    @classmethod
+    def default(cls, d: int, between: float, within: float) -> "StructurePrior":
+        """The priors whose mean precision is the inverse of a covariance with these eigenvalues."""
+        counts = [_DEFAULT_WEIGHT + each * (d - 2) for each in _WEIGHTS_PER_CONDITION]
+        wisharts = tuple(_imagined(count, d, between, within) for count in counts)
+        return cls(_imagined(_DEFAULT_WEIGHT, d, between, within), 0, wisharts)
+
+    def shapes(self, count: float) -> np.ndarray:
+        """The gamma shapes of a precision that d, 1 or d − 1 directions share."""
+        d = self.scatter.d
+        return count * np.array([d, 1, d - 1]) / 2 + self.extra_shape
+
+    def log_integrals(self, scatter: Scatter) -> np.ndarray:
+        """log Z for each structure but the last."""
+        shape_all, shape_one, shape_w = self.shapes(scatter.count)
+        between, within = scatter.between, scatter.within
+        return np.array(
+            [
+                log_gamma_integral(shape_all, between + within),
+                log_gamma_integral(shape_one, scatter.diagonal).sum(),
+                log_gamma_integral(shape_one, between) + log_gamma_integral(shape_w, within),
+            ]
+        )
+
+
+def _imagined(weight: float, d: int, between: float, within: float) -> Scatter:
+    """(m, B), as ``weight`` vectors with these mean squares between and within subjects.
 
     A multiple of the identity would charge the unstructured matrix far more than the
     compound-symmetric one for a large correlation, which both of them allow.
     """
-    share, d = weight / data.count, data.d
-    eigenvalues = share * np.append(np.full(d - 1, data.within / (d - 1)), data.between)
+    eigenvalues = weight * np.append(np.full(d - 1, within), between)
     return Scatter(weight, np.diag(np.sqrt(eigenvalues)), np.full(d, eigenvalues.mean()))
 
 
-def evidence_with_known_mean(data: Scatter, prior: Scatter) -> np.ndarray:
-    """The log evidence of each structure, from the scatter about the mean."""
-    return _log_integrals(prior + data) - _log_integrals(prior) - data.count * data.d / 2 * LOG_2PI
-
-
-def evidence_with_flat_mean(data: Scatter, prior: Scatter) -> np.ndarray:
-    """The same from the scatter about the average, whose ``count`` is n − 1."""
-    return evidence_with_known_mean(data, prior) - data.d / 2 * np.log(data.count + 1)
-
-
-def evidence_with_grand_mean(
-    data: Scatter, average: np.ndarray, prior: Scatter, kappa: float
-) -> np.ndarray:
-    """The same for the mean N(γ·1, Σ/κ) with γ flat. An infinite κ makes the means equal.
-
-    ``data`` is as for a flat mean.
-    """
-    n, d = data.count + 1, data.d
-    pull = 1 / (1 / n + 1 / kappa)
-    total, count = prior + data, prior.count + n
-    shape_all, shape_one, shape_w, shape_full = _shapes(count, d)
-    # Z is taken at B + S + pull·(average − γ)(average − γ)ᵀ, and integrated over γ.
-    offsets = np.sqrt(pull) * _contrasts(average)
-    within = total.within + offsets @ offsets
-    trace = total.between + within
-    whitened = solve_triangular(total.triangle[:-1, :-1], offsets, trans="T")
-    inflation = 1 + whitened @ whitened
-    integrals = [
-        _log_gamma_integral(shape_all, trace) + _log_student_integral(shape_all, trace / pull / d),
-        _log_gamma_integral(shape_one, total.diagonal)
-        + _log_product_integral(shape_one, average, total.diagonal / pull),
-        _log_gamma_integral(shape_one, total.between)
-        + _log_gamma_integral(shape_w, within)
-        + _log_student_integral(shape_one, total.between / pull / d),
-        _log_wishart_integral(shape_full, total.triangle)
-        - shape_full * np.log(inflation)
-        + _log_student_integral(shape_full, inflation * total.triangle[-1, -1] ** 2 / pull / d),
+def evidence_of_structures(data: Scatter, prior: StructurePrior) -> np.ndarray:
+    """The log evidence of each structure, from the scatter about a known mean."""
+    restricted = prior.log_integrals(prior.scatter + data) - prior.log_integrals(prior.scatter)
+    unstructured = [
+        log_wishart_integral((part.count + data.count) / 2, (part + data).triangle)
+        - log_wishart_integral(part.count / 2, part.triangle)
+        for part in prior.wisharts
     ]
-    constant = d / 2 * np.log(pull / n) - n * d / 2 * LOG_2PI
-    return np.array(integrals) - _log_integrals(prior) + constant
+    return np.append(restricted, log_mean(unstructured)) - data.count * data.d / 2 * LOG_2PI
 
 
-def _contrasts(values: np.ndarray) -> np.ndarray:
+def contrasts_of(values: np.ndarray) -> np.ndarray:
     # Measured from the first value, so that a large common level leaves no rounding behind.
     return (values - values[..., :1]) @ helmert(values.shape[-1]).T
 
 
-def _shapes(count: float, d: int) -> tuple[float, float, float, float]:
-    """The gamma shapes of a precision that d, 1 or d − 1 directions share, and the Wishart's."""
-    return count * d / 2 + 1, count / 2 + 1, count * (d - 1) / 2 + 1, (count + d + 1) / 2
+def log_mean(logs: Sequence[Any]) -> np.ndarray:
+    return logsumexp(logs, axis=0) - np.log(len(logs))
 
 
-def _log_integrals(scatter: Scatter) -> np.ndarray:
-    """log Z for each of ``STRUCTURES``."""
-    shape_all, shape_one, shape_w, shape_full = _shapes(scatter.count, scatter.d)
-    between, within = scatter.between, scatter.within
-    return np.array(
-        [
-            _log_gamma_integral(shape_all, between + within),
-            _log_gamma_integral(shape_one, scatter.diagonal),
-            _log_gamma_integral(shape_one, between) + _log_gamma_integral(shape_w, within),
-            _log_wishart_integral(shape_full, scatter.triangle),
-        ]
-    )
+def log_gamma_integral(shape: float, squares: np.ndarray | float) -> np.ndarray:
+    return gammaln(shape) - shape * np.log(squares / 2)
 
 
-def _log_gamma_integral(shape: float, squares: np.ndarray | float) -> float:
-    return float(np.sum(gammaln(shape) - shape * np.log(squares / 2)))
-
-
-def _log_wishart_integral(shape: float, triangle: np.ndarray) -> float:
+def log_wishart_integral(shape: float, triangle: np.ndarray) -> float:
     log_determinant = np.sum(np.log(np.diag(triangle) ** 2 / 2))
     return float(multigammaln(shape, len(triangle)) - shape * log_determinant)
-
-
-def _log_student_integral(power: float, spread: float) -> float:
-    """log ∫ (1 + γ²/spread)^(−power) dγ."""
-    return float(np.log(spread) / 2 + betaln(0.5, power - 0.5))
-
-
-def _log_product_integral(power: float, centres: np.ndarray, spreads: np.ndarray) -> float:
-    """log ∫ Π (1 + (γ − centre)²/spread)^(−power) dγ, which may have a mode at every centre."""
-    unit = np.sqrt(spreads.min())
-    centres, spreads = (centres - centres.min()) / unit, spreads / unit**2
-
-    def log_density(points: np.ndarray) -> np.ndarray:
-        return -power * np.log1p((points[:, None] - centres) ** 2 / spreads).sum(axis=1)
-
-    # The tails fall at least as γ⁻⁶, so nothing is left at 4,096 times the whole extent.
-    reach = (centres.max() + np.sqrt(spreads.max())) * 4.0 ** np.arange(7)
-    edges = np.unique(np.concatenate([-reach, centres, centres.max() + reach]))
-    panels = Panels.tabulate(log_density, edges[:-1], edges[1:])
-    line = LineDensity(log_density, (np.inf, np.inf), (edges[0], edges[-1]), panels)
-    return float(line.log_mass[0] + np.log(unit))

@@ -22,7 +22,7 @@ def compare_correlation(
     groups: Any = None,
     *,
     icc: tuple[float, float] | None = None,
-    weight: float | Sequence[float] = 1.0,
+    weight: float | Sequence[float] | None = None,
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
     d: int | None = None,
 ) -> pd.DataFrame:
@@ -37,9 +37,10 @@ def compare_correlation(
         As for :func:`fit`.
     icc : (float, float), optional
         Compare this range of the intraclass correlation, such as ``(0.75, 1)``, with the rest.
-    weight : float or list of float
+    weight : float or list of float, optional
         The prior's weight: both eigenvalues of the covariance are inverse gammas of shape
-        ``weight``/2, centred on the within-group mean square. A list shows the sensitivity.
+        ``weight``/2, centred on the within-group mean square. By default it is 1. A list shows
+        the sensitivity.
     prior_odds : dict or list, optional
         The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
         order. By default the three signs are equally likely, and a range keeps the probability that
@@ -68,8 +69,8 @@ def compare_correlation(
     variance = whitened.within_mean_square()
     bounds = None if icc is None else _log_ratio_bounds(icc, source.d)
 
-    def evidence_at(weight: float) -> Evidence:
-        solution = solve(whitened, centred_prior(variance, weight / 2), source.d)
+    def evidence_at(weight: float | None) -> Evidence:
+        solution = solve(whitened, centred_prior(variance, (weight or 1) / 2), source.d)
         return _of_signs(solution) if bounds is None else _of_range(solution, *bounds)
 
     if bounds is None:

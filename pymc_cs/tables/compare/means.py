@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.evidence.anova import default_evidence_of_means
+from pymc_cs.exact.evidence.grand_mean import default_evidence_of_pairs, evidence_of_pairs
 from pymc_cs.exact.evidence.means import (
     condition_statistics,
     evidence_of_equal_means,
     evidence_of_free_means,
 )
-from pymc_cs.exact.evidence.structures import STRUCTURES, evidence_with_grand_mean, matched_prior
+from pymc_cs.exact.evidence.structures import STRUCTURES
 from pymc_cs.exact.prior import centred_prior
 from pymc_cs.tables.compare.repeated import (
     Measures,
@@ -29,7 +31,7 @@ def compare_means(
     groups: Any = None,
     *,
     structures: bool = False,
-    weight: float | Sequence[float] = 1.0,
+    weight: float | Sequence[float] | None = None,
     prior_odds: Mapping[Any, float] | Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Do the conditions of a repeated-measures design have equal means?
@@ -44,10 +46,12 @@ def compare_means(
     structures : bool
         Compare the four covariance structures at the same time, under the priors of
         :func:`compare_structures`, in place of assuming compound symmetry. It needs complete data.
-    weight : float or list of float
-        The number of subjects that the prior of the differences is worth: the smaller it is, the
-        larger the effects expected. It weighs the prior of the covariance too. A list shows the
-        sensitivity.
+    weight : float or list of float, optional
+        By default the size of the differences is unknown, and the priors are those of R's
+        ``anovaBF``, except that a clearly negative correlation is allowed for. A weight fixes
+        that size, as the number of subjects that their prior is worth: the smaller it is, the
+        larger the effects expected. It weighs the prior of the covariance too. A list shows
+        the sensitivity.
     prior_odds : dict or list, optional
         The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
         order. By default they are equal.
@@ -80,7 +84,7 @@ def compare_means(
     return comparison(index, against, _under_each_structure(measures), weight, prior_odds)
 
 
-def _under_compound_symmetry(measures: Measures) -> Callable[[float], Evidence]:
+def _under_compound_symmetry(measures: Measures) -> Callable[[float | None], Evidence]:
     if len(measures.values) < 2:
         raise one_subject_error(measures)
     statistics = condition_statistics(measures.values)
@@ -88,22 +92,23 @@ def _under_compound_symmetry(measures: Measures) -> Callable[[float], Evidence]:
     if variance == 0:
         raise no_variation_error()
 
-    def evidence_at(weight: float) -> Evidence:
+    def evidence_at(weight: float | None) -> Evidence:
+        if weight is None:
+            return Evidence(default_evidence_of_means(statistics))
         prior = centred_prior(variance, weight / 2)
-        equal = evidence_of_equal_means(statistics, prior)
-        return Evidence(np.array([equal, evidence_of_free_means(statistics, prior, weight)]))
+        free = evidence_of_free_means(statistics, prior, weight)
+        return Evidence(np.array([evidence_of_equal_means(statistics, prior), free]))
 
     return evidence_at
 
 
-def _under_each_structure(measures: Measures) -> Callable[[float], Evidence]:
+def _under_each_structure(measures: Measures) -> Callable[[float | None], Evidence]:
     measures.require_complete()
     scatter, average = measures.about_average()
 
-    def evidence_at(weight: float) -> Evidence:
-        prior = matched_prior(scatter, weight)
-        equal = evidence_with_grand_mean(scatter, average, prior, np.inf)
-        free = evidence_with_grand_mean(scatter, average, prior, weight)
-        return Evidence(np.column_stack([equal, free]).ravel())
+    def evidence_at(weight: float | None) -> Evidence:
+        if weight is None:
+            return Evidence(default_evidence_of_pairs(scatter, average).ravel())
+        return Evidence(evidence_of_pairs(scatter, average, weight).ravel())
 
     return evidence_at

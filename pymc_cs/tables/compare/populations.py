@@ -1,6 +1,6 @@
 """``compare_populations``: the covariances of several populations of groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,15 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import one_of
 from pymc_cs.exact.cone import log_ratio_of_icc
-from pymc_cs.exact.evidence.populations import WIDEST_RATIO, evidence_of_order, evidence_of_sharing
+from pymc_cs.exact.evidence.populations import (
+    WIDEST_RATIO,
+    evidence_of_common,
+    evidence_of_equal_iccs,
+    evidence_of_order,
+    evidence_of_separate,
+    pooled_prior,
+    solve_each,
+)
 from pymc_cs.exact.prior import WEAK_SHAPE, centred_prior
 from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
@@ -26,11 +34,12 @@ def compare_populations(
     populations: Any,
     order: Sequence[Any] | None = None,
     quantity: str = "icc",
-    weight: float | Sequence[float] = 1.0,
+    equal_iccs: bool | None = None,
+    weight: float | Sequence[float] | None = None,
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
     d: int | None = None,
 ) -> pd.DataFrame:
-    """Do populations of groups share one covariance? Or are their ICCs in a given order?
+    """Do populations of groups share a covariance, or an ICC? Or are their ICCs in a given order?
 
     Each population has its own coefficients, with the same flat prior under every hypothesis.
     Groups may have any sizes, and nothing is sampled.
@@ -48,11 +57,16 @@ def compare_populations(
     quantity : {"icc", "co-precision"}
         What ``order`` is about. The co-precision is the off-diagonal entry of the inverse of the
         d × d covariance, and has the opposite sign to the ICC.
-    weight : float or list of float
+    equal_iccs : bool, optional
+        Whether to weigh ``"equal ICCs"`` too: one ICC, and a variance for each population. With
+        ``order``, it is about the populations listed. By default it is weighed, except with a
+        ``weight``, a list of two ``prior_odds`` or an order of co-precisions.
+    weight : float or list of float, optional
         The prior's weight, as for :func:`compare_correlation`. A list shows the sensitivity.
     prior_odds : dict or list, optional
         The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
-        order. By default they are equal, but an order of k populations has probability 1/k!.
+        order. By default they are equal. With ``order``, equal ICCs have one half, and the k!
+        orders of k populations share the rest evenly.
     d : int, optional
         The largest group size to allow for; by default, the largest in any population. Every
         population's correlation can go down to −1/(d − 1).
@@ -62,7 +76,11 @@ def compare_populations(
     pandas.DataFrame
         The columns of :func:`compare_correlation`, for ``"common"`` and ``"separate"``, with Bayes
         factors against ``"separate"``. With ``order``: for ``"increasing"`` and ``"otherwise"``,
-        against ``"otherwise"``.
+        against ``"otherwise"``. In both, ``"equal ICCs"`` is the last row.
+
+    See Also
+    --------
+    icc_differences : how far the ICCs differ.
 
     Examples
     --------
@@ -79,19 +97,59 @@ def compare_populations(
     one_of("quantity", quantity, ("icc", "co-precision"))
     if order is None and quantity != "icc":
         raise ValueError(f"`quantity`={quantity!r} says what `order` is about, so pass that too.")
+    with_equal = _weighs_equal_iccs(equal_iccs, quantity, weight, prior_odds)
     split = read_populations(formula, data, groups, populations, d)
     positions = None if order is None else _positions(order, split.labels)
     if quantity == "co-precision":
         _require_like_units(split)
     _warn_if_d_binds(split)
 
-    def evidence_at(weight: float) -> Evidence:
+    def evidence_at(weight: float | None) -> Evidence:
         if positions is None:
-            return Evidence(evidence_of_sharing(split.data, split.d, weight))
-        return Evidence(*evidence_of_order(split.data, positions, quantity, split.d, weight))
+            return _of_sharing(split, weight or 1, with_equal)
+        return _of_order(split, positions, quantity, weight or 1, with_equal)
 
     names = ("common", "separate") if order is None else ("increasing", "otherwise")
-    return comparison(hypotheses(*names), names[1], evidence_at, weight, prior_odds)
+    index = hypotheses(*names, *(["equal ICCs"] if with_equal else []))
+    return comparison(index, names[1], evidence_at, weight, prior_odds)
+
+
+def _weighs_equal_iccs(asked: Any, quantity: str, weight: Any, prior_odds: Any) -> bool:
+    if asked is None:
+        by_position = pd.api.types.is_list_like(prior_odds) and not hasattr(prior_odds, "items")
+        is_pair = by_position and isinstance(prior_odds, Sized) and len(prior_odds) == 2
+        return quantity == "icc" and weight is None and not is_pair
+    if not isinstance(asked, bool | np.bool_):
+        raise ValueError(f"`equal_iccs` must be True or False; got {asked!r}.")
+    if asked and quantity != "icc":
+        raise ValueError(
+            "`equal_iccs` is no alternative to an order of co-precisions, which depend on the "
+            "variances too. Leave out one of `equal_iccs` and `quantity`."
+        )
+    return bool(asked)
+
+
+def _of_sharing(split: Populations, weight: float, with_equal: bool) -> Evidence:
+    prior = pooled_prior(split.data, weight)
+    common = evidence_of_common(split.data, prior, split.d)
+    if not with_equal:
+        solutions = [solve(data, prior, split.d) for data in split.data]
+        return Evidence(np.array([common, evidence_of_separate(solutions)]))
+    # The pooled scale would pull the ICC of a population with a small variance towards zero.
+    solutions = solve_each(split.data, "icc", split.d, weight)
+    equal = evidence_of_equal_iccs(solutions, range(len(solutions)))
+    return Evidence(np.array([common, evidence_of_separate(solutions), equal]))
+
+
+def _of_order(
+    split: Populations, positions: list[int], quantity: str, weight: float, with_equal: bool
+) -> Evidence:
+    solutions = solve_each(split.data, quantity, split.d, weight)
+    logs, log_odds = evidence_of_order(solutions, positions, quantity)
+    if not with_equal:
+        return Evidence(logs, log_odds)
+    equal = evidence_of_equal_iccs(solutions, positions)
+    return Evidence(np.append(logs, equal), np.append(log_odds, 0))
 
 
 def _positions(order: Any, labels: list) -> list[int]:

@@ -26,13 +26,18 @@ def hypotheses(*names: str) -> pd.Index:
 def comparison(
     index: pd.Index,
     against: Hashable,
-    evidence_at: Callable[[float], Evidence],
+    evidence_at: Callable[[float | None], Evidence],
     weight: Any,
     prior_odds: Any,
 ) -> pd.DataFrame:
-    """One row for each hypothesis; and for each weight, if ``weight`` is a sequence."""
+    """One row for each hypothesis; and for each weight, if ``weight`` is a sequence.
+
+    A weight of None asks ``evidence_at`` for the comparison's default prior.
+    """
     is_single = not pd.api.types.is_list_like(weight)
-    weights = _weights([weight] if is_single else list(weight))
+    weights: Sequence[float | None] = (
+        [None] if weight is None else _weights([weight] if is_single else list(weight))
+    )
     log_odds = None if prior_odds is None else _log_odds(prior_odds, index.tolist())
     blocks = [_block(index, against, evidence_at(value), log_odds) for value in weights]
     table = blocks[0] if is_single else pd.concat(blocks, keys=weights, names=["weight"])

@@ -7,12 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
-from pymc_cs.exact.evidence.structures import (
-    STRUCTURES,
-    evidence_with_flat_mean,
-    evidence_with_known_mean,
-    matched_prior,
-)
+from pymc_cs.exact.evidence.autoregression import evidence_of_autoregression
+from pymc_cs.exact.evidence.structures import STRUCTURES, StructurePrior, evidence_of_structures
+from pymc_cs.tables.compare.occasions import in_order_of_time
 from pymc_cs.tables.compare.repeated import Measures, read_measures
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
 
@@ -23,13 +20,13 @@ def compare_structures(
     groups: Any = None,
     *,
     mean: Any = None,
-    weight: float | Sequence[float] = 1.0,
+    ar1: bool | Sequence[Any] = False,
+    weight: float | Sequence[float] | None = None,
     prior_odds: Mapping[str, float] | Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Is the covariance spherical, diagonal, compound symmetric or unstructured?
 
-    The four priors are restrictions of one Wishart. The data must be complete, but there may be
-    fewer subjects than conditions.
+    The data must be complete, but there may be fewer subjects than conditions.
 
     Parameters
     ----------
@@ -43,8 +40,15 @@ def compare_structures(
     mean : float, dict or array_like, optional
         The known mean: one number, a dict or Series by condition or, for wide data, one number per
         column. By default each condition has an unknown mean, with a flat prior.
-    weight : float or list of float
-        The number of subjects that the prior is worth. A list shows the sensitivity.
+    ar1 : bool or list
+        Add the candidate ``"AR(1)"``: equal variances, and the correlation ρ^k between occasions k
+        steps apart. Give the conditions in order of time. True takes them in numerical order if
+        they are evenly spaced numbers, and otherwise in the order of wide data's columns.
+    weight : float or list of float, optional
+        By default each prior is centred on the data's precision, and the unstructured one allows
+        for departures of several sizes. A weight instead restricts one Wishart, worth that many
+        subjects, to each structure; far below the number of conditions, that favours compound
+        symmetry even where it is false. A list shows the sensitivity.
     prior_odds : dict or list, optional
         The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
         order. By default they are equal.
@@ -53,8 +57,8 @@ def compare_structures(
     -------
     pandas.DataFrame
         The columns of :func:`compare_correlation`, for ``"spherical"``, ``"diagonal"``,
-        ``"compound symmetric"`` and ``"unstructured"``, with Bayes factors against
-        ``"compound symmetric"``.
+        ``"compound symmetric"``, ``"unstructured"`` and, on request, ``"AR(1)"``, with Bayes
+        factors against ``"compound symmetric"``.
 
     Examples
     --------
@@ -64,19 +68,32 @@ def compare_structures(
     'compound symmetric'
     >>> cs.compare_structures(scores.cumsum(axis=1))["posterior_prob"].idxmax()
     'unstructured'
+    >>> scores = rng.normal(size=(40, 5))
+    >>> for time in range(1, 5):
+    ...     scores[:, time] = 0.6 * scores[:, time - 1] + 0.8 * scores[:, time]
+    >>> cs.compare_structures(scores, ar1=True)["posterior_prob"].idxmax()
+    'AR(1)'
     """
     measures = read_measures(formula, data, groups)
     measures.require_complete()
+    n, d = measures.values.shape
     if mean is None:
-        scatter, evidence = measures.about_average()[0], evidence_with_flat_mean
+        scatter, average = measures.about_average()
+        residuals = measures.values - measures.values[0, 0] - average
     else:
         residuals = measures.values - _known_mean(mean, measures)
-        scatter, evidence = measures.scatter(residuals, len(residuals)), evidence_with_known_mean
+        scatter = measures.scatter(residuals, n)
+    series = in_order_of_time(residuals, measures, ar1)
+    of_flat_mean = -d / 2 * np.log(n) if mean is None else 0
 
-    def evidence_at(weight: float) -> Evidence:
-        return Evidence(evidence(scatter, matched_prior(scatter, weight)))
+    def evidence_at(weight: float | None) -> Evidence:
+        prior = StructurePrior.of(scatter, weight)
+        logs = evidence_of_structures(scatter, prior)
+        if series is not None:
+            logs = np.append(logs, evidence_of_autoregression(series, scatter.count, prior))
+        return Evidence(logs + of_flat_mean)
 
-    index = hypotheses(*STRUCTURES)
+    index = hypotheses(*STRUCTURES, *([] if series is None else ["AR(1)"]))
     return comparison(index, "compound symmetric", evidence_at, weight, prior_odds)
 
 

@@ -1,0 +1,74 @@
+"""``icc_differences``: how far the ICCs of several populations differ."""
+
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+from pymc_cs._arguments.checks import equal_tails
+from pymc_cs.exact.evidence.differences import difference_summary, icc_quantiles
+from pymc_cs.exact.prior import CSPrior, agreed_size
+from pymc_cs.exact.solutions.solve import solve
+from pymc_cs.posterior.report import level_names
+from pymc_cs.tables.compare.splitting import read_populations
+from pymc_cs.tables.fit import choose_prior
+
+
+def icc_differences(
+    formula: Any,
+    data: Any = None,
+    groups: Any = None,
+    *,
+    populations: Any,
+    prob: float = 0.95,
+    prior: str | CSPrior = "weak",
+    d: int | None = None,
+) -> pd.DataFrame:
+    """The posterior of the difference between the ICCs of each two populations.
+
+    Each population has the posterior that :func:`fit` gives it alone, with its own coefficients and
+    variance. Nothing is sampled. To ask whether the ICCs differ at all, use
+    :func:`compare_populations`.
+
+    Parameters
+    ----------
+    formula, data, groups, populations
+        As for :func:`compare_populations`.
+    prob : float
+        The mass of the equal-tailed intervals.
+    prior, d
+        As for :func:`fit`. By default each population's d is the size of its own largest group.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row such as ``"control - treated"`` for each pair, with the columns of
+        :meth:`CSPosterior.summary`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> scores = rng.normal(size=(100, 4))
+    >>> scores[:50] += rng.normal(size=(50, 1))
+    >>> arm = np.repeat(["control", "treated"], 50)
+    >>> cs.icc_differences(scores, populations=arm).round(2)
+                       mean    sd  2.5%   50%  97.5%  prob_positive
+    contrast
+    control - treated  0.59  0.09  0.42  0.59   0.75            1.0
+    """
+    levels, numbers, d = equal_tails(prob), choose_prior(prior), agreed_size(prior, d)
+    split = read_populations(formula, data, groups, populations, d)
+    iccs = []
+    for label, part in zip(split.labels, split.data, strict=True):
+        size = int(part.sizes.max()) if d is None else split.d
+        try:
+            solution = solve(part, numbers if isinstance(numbers, CSPrior) else numbers(part), size)
+        except ValueError as error:
+            raise type(error)(f"In population '{label}': {error}") from None
+        iccs.append(icc_quantiles(solution))
+    names = [f"{first} - {second}" for first, second in combinations(split.labels, 2)]
+    return pd.DataFrame(
+        [difference_summary(*pair, levels) for pair in combinations(iccs, 2)],
+        index=pd.Index(names, name="contrast"),
+        columns=["mean", "sd", *level_names(levels), "prob_positive"],
+    )
