@@ -17,7 +17,7 @@ from pymc_cs.distributions._kernels.gamma_sum import (
     gamma_sum_log_density,
 )
 from pymc_cs.distributions._kernels.gamma_sum_cdf import gamma_sum_log_tail
-from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_float64
+from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_parameter
 
 __all__ = ["ConvolvedGamma"]
 
@@ -105,11 +105,11 @@ class ConvolvedGamma(PositiveContinuous):
         values = (alpha, beta, lam, delta, shapes, rates)
         given = tuple(name for name, value in zip(names, values, strict=True) if value is not None)
         if given == ("alpha", "beta", "lam", "delta"):
-            shape1, rate1, shape2 = as_float64(alpha), as_float64(beta), as_float64(lam)
+            shape1, rate1, shape2 = as_parameter(alpha), as_parameter(beta), as_parameter(lam)
             if isinstance(beta, Real) and isinstance(delta, Real):  # so that it prints as a number
-                rate2 = as_float64(float(beta) - float(delta))
+                rate2 = as_parameter(float(beta) - float(delta))
             else:
-                rate2 = rate1 - as_float64(delta)
+                rate2 = rate1 - as_parameter(delta)
         elif given == ("shapes", "rates"):
             shape1, shape2 = _split_pair("shapes", shapes)
             rate1, rate2 = _split_pair("rates", rates)
@@ -154,8 +154,8 @@ def _split_pair(name: str, pair: Any) -> tuple[TensorVariable, TensorVariable]:
     if isinstance(pair, tuple | list):
         if len(pair) != 2:
             raise ValueError(f"{name} must hold two entries, one for each term; got {len(pair)}.")
-        return as_float64(pair[0]), as_float64(pair[1])
-    tensor = as_float64(pair if isinstance(pair, Variable) else np.asarray(pair))
+        return as_parameter(pair[0]), as_parameter(pair[1])
+    tensor = as_parameter(pair if isinstance(pair, Variable) else np.asarray(pair))
     if tensor.ndim == 0 or tensor.type.shape[-1] not in (2, None):
         raise ValueError(
             f"{name} must be a pair, or have a last axis of length 2; "

@@ -1,11 +1,17 @@
 """What a distribution declares, to have its log-likelihood reported group by group."""
 
+import traceback
+import warnings
 from typing import Any
 
 import pandas as pd
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.symbolic import DrawnRV
+
+
+class InvalidGroups(ValueError, AssertionError):
+    """The data's groups do not fit the model. PyTensor's own checks raise the second type."""
 
 
 class GroupedRV(DrawnRV):
@@ -28,3 +34,15 @@ class LongRV(GroupedRV):
     def logp_by_group(self, value: Any, *params: Any) -> TensorVariable:
         """The log density of each group along the last axis, in the order of the codes."""
         raise NotImplementedError
+
+
+def warn_if_taken_for_pointwise() -> None:
+    """For the density of long data, which is one total. PyMC has no hook for a log-likelihood."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == "compute_log_likelihood":
+            warnings.warn(
+                "PyMC's log-likelihood of long data is one total, which az.loo and az.compare "
+                "take for a single observation. For one value per group, draw with "
+                "cs.sample(log_likelihood=True), which takes any model and pm.sample's keywords.",
+                stacklevel=2,
+            )

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_cs.distributions._kernels.hyp1f1 import log_euler_integral
 from pymc_cs.distributions._kernels.kummer_cdf import log_relative_tail, log_relative_whole
 from pymc_cs.distributions._kernels.kummer_draws import draw_kummer_beta, draw_kummer_betas
-from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_float64
+from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_parameter
 
 __all__ = ["KummerBeta"]
 
@@ -90,7 +90,7 @@ class KummerBeta(Continuous):
         cls, alpha: Any, beta: Any, lam: Any, loc: Any = 0.0, scale: Any = 1.0, **kwargs: Any
     ) -> TensorVariable:
         """Create the variable outside a model."""
-        return super().dist([as_float64(x) for x in (alpha, beta, lam, loc, scale)], **kwargs)
+        return super().dist([as_parameter(x) for x in (alpha, beta, lam, loc, scale)], **kwargs)
 
     def support_point(
         rv: Any, size: Any, alpha: Any, beta: Any, lam: Any, loc: Any, scale: Any

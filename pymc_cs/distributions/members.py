@@ -8,19 +8,38 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Constant
-from pytensor.raise_op import Assert
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.algebra import precision_to_cov, resolve_size
+from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.distributions.parameters import as_pair, as_size, current_length
 from pymc_cs.exact import cone
 from pymc_cs.exact.normal import group_log_density
 
 
 def read_covariance(
-    cov: Any, tau: Any, half_precision: Any, d: Any, largest: Any
+    cov: Any, tau: Any, half_precision: Any, d: Any, largest: Any, likely: str = ""
 ) -> tuple[TensorVariable, TensorVariable]:
-    """The covariance pair and d. Without a prior or ``d``, d is the ``largest`` group's size."""
+    """The covariance pair and d. Without a prior or ``d``, d is the ``largest`` group's size.
+
+    ``likely`` is the mistake to suggest first if that group is too large.
+    """
+    name, given = chosen_covariance(cov, tau, half_precision)
+    pair = as_pair(name, given)
+    size = size_for(name, pair, d, largest, likely)
+    if (limit := current_length(size)) and isinstance(pair, Constant):
+        try:
+            cone.require_in_cone(name, pair.data, limit)
+        except ValueError as error:
+            raise ParameterValueError(str(error)) from None
+    if name != "cov":
+        pair = precision_to_cov(pair, size, half=name == "half_precision")
+    return pair, size
+
+
+def chosen_covariance(cov: Any, tau: Any, half_precision: Any) -> tuple[str, Any]:
+    """The name and the value of the one that was given."""
     options = {"cov": cov, "tau": tau, "half_precision": half_precision}
     given = [name for name, value in options.items() if value is not None]
     if len(given) != 1:
@@ -29,7 +48,13 @@ def read_covariance(
             f"pair; got {' and '.join(given) or 'none'}."
         )
     (name,) = given
-    pair = as_pair(name, options[name])
+    return name, options[name]
+
+
+def size_for(
+    name: str, pair: TensorVariable, d: Any, largest: Any, likely: str = ""
+) -> TensorVariable:
+    """The d of the argument ``name``, once the ``largest`` group is known to fit in it."""
     size = resolve_size(pair, d)
     if size is None:
         if largest is None:
@@ -39,16 +64,10 @@ def read_covariance(
     if limit and needed and needed > limit:
         raise ValueError(
             f"A group has {needed} members, but `{name}` is for groups of at most d={limit}. "
-            f"Set d={needed} or more in its prior."
+            + (f"{likely} Only if a group is truly that large, set" if likely else "Set")
+            + f" d={needed} or more in its prior."
         )
-    if limit and isinstance(pair, Constant):
-        try:
-            cone.require_in_cone(name, pair.data, limit)
-        except ValueError as error:
-            raise ParameterValueError(str(error)) from None
-    if name != "cov":
-        pair = precision_to_cov(pair, size, half=name == "half_precision")
-    return pair, size
+    return size
 
 
 def eigenvalues_of(cov: TensorVariable, d: TensorVariable) -> tuple[Any, Any]:
@@ -63,22 +82,24 @@ def checked(logp: TensorVariable, cov: TensorVariable, d: TensorVariable) -> Ten
     )
 
 
-def _big_enough(value: TensorVariable, sizes: Any, d: Any) -> TensorVariable:
+def big_enough(value: TensorVariable, sizes: Any, d: Any) -> TensorVariable:
     """``value``, once no group exceeds d. Data can be swapped after the model is built."""
-    return Assert("A group has more members than the d of its covariance.")(
-        value, pt.all(sizes <= d)
+    message = (
+        "A group has more members than the d of its covariance. Check the data that were set, or "
+        "give the prior a d as large as any group that you will use."
     )
+    return CheckAndRaise(InvalidGroups, message)(value, pt.all(sizes <= d))
 
 
 def groups_logp(sizes: Any, means: Any, scatter: Any, cov: Any, d: Any) -> TensorVariable:
     """The log density of each group of residuals. ``cov`` must broadcast against the groups."""
-    d = _big_enough(d.astype("floatX"), sizes, d)
+    d = big_enough(d.astype("floatX"), sizes, d)
     return group_log_density(sizes, means, scatter, *eigenvalues_of(cov, d), d, log=pt.log)
 
 
 def correlate(noise: Any, noise_means: Any, sizes: Any, cov: Any, d: Any) -> TensorVariable:
     """Scale white noise along and across the vector of ones by the two eigenvalues' roots."""
-    cov = _big_enough(cov, sizes, d)
+    cov = big_enough(cov, sizes, d)
     between, within = cone.eigenvalues(cov[..., :1], cov[..., 1:], sizes)
     return pt.sqrt(within) * (noise - noise_means) + pt.sqrt(between) * noise_means
 

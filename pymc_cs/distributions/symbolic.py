@@ -33,7 +33,8 @@ class DrawnRV(SymbolicRandomVariable):
         # Fresh inputs, because one parameter may be, or be computed from, another.
         inner = [param.clone() if isinstance(param, Constant) else param.type() for param in params]
         next_rng, draws = cls.draw(rng, tuple(size), *inner)
-        return cls(inputs=[rng, size, *inner], outputs=[next_rng, draws])(rng, size, *params)
+        outputs = [next_rng, draws.astype("floatX")]
+        return cls(inputs=[rng, size, *inner], outputs=outputs)(rng, size, *params)
 
 
 def print_name(name: str) -> tuple[str, str]:

@@ -72,13 +72,23 @@ def _why_conjugate(reading: Reading) -> str:
 
 
 def _why_not_closed(reading: Reading) -> str:
-    graph, sizes = reading.graph, reading.source.statistics.sizes
+    graph, sizes = reading.graph, reading.source.sizes
     short = [
         repr(contribution.name)
         for contribution in reading.source.contributions()
-        if np.any(contribution.statistics().sizes < reading.d)
+        if contribution.observed and np.any(contribution.statistics().sizes < reading.d)
     ]
-    if sizes.min() < sizes.max():
+    means = [
+        repr(contribution.name)
+        for contribution in reading.source.contributions()
+        if not contribution.observed and np.any(contribution.statistics().sizes < reading.d)
+    ]
+    if means:
+        cause = (
+            f"The prior of {' and '.join(means)} is that of one mean for each member (regression "
+            f"coefficients take pm.Flat or pm.Normal), but for fewer than d={reading.d} members"
+        )
+    elif sizes.min() < sizes.max():
         cause = f"Group sizes are unequal in {' and '.join(short)} ({sizes.min()} to {sizes.max()})"
     elif short:
         cause = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.one_grouping import OneGrouping
-from pymc_cs.models.reading.variables import NotUnderstood, OtherKind
+from pymc_cs.models.reading.variables import NotUnderstood, OtherKind, require_valid_groups
 from pymc_cs.models.understood import Understood
 
 READERS: tuple[Callable[[Any], Understood], ...] = (
@@ -19,8 +19,9 @@ READERS: tuple[Callable[[Any], Understood], ...] = (
 def examine(model: Any) -> Understood:
     """What the first reader to understand the model made of it.
 
-    Raises ``NotUnderstood`` if none does, and ``ImproperPosteriorError``.
+    Raises ``NotUnderstood`` if none does, ``InvalidGroups`` and ``ImproperPosteriorError``.
     """
+    require_valid_groups(model)
     refusals: list[NotUnderstood] = []
     for reader in READERS:
         try:

@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 from pymc_cs._compat import current_model
+from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.readers import examine
 from pymc_cs.models.reading.variables import NotUnderstood
@@ -64,6 +65,6 @@ def recognize(model: Any = None) -> Conjugacy:
     """
     try:
         understood = examine(current_model(model))
-    except (NotUnderstood, ImproperPosteriorError) as error:
+    except (NotUnderstood, InvalidGroups, ImproperPosteriorError) as error:
         return Conjugacy(False, str(error))
     return Conjugacy(understood.conjugate, understood.reason, understood.posterior)

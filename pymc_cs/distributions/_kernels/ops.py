@@ -27,6 +27,11 @@ def as_float64(value: Any) -> TensorVariable:
     return pt.as_tensor_variable(value).astype("float64")
 
 
+def as_parameter(value: Any) -> TensorVariable:
+    """A tensor of PyTensor's float type, as a variable's transform and its sampler need."""
+    return as_float64(value).astype("floatX")
+
+
 class KernelOp(Op):
     """An elementwise function whose kernel returns its value and then every partial derivative.
 
@@ -84,7 +89,7 @@ class KernelRV(RandomVariable):
     because passing a generator into a kernel costs several times as much as a draw.
     """
 
-    dtype = "float64"
+    dtype = "floatX"
     draw_one: ClassVar[Callable[..., float]]
     draw_many: ClassVar[Callable[..., np.ndarray]]
 

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pytensor
 from pytensor import scalar
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
@@ -62,13 +63,22 @@ def op_name(node: Apply) -> str | None:
     return kind.__name__ if kind.__module__.startswith("pytensor.") else None
 
 
+def _rounds(node: Apply) -> bool:
+    """Whether the node works in integers, or in floats that are coarser than the model's."""
+    types = [getattr(output.type, "dtype", None) for output in node.outputs]
+    types.append(getattr(core_op(node), "acc_dtype", None))
+    return any(dtype not in (None, "float64", pytensor.config.floatX) for dtype in types)
+
+
 def _summands(node: Apply) -> list[int]:
     """The inputs in which the node is jointly linear."""
     op, everything = core_op(node), list(range(len(node.inputs)))
-    if isinstance(op, scalar.Add | scalar.Sub | scalar.Neg | scalar.Identity | basic.MakeVector):
+    if _rounds(node):
+        return []
+    if isinstance(op, scalar.Add | scalar.Sub | scalar.Neg | scalar.Identity | scalar.Cast):
         return everything
-    if isinstance(op, scalar.Cast):
-        return [0] if np.can_cast(node.inputs[0].dtype, node.outputs[0].dtype) else []
+    if isinstance(op, basic.MakeVector):
+        return everything
     if isinstance(op, scalar.Switch | scalar.Second):
         return everything[1:]
     if isinstance(op, basic.Join):

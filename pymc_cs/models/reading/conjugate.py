@@ -1,6 +1,5 @@
 """Reading a PyMC model as a prior on the cone and a linear model with normal errors."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,7 @@ class Reading:
                 self._layouts[variable.name] = (residual.group_shape, occupied)
             if graph.observed == [variable] and residual.is_repeated and offset[..., :1].size == 1:
                 template = Template(variable.name, residual, offset.ravel())
-        terms = tuple(name for variable in graph.means for name in self._term_names(variable))
+        terms = tuple(name for variable in graph.means for name in graph.entry_names(variable))
         self.source = ModelSource(contributions, terms, self.d, template)
 
     def free_values(self, draws: Draws) -> dict[Variable, np.ndarray]:
@@ -92,14 +91,3 @@ class Reading:
         if is_improper:
             return d, CSPrior((numbers[0, 0], 0), (numbers[0, 1], 0), d)
         return d, (prior_of_precision if self.is_precision else prior_of_covariance)(d, *numbers)
-
-    def _term_names(self, variable: Variable) -> list[str]:
-        shape = self.graph.known[variable].shape
-        if not shape:
-            return [variable.name]
-        dims = self.model.named_vars_to_dims.get(variable.name) or [None] * len(shape)
-        axes = []
-        for dim, length in zip(dims, shape, strict=True):
-            labels = self.model.coords.get(dim) or ()
-            axes.append(labels if len(labels) == len(set(labels)) == length else range(length))
-        return [f"{variable.name}[{', '.join(map(str, index))}]" for index in product(*axes)]

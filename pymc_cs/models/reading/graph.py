@@ -1,16 +1,17 @@
 """A model's variables with their shapes and fixed values, as they stand now."""
 
 from collections.abc import Collection
+from itertools import product
 from typing import Any
 
 import numpy as np
 from pymc.distributions.continuous import FlatRV
 from pytensor.graph.basic import Variable
 
-from pymc_cs.distributions.algebra import InversePair
 from pymc_cs.distributions.mean import ScalarMeanRV
 from pymc_cs.models.reading.affine import Dependence
-from pymc_cs.models.reading.evaluate import Values, evaluate, inlined
+from pymc_cs.models.reading.evaluate import Values, evaluate
+from pymc_cs.models.reading.overflow import opened
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
     Variables,
@@ -48,19 +49,18 @@ class ModelGraph:
 
     def dependence(self, expression: Variable) -> Dependence:
         """How an expression depends on the free variables, with its nested graphs opened."""
-        leaves = {variable: variable for variable in self.model.basic_RVs}
-        (opened,) = inlined([expression], leaves, keep=(InversePair,))
         free: Collection[Variable] = [self.prior, *self.means]
-        return Dependence(opened, free, self.known)
+        return Dependence(opened(self.model, expression), free, self.known)
 
     def fixed(self, expression: Variable, role: str, owner: Variable) -> Any:
         """The value of something that must not depend on a free variable."""
-        if unknowns := self.dependence(expression).unknowns:
+        dependence = self.dependence(expression)
+        if unknowns := dependence.unknowns:
             raise NotUnderstood(
                 f"The {role} of {owner.name!r} depends on {unknowns[0].name!r}; an exact posterior "
                 "needs a fixed value there."
             )
-        return evaluate(expression, dict(self.known))
+        return evaluate(dependence.expression, dict(self.known))
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         """The shape that PyMC gives the variable, found without drawing it."""
@@ -88,3 +88,14 @@ class ModelGraph:
             values[variable] = piece.reshape((*beta.shape[:-1], *stand_in.shape))
             start += stand_in.size
         return values
+
+    def entry_names(self, variable: Variable) -> list[str]:
+        shape = self.known[variable].shape
+        if not shape:
+            return [variable.name]
+        dims = self.model.named_vars_to_dims.get(variable.name) or [None] * len(shape)
+        axes = []
+        for dim, length in zip(dims, shape, strict=True):
+            labels = self.model.coords.get(dim) or ()
+            axes.append(labels if len(labels) == len(set(labels)) == length else range(length))
+        return [f"{variable.name}[{', '.join(map(str, index))}]" for index in product(*axes)]

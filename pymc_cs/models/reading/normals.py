@@ -6,9 +6,10 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import MvNormalRV
 
+from pymc_cs.distributions.long_normal import MIXED_PAIRS, RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV
 from pymc_cs.distributions.precision import CSPrecisionRV
-from pymc_cs.models.reading.affine import NotAffine
+from pymc_cs.models.reading.affine import Dependence, NotAffine
 from pymc_cs.models.reading.covariance_form import NotCompoundSymmetric, form_of
 from pymc_cs.models.reading.graph import ModelGraph
 from pymc_cs.models.reading.residual import Residual
@@ -38,7 +39,9 @@ def read_normal(graph: ModelGraph, variable: Variable, prior_d: int) -> NormalRe
     is_scalar = op_type(variable) is ScalarMeanRV
     if is_scalar:
         value, offset, design = value[..., None], offset[..., None], design[..., None, :]
-    if not broadcasts_to(multiple.shape, value.shape[:-1]):
+    if op_type(variable) is not RowPairsRV:
+        multiple = multiple[..., None]
+    if not broadcasts_to(multiple.shape, value.shape):
         raise NotUnderstood(f"{name} has more covariances than groups; make their shapes agree.")
 
     absent = np.isnan(value)
@@ -49,24 +52,44 @@ def read_normal(graph: ModelGraph, variable: Variable, prior_d: int) -> NormalRe
         raise NotUnderstood(f"{name} has a value, a mean or a covariate that is not finite.")
 
     codes = None if normal.codes is None else graph.fixed(normal.codes, "grouping", variable)
-    if codes is not None and (len(codes) == 0 or codes.min() < 0):
-        raise NotUnderstood(f"The group codes of {name} must count from 0 up.")
+    if codes is not None and len(codes) == 0:
+        raise NotUnderstood(f"{name} has no rows.")
+    if codes is not None and multiple.shape[-1] > 1:
+        require_shared(name, multiple, codes)
     d = prior_d if normal.d is None else int(graph.fixed(normal.d, "d", variable))
     largest = value.shape[-1] if codes is None else np.bincount(codes).max()
     if largest > d or d > prior_d:
         raise NotUnderstood(
-            f"{name} has groups of {max(largest, d)}, more than d={min(d, prior_d)}; give "
-            f"{graph.prior.name!r} d={max(largest, d)}."
+            f"{name} has groups of {max(largest, d)}, more than d={min(d, prior_d)}. The "
+            "last axis must hold the members of one group; only if a group is truly that large, "
+            f"give {graph.prior.name!r} d={max(largest, d)}."
         )
     residual = Residual(response, design, multiple, codes)
     return NormalReading(residual, offset, d if is_scalar else None)
+
+
+def require_shared(name: str, values: np.ndarray, codes: np.ndarray) -> None:
+    """Refuse what describes a row's pair, along the last axis, and differs within a group."""
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    if not np.allclose(values, values[..., first[inverse]], rtol=1e-12, atol=0):
+        raise NotUnderstood(f"{name} has no density. {MIXED_PAIRS}")
 
 
 def affine_mean(
     graph: ModelGraph, variable: Variable, mu: Variable
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean's constant part, and its coefficients along one more axis."""
-    mean, p = graph.dependence(mu), graph.n_coefficients
+    mean, p = affine_dependence(graph, variable, mu), graph.n_coefficients
+    offset = mean.offset(graph.split(np.zeros(p)))
+    design = np.zeros((p, *offset.shape))
+    for index, direction in enumerate(np.eye(p)):
+        design[index] = mean.linear_part(graph.split(direction))
+    return offset, np.moveaxis(design, 0, -1)
+
+
+def affine_dependence(graph: ModelGraph, variable: Variable, mu: Variable) -> Dependence:
+    """How the mean depends on the coefficients, once that is known to be affine."""
+    mean = graph.dependence(mu)
     if graph.prior in mean.unknowns:
         raise NotUnderstood(
             f"The mean of {variable.name!r} depends on {graph.prior.name!r}; an exact posterior "
@@ -80,11 +103,7 @@ def affine_mean(
             f"The mean of {variable.name!r} is not linear in {names} (it uses {error.operation}); "
             "an exact posterior needs a form such as X @ beta."
         ) from None
-    offset = mean.offset(graph.split(np.zeros(p)))
-    design = np.zeros((p, *offset.shape))
-    for index, direction in enumerate(np.eye(p)):
-        design[index] = mean.linear_part(graph.split(direction))
-    return offset, np.moveaxis(design, 0, -1)
+    return mean
 
 
 def _covariance_multiple(

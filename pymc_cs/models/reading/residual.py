@@ -14,7 +14,7 @@ class Residual:
 
     ``response`` has the members of a group along its last axis or, with ``codes``, the rows of
     long data; NaN marks an absent one. ``design`` broadcasts against it, with one more axis for β.
-    ``multiple`` broadcasts against its other axes.
+    So does ``multiple``, which is the same throughout a group.
     """
 
     response: np.ndarray
@@ -44,7 +44,7 @@ class Residual:
             )
             log_jacobians = np.full(len(rows.response), -width * np.log(sd))
         else:
-            sd = np.broadcast_to(np.sqrt(self.multiple)[..., None], present.shape)[present]
+            sd = np.broadcast_to(np.sqrt(self.multiple), present.shape)[present]
             design = np.broadcast_to(self.design, (*present.shape, p))
             columns = [design[..., index][present] / sd for index in range(p)]
             occupied = occupied_groups(self.response, self.codes)

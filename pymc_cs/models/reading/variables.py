@@ -1,6 +1,7 @@
 """Sorting a model's variables into the prior, the means and the observations."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,18 @@ from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_cs.distributions.cone_prior import ConeTransform
 from pymc_cs.distributions.covariance import CSCovarianceRV
+from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.distributions.improper import CSImproperRV
-from pymc_cs.distributions.long_normal import LongNormalRV
+from pymc_cs.distributions.long_normal import NO_LABEL, LongNormalRV, RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV, VectorMeanRV
 from pymc_cs.distributions.normal import CSNormalRV
 from pymc_cs.distributions.precision import CSPrecisionRV
-from pymc_cs.models.reading.evaluate import is_unknown_root
+from pymc_cs.models.reading.evaluate import UnknownValue, evaluate, is_unknown_root
 
 # Matched by exact type, since a subclass may have a density of its own.
 PRIORS = (CSCovarianceRV, CSPrecisionRV, CSImproperRV)
-NORMALS = (CSNormalRV, LongNormalRV, MvNormalRV, ScalarMeanRV, VectorMeanRV)
+CS_NORMALS = (CSNormalRV, LongNormalRV, RowPairsRV)
+NORMALS = (*CS_NORMALS, MvNormalRV, ScalarMeanRV, VectorMeanRV)
 
 
 class NotUnderstood(Exception):
@@ -60,6 +63,7 @@ def normal_parameters(variable: Variable) -> Normal:
     names = {
         CSNormalRV: ("mu", "cov", "d", "width"),
         LongNormalRV: ("mu", "cov", "d", "codes"),
+        RowPairsRV: ("mu", "cov", "d", "codes"),
         MvNormalRV: ("mu", "cov"),
     }.get(op_type(variable), ("mu", "kappa", "cov", "d"))
     return Normal(**dict(zip(names, parameters(variable), strict=True)))
@@ -93,27 +97,61 @@ def sort_variables(model: Any) -> Variables:
             )
     means = [variable for variable in model.free_RVs if variable is not prior]
     for variable in means:
-        if variable in ancestors(parameters(prior)):
-            raise NotUnderstood(
-                f"{variable.name!r} is a hyperprior of {prior.name!r}; an exact posterior needs "
-                "fixed numbers in its place."
-            )
+        require_no_hyperprior(variable, prior)
         if op_type(variable) not in (FlatRV, *NORMALS):
             raise NotUnderstood(
                 f"{variable.name!r} has a {family(variable)} prior; beside {prior.name!r}, an "
                 "exact posterior allows only means that are pm.Flat or CSMean."
             )
+    require_whole_supports(model, prior, ConeTransform)
+    require_plain_graphs(model)
+    return Variables(prior, means, list(model.observed_RVs))
+
+
+def require_no_hyperprior(variable: Variable, prior: Variable) -> None:
+    if variable in ancestors(parameters(prior)):
+        raise NotUnderstood(
+            f"{variable.name!r} is a hyperprior of {prior.name!r}; an exact posterior needs "
+            "fixed numbers in its place."
+        )
+
+
+def require_whole_supports(model: Any, prior: Variable, own_transform: type) -> None:
     for variable in model.basic_RVs:
         transform = model.rvs_to_transforms.get(variable)
-        if transform is not None and not (variable is prior and type(transform) is ConeTransform):
+        if transform is not None and not (variable is prior and type(transform) is own_transform):
             raise NotUnderstood(
                 f"{variable.name!r} has a transform, which may narrow its support; an exact "
                 "posterior needs it removed."
             )
         if np.dtype(variable.dtype).kind != "f":
             raise NotUnderstood(f"{variable.name!r} is {variable.dtype}; it must be a float.")
-    require_plain_graphs(model)
-    return Variables(prior, means, list(model.observed_RVs))
+
+
+def require_valid_groups(model: Any) -> None:
+    """Data that were set after a model was built may leave it without a density."""
+    for variable in model.basic_RVs:
+        if op_type(variable) not in CS_NORMALS:
+            continue
+        normal = normal_parameters(variable)
+        with suppress(UnknownValue):
+            if normal.codes is None:
+                largest = evaluate(normal.width, {})
+                if variable in model.observed_RVs:
+                    values = evaluate(model.rvs_to_values[variable], {})
+                    largest = np.sum(~np.isnan(values), axis=-1).max(initial=0)
+            elif (codes := evaluate(normal.codes, {})).min(initial=0) < 0:
+                raise InvalidGroups(
+                    f"The group codes of {variable.name!r} must count from 0 up, but row "
+                    f"{codes.argmin()} has {codes.min()}. {NO_LABEL}"
+                )
+            else:
+                largest = np.bincount(codes).max(initial=0)
+            if largest > (d := evaluate(normal.d, {})):
+                raise InvalidGroups(
+                    f"{variable.name!r} has a group of {largest} members, more than d={d}. Check "
+                    "the data that were set, or give the prior a d as large as any group."
+                )
 
 
 def require_no_potential(model: Any) -> None:

@@ -4,6 +4,7 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
+from pymc.backends.arviz import to_inference_data
 from pymc.sampling import mcmc
 from pymc.step_methods import NUTS, STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
@@ -38,6 +39,12 @@ def take_output(model: Any, log_likelihood: bool, kwargs: dict[str, Any]) -> Out
             raise ValueError(f"`var_names` has {unknown[0]!r}, which the model does not sample.")
 
     options = dict(kwargs.pop("idata_kwargs", None) or {})
+    if unknown := sorted(
+        set(options) - {*inspect.signature(to_inference_data).parameters, "attrs"}
+    ):
+        raise TypeError(
+            f"`idata_kwargs` has {unknown[0]!r}, which `pm.sample` does not take either."
+        )
     asked = options.pop("log_likelihood", False)
     observed = [item.name for item in model.observed_RVs]
     names = observed if log_likelihood or asked is True else list(asked or [])

@@ -1,9 +1,11 @@
 """Evaluating a model's expressions for every draw of its free variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
+from pymc import pytensorf
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
@@ -12,7 +14,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.models.reading.affine import op_name
-from pymc_cs.models.reading.evaluate import evaluate, inlined
+from pymc_cs.models.reading.evaluate import Values, evaluate, inlined
 
 # Intermediate values may be far larger than the outputs.
 _DRAWS_AT_ONCE = 500
@@ -27,20 +29,28 @@ def evaluate_over_draws(
     """Each output for each draw along the first axis, with ``fixed`` standing in for its keys."""
     single = {variable: variable.type() for variable in draws}
     leaves = {single[variable]: values for variable, values in draws.items()}
-    return [_over_draws(output, leaves) for output in inlined(outputs, {**single, **fixed})]
+    closed = inlined(outputs, {**single, **fixed}, keep=(OpFromGraph,))
+    return [_over_draws(output, leaves) for output in closed]
 
 
 def _over_draws(output: Variable, leaves: Leaves) -> np.ndarray:
     count = len(next(iter(leaves.values())))
-    # Not every op can be vectorised. A real fault is raised again by the loop.
-    with suppress(Exception):
-        if (result := _vectorised(output, leaves, count)) is not None:
-            return result
-    values = [
-        evaluate(output, {leaf: np.asarray(draws[index]) for leaf, draws in leaves.items()})
-        for index in range(count)
-    ]
-    return np.array(values, dtype=output.dtype)
+
+    def points() -> Iterator[Values]:
+        for index in range(count):
+            yield {leaf: np.asarray(draws[index]) for leaf, draws in leaves.items()}
+
+    # Not every op can be vectorised, or be run as it was written. A real fault is raised again.
+    with np.errstate(all="ignore"):
+        with suppress(Exception):
+            (opened,) = inlined([output], {})
+            if (result := _vectorised(opened, leaves, count)) is not None:
+                return result
+        with suppress(Exception):
+            values = [evaluate(output, point, strict=True) for point in points()]
+            return np.array(values, dtype=output.dtype)
+    function = pytensorf.compile(list(leaves), output, on_unused_input="ignore")
+    return np.array([np.array(function(*point.values())) for point in points()], output.dtype)
 
 
 def _vectorised(output: Variable, leaves: Leaves, count: int) -> np.ndarray | None:
@@ -55,7 +65,8 @@ def _vectorised(output: Variable, leaves: Leaves, count: int) -> np.ndarray | No
                 return None
     result = None
     for block in blocks(count, 1, _DRAWS_AT_ONCE):
-        value = np.asarray(evaluate(many, {batched[leaf]: leaves[leaf][block] for leaf in leaves}))
+        given = {batched[leaf]: leaves[leaf][block] for leaf in leaves}
+        value = np.asarray(evaluate(many, given, strict=True))
         if result is None:
             result = np.empty((count, *value.shape[value.ndim - output.ndim :]), output.dtype)
         result[block] = value
