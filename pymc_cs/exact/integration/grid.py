@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from pymc_cs.exact.errors import UnresolvedError
 from pymc_cs.exact.integration.gauss import GaussRules
@@ -26,11 +27,11 @@ TOLERANCE = 2e-4
 _MOST_POINTS = 600_000
 _MOST_KNOTS = 250
 _STRONG_CORRELATION = 0.8
-# By the number of dimensions: in each interval, Gauss nodes, cells to draw from, lines, segments.
+# By the number of dimensions: in each interval, Gauss nodes, cells to draw from, and segments.
 _ORDER = {1: 6, 2: 4, 3: 3, 4: 3}
 _CELLS = {1: 8, 2: 4, 3: 2, 4: 1}
-_ACROSS = {1: 1, 2: 4, 3: 2, 4: 1}
 _SEGMENTS = {1: 32, 2: 16, 3: 10, 4: 4}
+_LINES = {1: 1, 2: 233, 3: 2584, 4: 6765}
 
 
 class GridDensity(Space):
@@ -255,16 +256,28 @@ class GridDensity(Space):
         return self._with_carried(flat, self._surface.carried_at(flat)).reshape(self.k + 1, 256, -1)
 
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        # No two lines share a coordinate, so a function of one alone does not rise in few steps.
+        count, others = _LINES[self.k], [other for other in range(self.k) if other != axis]
+        levels = np.outer([1 / count, (5**0.5 - 1) / 2, 2**0.5], np.arange(count) + 0.5) % 1
+        across, weights = np.zeros((count, self.k)), np.ones(count)
+        for other, own in zip(others, levels, strict=False):
+            across[:, other], widths = self._spread_along(other, own)
+            weights *= widths
         fine = subdivided(self._surface.knots[axis], 2 * _SEGMENTS[self.k])
-        rules = [legendre(knots, _ACROSS[self.k]) for knots in self._surface.knots]
-        rules[axis] = fine, np.ones(len(fine))
-        heights = np.moveaxis(self._masses(rules), axis, -1).reshape(-1, len(fine))
+        logs, carried = self._surface.on_lines(axis, across, fine)
+        heights = np.exp(logs) * weights[:, None]
         masses = (heights[:, :-1:2] + 4 * heights[:, 1::2] + heights[:, 2::2]) * np.diff(fine[::2])
-        axes = [nodes for nodes, _ in rules]
-        axes[axis] = fine[::2]
-        live = masses.sum(axis=1) > 1e-5 * masses.sum() / len(masses)
-        points = np.moveaxis(self._points(axes), axis, -2)
-        return points[live.reshape(points.shape[:-2])], masses[live]
+        points = np.repeat(across[:, None], len(fine[::2]), axis=1)
+        points[..., axis] = fine[::2]
+        return self._with_carried(points, carried[:, ::2]), masses
+
+    def _spread_along(self, axis: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Positions that are a little more spread out than the marginal, and their spacing."""
+        knots = self._surface.knots[axis]
+        masses = np.moveaxis(self._masses(self._rules), axis, 0).reshape(len(knots) - 1, -1).sum(1)
+        shares = np.sqrt(np.maximum(masses / masses.sum(), 1e-14))
+        position = PchipInterpolator(np.append(0, np.cumsum(shares)) / shares.sum(), knots)
+        return position(levels), position(levels, 1)
 
 
 def _first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float) -> np.ndarray:

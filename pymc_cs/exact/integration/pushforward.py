@@ -1,8 +1,8 @@
 """The distribution of one function of several variables, without Monte Carlo error.
 
-Space is covered by parallel lines, along the axis on which the function is least often level. Each line is
-cut into short segments, and a segment's mass is spread evenly between the function's values at its
-two ends. Summing over lines is then a quadrature of something smooth.
+Space is covered by parallel lines, along the axis on which the function is least often level. Each
+line is cut into short segments, and a segment's mass is spread evenly between the function's values
+at its two ends. Summing over lines is then a quadrature of something smooth.
 """
 
 from abc import ABC, abstractmethod

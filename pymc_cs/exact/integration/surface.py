@@ -51,6 +51,23 @@ class Surface:
             values = along(self._bases[axis].interpolation(axes[axis]), values, int(axis))
         return values
 
+    def on_lines(
+        self, axis: int, through: np.ndarray, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log density and what is carried, at positions on parallel lines through points."""
+        shares = np.ones((len(through), 1))
+        for other, basis in enumerate(self._bases):
+            if other != axis:
+                own = basis.interpolation(through[:, other])
+                shares = (shares[:, :, None] * own[:, None]).reshape(len(through), -1)
+        values = np.concatenate([self._soft[..., None], self._values[..., 1:]], axis=-1)
+        by_knot = shares @ np.moveaxis(values, axis, -1).reshape(shares.shape[1], -1)
+        found = (
+            by_knot.reshape(-1, values.shape[axis]) @ self._bases[axis].interpolation(positions).T
+        )
+        found = found.reshape(len(through), -1, len(positions))
+        return _hard(found[:, 0]), np.swapaxes(found[:, 1:], 1, 2)
+
     def at(self, points: np.ndarray) -> np.ndarray:
         """The log density at scattered points."""
         return _hard(self._spline(points))
