@@ -17,12 +17,13 @@ from pymc_cs.exact.solutions.closed_form import ClosedForm
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.posterior import datasets, predicting, report
+from pymc_cs.posterior.contrasts import Contrasts
 from pymc_cs.posterior.drawing import draw
 from pymc_cs.posterior.source import Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CSPosterior:
+class CSPosterior(Contrasts):
     """The exact posterior of a linear model with compound-symmetric errors.
 
     It comes from :func:`fit` or :func:`recognize`, and is immutable. Only :meth:`sample` is random;

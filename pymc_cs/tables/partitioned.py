@@ -15,6 +15,7 @@ import pandas as pd
 
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.posterior.source import Contribution, NewRows
+from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
@@ -69,6 +70,11 @@ class PartitionedTable(FormulaSource):
 
     def contributions(self) -> list[Contribution]:
         self._refuse("The per-group log-likelihood and `to_model` need")
+
+    def grid_settings(self) -> Settings:
+        shared = dask.delayed((self.reader, self.design), traverse=False)
+        tasks = [dask.delayed(_settings)(part, shared) for part in self.frame.to_delayed()]
+        return Settings.merged([part for part in dask.compute(*tasks) if part is not None])
 
     def extended(self, new_data: Any, groups: Any) -> "PartitionedTable":
         if groups is not None:
@@ -138,6 +144,13 @@ def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColu
     statistics = Statistics.of_columns(values, groups.codes, len(groups.levels))
     offsets = np.bincount(groups.codes, np.broadcast_to(offset, len(used.index)))
     return _Summary(statistics, _first_rows(used, groups), len(columns.index), gaps, offsets)
+
+
+def _settings(part: pd.DataFrame, shared: tuple[FrameReader, Design]) -> Settings | None:
+    reader, design = shared
+    columns = reader.read(part, None)
+    used = columns.take(columns.complete())
+    return Settings.of(design, used) if len(used.index) else None
 
 
 def _first_rows(columns: Columns, groups: Labels) -> Columns:

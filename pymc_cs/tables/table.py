@@ -1,5 +1,7 @@
 """A table and a formula, as the source of a posterior."""
 
+from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.posterior.source import Contribution, NewRows, Source
+from pymc_cs.tables.grid.averaging import ReferenceGrid
+from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
@@ -49,6 +53,14 @@ class FormulaSource(Source):
     def collinear_error(self, terms: list[str]) -> ValueError:
         return collinear_error(terms)
 
+    @abstractmethod
+    def grid_settings(self) -> Settings:
+        """Of the rows that were fitted."""
+
+    @cached_property
+    def reference_grid(self) -> ReferenceGrid:
+        return ReferenceGrid(self.design, self.grid_settings())
+
     def rows_to_predict(self, columns: Columns) -> NewRows:
         rows = rows_to_predict(self.reader.formula, self.design, [self.labels], columns)
         return NewRows(rows.matrix, rows.codes[0], rows.usable, rows.index, rows.offset)
@@ -83,6 +95,9 @@ class Table(FormulaSource):
 
     def contributions(self) -> list[Contribution]:
         return [Contribution("y", self.rows)]
+
+    def grid_settings(self) -> Settings:
+        return Settings.of(self.design, self.columns.take(self.columns.complete()))
 
     def extended(self, new_data: Any, groups: Any) -> "Table":
         more = self.reader.read_more(new_data, groups, self.columns)

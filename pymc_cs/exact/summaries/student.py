@@ -27,18 +27,24 @@ class Marginals(NamedTuple):
     prob_positive: np.ndarray
 
 
-def linear_marginals(solution: BaseSolution, matrix: np.ndarray, levels: np.ndarray) -> Marginals:
-    """The posterior of each row of matrix·β. Moments that do not exist are infinite or NaN."""
-    found = student_marginals(
-        solution.mixtures(len(matrix)),
-        lambda mixture, chosen: mixture.projected(matrix[chosen]),
-        len(matrix),
-        solution.shape,
-        levels,
-    )
+def linear_marginals(
+    solution: BaseSolution,
+    matrix: np.ndarray,
+    levels: np.ndarray,
+    offsets: np.ndarray | float = 0.0,
+) -> Marginals:
+    """The posterior of each row of matrix·β + offsets. Moments that do not exist are not finite."""
+    shifts = np.broadcast_to(offsets, len(matrix))
+
+    def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centres, spreads = mixture.projected(matrix[chosen])
+        return centres + shifts[chosen, None], spreads
+
+    mixtures = solution.mixtures(len(matrix))
+    found = student_marginals(mixtures, given, len(matrix), solution.shape, levels)
     if (moments := solution.heavy_moments(matrix)) is None:
         return found
-    return found._replace(mean=moments[0], sd=np.sqrt(moments[1]))
+    return found._replace(mean=moments[0] + shifts, sd=np.sqrt(moments[1]))
 
 
 def student_marginals(
