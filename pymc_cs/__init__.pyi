@@ -28,6 +28,7 @@ from .models.sample import sample as sample
 from .posterior.comparing import compare_posteriors as compare_posteriors
 from .posterior.posterior import CSPosterior as CSPosterior
 from .tables.compare.correlation import compare_correlation as compare_correlation
+from .tables.compare.differences import icc_differences as icc_differences
 from .tables.compare.means import compare_means as compare_means
 from .tables.compare.populations import compare_populations as compare_populations
 from .tables.compare.structures import compare_structures as compare_structures

@@ -8,7 +8,17 @@ import warnings
 from importlib import import_module
 from importlib.metadata import version
 
-NAMES = ["peers", "first_call", "gradient", "fallback", "scale", "many", "evidence", "kummer"]
+NAMES = [
+    "peers",
+    "first_call",
+    "gradient",
+    "fallback",
+    "scale",
+    "many",
+    "evidence",
+    "verdicts",
+    "kummer",
+]
 
 parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default, all")
