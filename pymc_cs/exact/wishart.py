@@ -12,6 +12,9 @@ from scipy.special import multigammaln
 from pymc_cs.exact.data.statistics import triangle_of
 from pymc_cs.exact.prior import CSPrior
 
+# Relative to the diagonal: far above what rounding leaves, and far below a slip of the hand.
+ASYMMETRY = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class InverseWishart:
@@ -102,3 +105,12 @@ def correlations(covariances: np.ndarray) -> np.ndarray:
     result *= scaling[..., None, :]
     np.einsum("...ii->...i", result)[...] = 1
     return result
+
+
+def is_positive_definite(matrices: np.ndarray) -> bool:
+    """Whether all are symmetric and positive definite, whatever the units of each outcome."""
+    if not (np.isfinite(matrices).all() and (np.einsum("...ii->...i", matrices) > 0).all()):
+        return False
+    scaled = correlations(np.asarray(matrices, dtype=float))
+    symmetric = np.all(np.abs(scaled - scaled.mT) <= ASYMMETRY)
+    return bool(symmetric and np.all(np.linalg.eigvalsh(scaled) > 0))

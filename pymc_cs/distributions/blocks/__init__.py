@@ -1,0 +1,1 @@
+"""Block compound symmetry: the distributions for members that have several outcomes each."""
