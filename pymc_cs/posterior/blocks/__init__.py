@@ -1,0 +1,1 @@
+"""The posterior of several outcomes that share a design and their groups."""

@@ -1,0 +1,196 @@
+"""``BlockCSPosterior``: the joint posterior of several outcomes."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs._arguments.checks import equal_tails
+from pymc_cs._compat import inference_data
+from pymc_cs.exact.prior import scale_multipliers
+from pymc_cs.exact.solutions.blocks import BlockDraws
+from pymc_cs.posterior import report
+from pymc_cs.posterior.blocks import quantities
+from pymc_cs.posterior.blocks.problem import BlockProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """One run of the Gibbs sampler."""
+
+    draws: BlockDraws
+    count: int
+    tune: int
+    progressbar: bool
+    diagnostics: pd.DataFrame
+
+    @property
+    def length(self) -> int:
+        return len(self.draws.within) // self.count
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BlockCSPosterior:
+    """The posterior of several outcomes whose errors are block compound symmetric.
+
+    It comes from :func:`fit_multivariate` or :func:`recognize`, and is immutable. With a closed
+    form its summary is exact. Otherwise it holds a run of a Gibbs sampler, and summarises that.
+    """
+
+    _problem: BlockProblem
+    _chains: Chains | None = None
+
+    @property
+    def method(self) -> str:
+        """``"conjugate"`` for the closed form, or ``"gibbs"`` for MCMC."""
+        return "conjugate" if self._chains is None else "gibbs"
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of the outcomes."""
+        return self._problem.outcomes
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the coefficients that each outcome has."""
+        return self._problem.terms
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows used, each with every outcome."""
+        return int(self._problem.sizes.sum())
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups that they fall into."""
+        return len(self._problem.sizes)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows of the table that were left out for a missing value."""
+        return self._problem.n_dropped
+
+    @property
+    def d(self) -> int:
+        """The largest group size allowed for, and the size whose means are correlated."""
+        return self._problem.d
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood; NaN without a closed form, or with an improper prior.
+
+        A flat coefficient counts with density 1, so compare only fits that share their terms.
+        """
+        solution = self._problem.closed_form
+        return np.nan if solution is None else solution.log_evidence + self._problem.log_constant
+
+    def prior_params(self) -> dict[str, Any]:
+        """The keyword arguments that make :class:`BlockCSCovariance` this fit's prior."""
+        prior, d = self._problem.prior, self.d
+        if not prior.proper:
+            raise ValueError("The prior is improper, so no BlockCSCovariance equals it.")
+        scales = np.stack([prior.between.scale, prior.within.scale])
+        lam = scales / np.reshape(scale_multipliers(d), (2, 1, 1))
+        return {"d": d, "alpha": (prior.between.shape, prior.within.shape), "lam": lam}
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The coefficients, each outcome's ICC, and two correlations for each pair of outcomes.
+
+        ``within_correlation[a, b]`` is that of the deviations from a group's mean, and
+        ``between_correlation[a, b]`` that of the means of groups of ``d``. Both are of what the
+        covariates leave.
+
+        Parameters
+        ----------
+        prob : float
+            The mass of the equal-tailed intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The mean, sd, three quantiles and P(> 0) of each. ``attrs`` holds the method and the
+            counts and, for MCMC, the least effective sample size and the largest R-hat.
+        """
+        problem, levels = self._problem, equal_tails(prob)
+        if self._chains is None:
+            assert problem.closed_form is not None
+            values = quantities.exact_summary(problem.closed_form, levels)
+        else:
+            values = quantities.sampled_summary(self._chains.draws, self.d, levels)
+        columns = ["mean", "sd", *report.level_names(levels), "prob_positive"]
+        table = pd.DataFrame(values, quantities.names(problem), columns)
+        counts = {name: getattr(self, name) for name in ("n_obs", "n_groups", "n_dropped", "d")}
+        table.attrs = {"method": self.method, "prior": problem.prior_description, **counts}
+        table.attrs |= self._worst_diagnostics()
+        return table
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For MCMC: ArviZ's ``ess_bulk``, ``ess_tail`` and ``r_hat`` of each row of the summary.
+
+        The closed form's summary has no Monte Carlo error, so its table has no rows.
+        """
+        if self._chains is None:
+            return pd.DataFrame(columns=["ess_bulk", "ess_tail", "r_hat"], dtype=float)
+        return self._chains.diagnostics.copy()
+
+    def sample(
+        self, draws: int | None = None, chains: int | None = None, random_seed: Any = None
+    ) -> Any:
+        """Draws of ``beta``, ``icc``, the two correlations, and the blocks ``sigma``.
+
+        A closed form gives independent draws, by default 4 chains of 1,000. An MCMC fit gives the
+        draws behind its summary or, if any argument is passed, those of new chains.
+
+        Parameters
+        ----------
+        draws, chains : int, optional
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The type that ``pm.sample`` returns. ``posterior.attrs["cs_method"]`` is ``method``.
+        """
+        started, kept = time.perf_counter(), self._chains
+        if kept and draws is None and chains is None and random_seed is None:
+            chains, sampled = kept.count, kept.draws._replace(beta=kept.draws.beta.copy())
+        else:
+            draws = (kept.length if kept else 1000) if draws is None else draws
+            chains = (kept.count if kept else 4) if chains is None else chains
+            options = (kept.tune, kept.progressbar) if kept else (None, False)
+            sampled = self._problem.draw(self.method, draws, chains, random_seed, *options)
+        posterior = quantities.as_dataset(self._problem, sampled, int(chains))
+        posterior.attrs |= {"cs_method": self.method, "cs_seconds": time.perf_counter() - started}
+        return inference_data({"posterior": posterior})
+
+    def _worst_diagnostics(self) -> dict[str, float]:
+        if self._chains is None:
+            return {}
+        table = self._chains.diagnostics
+        least = table[["ess_bulk", "ess_tail"]].to_numpy().min()
+        return {"min_ess": float(least), "max_r_hat": float(table["r_hat"].max())}
+
+    def _facts(self) -> dict[str, str]:
+        problem, chains = self._problem, self._chains
+        facts = {
+            "Model": problem.description,
+            "Data": report.describe_rows(problem.sizes, problem.n_dropped),
+            "Prior": f"{problem.prior_description}, for d={self.d}",
+            "Between": f"correlations of the means of {self.d} members",
+            "Method": "conjugate (closed form; exact)",
+        }
+        if chains:
+            least, largest = self._worst_diagnostics().values()
+            facts["Method"] = f"gibbs (MCMC: {chains.count} chain(s) of {chains.length:,} draws)"
+            facts["Diagnostics"] = (
+                f"least effective draws {least:,.0f}, largest R-hat {largest:.3f}"
+            )
+        return facts
+
+    def __repr__(self) -> str:
+        return report.as_text(self._facts(), self.summary())
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._facts(), self.summary())

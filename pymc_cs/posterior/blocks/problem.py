@@ -1,0 +1,64 @@
+"""Several outcomes with their prior and their names, from a table or from a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs.exact.data.block_data import BlockData
+from pymc_cs.exact.iterative.block_gibbs import block_gibbs
+from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws, closed_form
+from pymc_cs.exact.wishart import BlockPrior
+from pymc_cs.posterior.drawing import generator
+
+# The chains start near the posterior and forget their start within tens of sweeps.
+TUNE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class BlockProblem:
+    """``sizes`` are those of the observed groups; ``data`` may also hold a mean's prior."""
+
+    data: BlockData
+    prior: BlockPrior
+    d: int
+    outcomes: tuple[str, ...]
+    terms: tuple[str, ...]
+    #: A name for each of the terms × outcomes coefficients, term by term.
+    coefficient_names: tuple[str, ...]
+    description: str
+    prior_description: str
+    sizes: np.ndarray
+    n_dropped: int = 0
+    #: The part of the log evidence that ``data`` does not show.
+    log_constant: float = 0.0
+
+    @cached_property
+    def closed_form(self) -> BlockClosedForm | None:
+        return closed_form(self.data, self.prior, self.d)
+
+    @property
+    def pairs(self) -> list[str]:
+        """The pairs of outcomes, in the order of ``np.triu_indices``."""
+        names = self.outcomes
+        return [f"{first}, {second}" for i, first in enumerate(names) for second in names[i + 1 :]]
+
+    def draw(
+        self,
+        method: str,
+        draws: int,
+        chains: int,
+        random_seed: Any,
+        tune: int | None,
+        progressbar: bool,
+    ) -> BlockDraws:
+        """``chains`` × ``draws`` draws, by ``"gibbs"`` or else from the closed form."""
+        draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+        rng = generator(random_seed)
+        # With nothing observed, every Gibbs step is a fresh draw from the prior.
+        if self.closed_form is not None and (method != "gibbs" or not len(self.sizes)):
+            return self.closed_form.draw(chains * draws, rng)
+        tune = whole_number("tune", TUNE if tune is None else tune, 0)
+        return block_gibbs(self.data, self.prior, self.d, draws, chains, tune, rng, progressbar)

@@ -1,0 +1,101 @@
+"""What is reported of several outcomes: exactly, or from draws with their diagnostics."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs.exact import cone
+from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws
+from pymc_cs.exact.summaries import marginals
+from pymc_cs.exact.summaries.correlations import correlation_marginals
+from pymc_cs.exact.summaries.student import linear_marginals
+from pymc_cs.posterior.blocks.problem import BlockProblem
+from pymc_cs.posterior.datasets import ENTRIES, draw_set
+from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN
+
+CORRELATIONS = ("within_correlation", "between_correlation")
+_LARGEST_R_HAT = 1.01
+
+
+def names(problem: BlockProblem) -> list[str]:
+    return [
+        *problem.coefficient_names,
+        *(f"icc[{outcome}]" for outcome in problem.outcomes),
+        *(f"{kind}[{pair}]" for kind in CORRELATIONS for pair in problem.pairs),
+    ]
+
+
+def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
+    """For each of ``names``: the mean, the sd, the quantiles and P(> 0)."""
+    data, parts = solution.data, []
+    each = [solution.outcome(index) for index in range(data.n_outcomes)]
+    if data.n_coefficients:
+        every = np.eye(data.n_coefficients)
+        tables = [np.column_stack(linear_marginals(one, every, levels)) for one in each]
+        parts.append(np.concatenate(np.stack(tables, axis=1)))
+    parts += [np.column_stack(marginals.reliability_marginals(one, [1], levels)) for one in each]
+    if data.n_outcomes > 1:
+        blocks = (solution.updated.within, solution.updated.between)
+        parts += [np.column_stack(correlation_marginals(block, levels)) for block in blocks]
+    return np.vstack(parts)
+
+
+def sampled_summary(draws: BlockDraws, d: int, levels: np.ndarray) -> np.ndarray:
+    values = _columns(draws, d)
+    quantiles = np.quantile(values, levels, axis=0).T
+    return np.column_stack([values.mean(0), values.std(0), quantiles, (values > 0).mean(0)])
+
+
+def _reported(draws: BlockDraws, d: int) -> dict[str, np.ndarray]:
+    between, within = (np.einsum("nii->ni", block) for block in (draws.between, draws.within))
+    variance, covariance = cone.entries(between, within, d)
+    arrays = {"beta": draws.beta, "icc": covariance / variance}
+    first, second = np.triu_indices(between.shape[1], 1)
+    for name, block, sd in zip(
+        CORRELATIONS, (draws.within, draws.between), (within**0.5, between**0.5), strict=True
+    ):
+        arrays[name] = block[:, first, second] / sd[:, first] / sd[:, second]
+    return arrays
+
+
+def _columns(draws: BlockDraws, d: int) -> np.ndarray:
+    return np.hstack([array.reshape(len(array), -1) for array in _reported(draws, d).values()])
+
+
+def as_dataset(problem: BlockProblem, draws: BlockDraws, chains: int) -> Any:
+    arrays = {name: array for name, array in _reported(draws, problem.d).items() if array.size}
+    arrays["sigma"] = np.stack(cone.entries(draws.between, draws.within, problem.d), axis=1)
+    dims = {
+        "beta": ["term", "outcome"],
+        "icc": ["outcome"],
+        "sigma": ["entry", "outcome", "other_outcome"],
+        **{name: ["pair"] for name in CORRELATIONS},
+    }
+    labels = {"term": problem.terms, "pair": problem.pairs, "entry": ENTRIES}
+    labels |= {"outcome": problem.outcomes, "other_outcome": problem.outcomes}
+    return draw_set(arrays, chains, dims, {dim: np.array(item) for dim, item in labels.items()})
+
+
+def diagnostics(problem: BlockProblem, draws: BlockDraws, chains: int) -> pd.DataFrame:
+    import arviz as az
+
+    chained = draw_set({"x": _columns(draws, problem.d)}, chains, {}, {})
+    columns = {
+        "ess_bulk": az.ess(chained, method="bulk")["x"],
+        "ess_tail": az.ess(chained, method="tail", prob=(0.05, 0.95))["x"],
+        "r_hat": az.rhat(chained)["x"] if chains > 1 else np.nan,
+    }
+    return pd.DataFrame(columns, names(problem))
+
+
+def complaint(table: pd.DataFrame, chains: int) -> str | None:
+    """Why chains with these diagnostics should not be trusted, if they should not."""
+    effective = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    if effective.min() < ENOUGH_PER_CHAIN * chains:
+        cause = f"hold only about {effective.min():.0f} effective draws of {effective.idxmin()}"
+    elif table["r_hat"].max() > _LARGEST_R_HAT:
+        cause = f"disagree on {table['r_hat'].idxmax()} (R-hat {table['r_hat'].max():.3f})"
+    else:
+        return None
+    return f"The Gibbs chains {cause}. Raise `draws`."
