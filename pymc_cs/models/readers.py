@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.models.blocks.reader import SeveralOutcomes
 from pymc_cs.models.one_grouping import OneGrouping
 from pymc_cs.models.reading.variables import NotUnderstood, OtherKind, require_valid_groups
 from pymc_cs.models.understood import Understood
 
 READERS: tuple[Callable[[Any], Understood], ...] = (
     # Those for a distribution of their own go first.
+    SeveralOutcomes,
     OneGrouping,
 )
 

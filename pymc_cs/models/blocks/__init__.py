@@ -1,0 +1,1 @@
+"""Reading a model whose members have several outcomes each."""
