@@ -1,0 +1,217 @@
+"""``fit_multivariate``: several outcomes at once, correlated within groups and between them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.labels import as_numbers
+from pymc_cs.exact.data.block_data import BlockData
+from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.exact.errors import CollinearColumns, ImproperPosteriorError
+from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
+from pymc_cs.exact.wishart import BlockPrior
+from pymc_cs.posterior.blocks import quantities
+from pymc_cs.posterior.blocks.posterior import BlockCSPosterior, Chains
+from pymc_cs.posterior.blocks.problem import TUNE, BlockProblem
+from pymc_cs.posterior.drawing import generator
+from pymc_cs.posterior.report import describe_prior
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.forms import is_dask
+from pymc_cs.tables.reading.rows import require_rows, rows_to_fit
+from pymc_cs.tables.reading.shared import Shared, read_shared
+from pymc_cs.tables.table import collinear_error, require_informative_design, size_limit
+from pymc_cs.tables.warn import warn
+
+# The square of anything outside this range, or a draw far in its tail, would leave the doubles.
+_SMALLEST_SD, _LARGEST_VALUE = 1e-100, 1e100
+
+
+def fit_multivariate(
+    outcomes: Any,
+    groups: Any = None,
+    *,
+    formula: str = "1",
+    data: Any = None,
+    prior: str | CSPrior = "weak",
+    d: int | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int = TUNE,
+    random_seed: Any = 0,
+    progressbar: bool = True,
+) -> BlockCSPosterior:
+    """The joint posterior of several outcomes: how they correlate within groups and between them.
+
+    It has a closed form if the groups are equal, and each covariate is constant within groups or
+    has the same mean in all. Otherwise a Gibbs sampler runs, and the result says so. PyMC is not
+    imported.
+
+    Parameters
+    ----------
+    outcomes : array_like, shape (rows, outcomes)
+        An array, a data frame or an xarray, whose rows match those of ``data`` by position; or a
+        list of ``data``'s column names.
+    groups, formula, data
+        As in :func:`fit_many`. Each outcome has coefficients of its own, with flat priors.
+    prior : {"weak", "reference"} or CSPrior
+        Each outcome has this prior of :func:`fit`. ``"weak"`` follows the outcomes' units, and the
+        one ``CSPrior`` does not. ``"reference"`` needs the closed form.
+    d : int, optional
+        As in :func:`fit`.
+    draws, chains, tune : int
+        For the Gibbs sampler: the draws to keep in each chain, and those to discard before them.
+    random_seed : int or numpy.random.Generator
+        For the Gibbs sampler. The default makes a fit repeatable.
+    progressbar : bool
+        Show its progress, if it takes more than a moment.
+
+    Raises
+    ------
+    ValueError
+        For data that cannot be fitted, such as collinear outcomes, naming the cause. A row that
+        lacks any outcome, covariate or group is dropped, with a warning.
+
+    Examples
+    --------
+    >>> rng, subject = np.random.default_rng(1), np.repeat(np.arange(30), 4)
+    >>> level, change = rng.normal(size=30)[subject], rng.normal(size=120)
+    >>> frame = {"a": level + change, "b": 2 * level - change + rng.normal(size=120), "g": subject}
+    >>> joint = cs.fit_multivariate(["a", "b"], "g", data=frame)
+    >>> joint.summary()["50%"].filter(like="correlation").round(1).to_dict()
+    {'within_correlation[a, b]': -0.6, 'between_correlation[a, b]': 0.7}
+    """
+    if not isinstance(prior, CSPrior) and not (
+        isinstance(prior, str) and prior in ("weak", "reference")
+    ):
+        raise ValueError(f"`prior` must be 'weak', 'reference' or a CSPrior; got {prior!r}.")
+    # ArviZ has no diagnostics for fewer than four draws.
+    draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
+    tune, rng = whole_number("tune", tune, 0), generator(random_seed)
+    if is_dask(outcomes) or is_dask(data) or is_dask(groups):
+        raise ValueError("`fit_multivariate` needs the rows in memory: call `.compute()` first.")
+    problem = _problem(
+        read_shared(_listed(outcomes), groups, formula, data), prior, agreed_size(prior, d)
+    )
+    if problem.closed_form is not None:
+        return BlockCSPosterior(problem)
+    if not problem.prior.proper:
+        raise ImproperPosteriorError(
+            "An improper prior needs the closed form: equal groups, and no covariate that varies "
+            "both within and between them. Otherwise the posterior may be improper, and a sampler "
+            "would not show it. Use prior='weak'."
+        )
+    sampled = problem.draw("gibbs", draws, chains, rng, tune, progressbar)
+    diagnostics = quantities.diagnostics(problem, sampled, chains)
+    if complaint := quantities.complaint(diagnostics, chains):
+        warn(complaint)
+    return BlockCSPosterior(problem, Chains(sampled, chains, tune, progressbar, diagnostics))
+
+
+def _listed(outcomes: Any) -> Any:
+    """Column names as a list, whatever holds them."""
+    if isinstance(outcomes, str):
+        raise ValueError(f"`outcomes` must be a list of names, such as [{outcomes!r}, ...].")
+    if not isinstance(outcomes, list | tuple | pd.Index):
+        return outcomes
+    names = list(outcomes)
+    if all(isinstance(name, str) for name in names):
+        _require_distinct(names)
+    return names
+
+
+def _require_distinct(names: Sequence[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"`outcomes` has {repeated[0]!r} more than once.")
+
+
+def _problem(shared: Shared, prior: str | CSPrior, d: int | None) -> BlockProblem:
+    formula, names = shared.reader.formula, tuple(map(str, shared.labels))
+    if len(formula.groupings) != 1:
+        raise ValueError(
+            f"`fit_multivariate` takes one grouping, but {formula.text!r} has "
+            f"{len(formula.groupings)}. `fit` takes several, for one outcome at a time."
+        )
+    _require_distinct(names)
+    values = as_numbers(shared.outcomes, "outcomes")
+    complete, gaps = shared.columns.complete(), list(shared.columns.gaps)
+    if not np.isfinite(values).all():
+        missing = np.isnan(values)
+        complete &= ~missing.any(axis=1)
+        gaps = [*_chosen(names, missing.any(axis=0)), *gaps]
+    require_rows(int(complete.sum()), gaps)
+    values = np.ascontiguousarray((values if complete.all() else values[complete]).T)
+    if wild := _chosen(names, np.maximum(values.max(axis=1), -values.min(axis=1)) > _LARGEST_VALUE):
+        raise ValueError(f"The outcome {wild[0]!r} has a value that is infinite or beyond 1e100.")
+
+    columns = shared.columns.take(complete)
+    rows = rows_to_fit(formula, columns)
+    (groups,), terms = rows.groups, rows.design.names
+    values -= rows.offset
+    z = Statistics.of_columns([*rows.covariates, *values], groups.codes, len(groups.levels))
+    d = size_limit(z.sizes, groups.levels, d)
+    try:
+        data = BlockData(z, len(names))
+    except CollinearColumns as error:
+        raise collinear_error([terms[index] for index in error.columns]) from None
+    advice.about_a_fit(rows.design, columns)
+    advice.about_dropping(int((~complete).sum()), len(complete), gaps)
+    _require_informative(data, names)
+
+    description = f"{', '.join(names)} ~ {formula.text.lstrip('~ ')}"
+    if not formula.writes_groupings:
+        description += f", grouped by {':'.join(formula.groupings[0])}"
+    return BlockProblem(
+        data,
+        _block_prior(prior, data),
+        d,
+        outcomes=names,
+        terms=terms,
+        coefficient_names=tuple(f"beta[{term}, {name}]" for term in terms for name in names),
+        description=description,
+        prior_description=prior if isinstance(prior, str) else describe_prior(prior, None),
+        sizes=z.sizes,
+        n_dropped=len(complete) - z.n_rows,
+    )
+
+
+def _block_prior(prior: str | CSPrior, data: BlockData) -> BlockPrior:
+    if prior == "weak":
+        root = data.within_residual / np.sqrt(data.design.within_dof)
+        return BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
+    numbers = prior if isinstance(prior, CSPrior) else REFERENCE
+    return BlockPrior.of_each_outcome(numbers, np.eye(data.n_outcomes))
+
+
+def _require_informative(data: BlockData, names: Sequence[str]) -> None:
+    require_informative_design(data.design)
+    if (dof := data.design.within_dof) < len(names):
+        listed = ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
+        raise ValueError(
+            f"There are too few rows for {len(names)} outcomes ({listed}): {data.n_rows} rows in "
+            f"{len(data.sizes)} groups leave {dof} degree(s) of freedom within groups, and each "
+            "outcome needs one. Fit fewer outcomes together."
+        )
+    sds = np.abs(data.within_residual).max(axis=0)
+    if tiny := _chosen(names, (sds > 0) & (sds < _SMALLEST_SD)):
+        raise ValueError(f"The outcome {tiny[0]!r} varies by less than 1e-100. Rescale it.")
+    collinear = [repr(names[index]) for index in data.collinear_outcomes(data.within_residual)]
+    beyond = " beyond what the covariates explain" if data.within_rank else ""
+    if len(collinear) == 1:
+        raise ValueError(
+            f"The outcome {collinear[0]} has no variation inside any group{beyond}, so its "
+            "correlations cannot be learned. Drop it."
+        )
+    if collinear:
+        raise ValueError(
+            f"The outcomes {', '.join(collinear)} are collinear: inside the groups, "
+            f"{collinear[-1]} follows from the rest{' and the covariates' if beyond else ''}. "
+            "Drop one of them."
+        )
+
+
+def _chosen(names: Sequence[str], mask: np.ndarray) -> list[str]:
+    return [names[index] for index in np.flatnonzero(mask).tolist()]
