@@ -23,9 +23,14 @@ _MOST_SHOWN = 3
 class EmptyCells:
     """``aliases`` has a column for each one ``dropped``: a combination that the data never see."""
 
-    described: list[str]
+    reason: str
     dropped: list[int]
     aliases: np.ndarray
+
+    def is_estimable(self, matrix: np.ndarray) -> np.ndarray:
+        """Which rows of weights, for every column, give the same whichever columns are dropped."""
+        noise = 10 * _ROUNDING * (np.abs(matrix) @ np.abs(self.aliases))
+        return np.all(np.abs(matrix @ self.aliases) <= noise, axis=1)
 
 
 def products(parts: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
@@ -47,7 +52,7 @@ def find_empty_cells(
         if len(own) > 1:
             crossed.update(own)
             if empty := _described(list(own.values()), [values[index] for index in own]):
-                described[term] = f"{term_name(term, codings)!r} has no rows with {empty}"
+                described[term] = f"the term {term_name(term, codings)!r} has no rows with {empty}"
     if not described:
         return None
 
@@ -81,7 +86,8 @@ def find_empty_cells(
     if not aliases:
         return None
     dropped = sorted(aliases)
-    return EmptyCells([*described.values()], dropped, np.array([aliases[i] for i in dropped]).T)
+    reason = "; ".join(described.values())
+    return EmptyCells(reason, dropped, np.array([aliases[i] for i in dropped]).T)
 
 
 def _described(factors: list[Factor], codes: list[np.ndarray]) -> str:

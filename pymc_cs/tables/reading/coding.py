@@ -90,10 +90,13 @@ class Factor:
             return list(matrix.to_numpy(float).T.take(codes, axis=1))
         dummies = np.zeros((self.size, len(codes)))
         dummies[codes, np.arange(len(codes))] = 1.0
-        return [row for level, row in enumerate(dummies) if not reduced or level != self._baseline]
+        return [row for level, row in enumerate(dummies) if not reduced or level != self.baseline]
 
     @cached_property
-    def _baseline(self) -> int:
+    def baseline(self) -> int:
+        """The level that treatment contrasts compare with; otherwise the first."""
+        if not isinstance(self.contrasts, TreatmentContrasts):
+            return 0
         levels = self.levels.tolist()
         kept = set(self.contrasts.get_coding_column_names(levels, reduced_rank=True))
         return next(position for position, level in enumerate(levels) if level not in kept)

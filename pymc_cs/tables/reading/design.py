@@ -18,8 +18,6 @@ from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.rowwise import require_rowwise
 from pymc_cs.tables.reading.values import require_finite
 
-_ROUNDING = 1e-8
-
 
 @dataclass(frozen=True)
 class Design:
@@ -91,31 +89,31 @@ class Design:
         offset = sum((offset.read(columns) for offset in self.offsets), 0.0)
         return self._built(values, columns), offset
 
-    def is_estimable(self, matrix: np.ndarray) -> np.ndarray:
-        """Which rows, of weights for ``all_names``, give the same whichever columns are dropped."""
-        if self.empty_cells is None:
-            return np.ones(len(matrix), dtype=bool)
-        aliases = self.empty_cells.aliases
-        noise = _ROUNDING * (np.abs(matrix) @ np.abs(aliases))
-        return np.all(np.abs(matrix @ aliases) <= noise, axis=1)
+    def block_columns(self, block: Block, values: Any, columns: Columns) -> list[np.ndarray]:
+        """``values`` has what each of the block's codings has read, by position.
+
+        Plain numeric columns are used as they are, which spares a copy of the data.
+        """
+        coded, covariates = [], []
+        for index, reduced in block.parts.items():
+            coding = self.codings[index]
+            coded.append(coding.columns(values[index], reduced))
+            if isinstance(coding, Numbers):
+                covariates.append(coding.variable.name)
+                for numbers in coded[-1]:
+                    require_finite(coding.variable.name, numbers, columns.index)
+        if block.term.scale != 1 or not coded:
+            coded.append([np.broadcast_to(block.term.scale, len(columns.index))])
+        with np.errstate(over="ignore", invalid="ignore"):
+            built = products(coded)
+        for numbers in built if len(covariates) > 1 else ():
+            require_finite(":".join(covariates), numbers, columns.index)
+        return built
 
     def _built(self, values: Sequence[Any], columns: Columns) -> list[np.ndarray]:
-        """Plain numeric columns are used as they are, which spares a copy of the data."""
-        for coding, own in zip(self.codings, values, strict=True):
-            for numbers in own if isinstance(coding, Numbers) else ():
-                require_finite(coding.variable.name, numbers, columns.index)
-        built: list[np.ndarray] = []
-        for term, parts in self.blocks:
-            coded = [self.codings[i].columns(values[i], reduced) for i, reduced in parts.items()]
-            if term.scale != 1 or not coded:
-                coded.append([np.broadcast_to(term.scale, len(columns.index))])
-            with np.errstate(over="ignore", invalid="ignore"):
-                block = products(coded)
-            if sum(isinstance(self.codings[index], Numbers) for index in parts) > 1:
-                for name, numbers in zip(self.all_names[len(built) :], block, strict=False):
-                    require_finite(name, numbers, columns.index)
-            built += block
-        return built
+        return [
+            item for block in self.blocks for item in self.block_columns(block, values, columns)
+        ]
 
     def _doubts(self) -> list[str]:
         doubts = [
@@ -128,8 +126,8 @@ class Design:
             names = [repr(self.all_names[position]) for position in cells.dropped]
             more = f" and {len(names) - 5} more" if len(names) > 5 else ""
             doubts.append(
-                f"The term {'; and '.join(cells.described)}. The model is fitted without "
-                f"{', '.join(names[:5])}{more}, and says nothing about an empty cell."
+                f"There are empty cells: {cells.reason}. The model is fitted without "
+                f"{', '.join(names[:5])}{more}, and says nothing about those cells."
             )
         return doubts
 

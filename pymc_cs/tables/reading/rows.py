@@ -74,11 +74,11 @@ def rows_to_predict(
     matrix = np.array(built).reshape(len(design.all_names), n_rows).T
     offsets = np.broadcast_to(offset, n_rows)
     if design.empty_cells is not None:
-        estimable = design.is_estimable(matrix)
+        estimable = design.empty_cells.is_estimable(matrix)
         if not estimable.all():
             warn(
-                f"{np.sum(~estimable)} row(s) are in a cell that had no data, and are NaN: the "
-                f"term {'; and '.join(design.empty_cells.described)}."
+                f"{np.sum(~estimable)} row(s) are in a cell that had no data, and are NaN: "
+                f"{design.empty_cells.reason}."
             )
         matrix = np.delete(matrix[estimable], design.empty_cells.dropped, axis=1)
         offsets, usable[usable.copy()] = offsets[estimable], estimable

@@ -1,0 +1,58 @@
+"""Labelled linear combinations of the coefficients, as a table's reference grid gives them."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+_MOST_ROWS, _MOST_WEIGHTS = 100_000, 10**8
+
+
+class Aliasing(Protocol):
+    """What the empty cells of a design leave unknown."""
+
+    @property
+    def dropped(self) -> list[int]: ...
+
+    @property
+    def reason(self) -> str: ...
+
+    def is_estimable(self, matrix: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """matrix·β + offsets, where β includes the coefficients that ``aliasing`` has dropped."""
+
+    matrix: np.ndarray
+    offsets: np.ndarray
+    index: pd.Index
+    aliasing: Aliasing | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def estimable(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows the data speak to, and the weights of the fitted coefficients."""
+        if self.aliasing is None:
+            return np.ones(len(self.matrix), dtype=bool), self.matrix
+        kept = np.delete(self.matrix, self.aliasing.dropped, axis=1)
+        return self.aliasing.is_estimable(self.matrix), kept
+
+
+@dataclass(frozen=True)
+class Means:
+    """A row for each of ``labels``, within each level of the index's first ``n_by`` names."""
+
+    combinations: Combinations
+    labels: list[str]
+    baseline: int
+    n_by: int
+
+
+def require_few_rows(count: int, n_coefficients: int) -> None:
+    most = min(_MOST_ROWS, _MOST_WEIGHTS // max(n_coefficients, 1))
+    if count > most:
+        raise ValueError(
+            f"That would be {count:,} rows, and the limit for this model is {most:,}. Name fewer "
+            "factors or, for contrasts, use `by=` or `kind='reference'`."
+        )

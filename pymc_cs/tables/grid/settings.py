@@ -1,0 +1,75 @@
+"""The values that each covariate takes on the grid: a factor's levels, or else its mean."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs.tables.reading.coding import Factor
+from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.kinds import Column, Kind, Labels, kind_of, numbers_of
+
+#: As in emmeans, a number with no more values than this is an indicator, and so a factor.
+_MOST_VALUES_OF_AN_INDICATOR = 2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Of some rows without gaps: each column's sum, if it has one, and its distinct values.
+
+    Of a plain number's distinct values, only enough are kept to show that it is no indicator.
+    """
+
+    n_rows: int
+    sums: dict[str, float]
+    distinct: dict[str, Columns]
+
+    @classmethod
+    def of(cls, design: Design, columns: Columns) -> "Settings":
+        in_factors = {
+            name
+            for coding in design.codings
+            if isinstance(coding, Factor) and not coding.is_flag
+            for name in coding.variable.columns
+        }
+        sums, distinct = {}, {}
+        for name, column in design.as_fitted(columns).variables.items():
+            if name not in in_factors and kind_of(design.fitted[name]) in (None, Kind.LONG):
+                column = numbers_of(column)
+                sums[name] = float(column.sum())
+            distinct[name] = _distinct(name, column, name in sums)
+        return cls(len(columns.index), sums, distinct)
+
+    @classmethod
+    def merged(cls, parts: list["Settings"]) -> "Settings":
+        sums = {name: sum(part.sums[name] for part in parts) for name in parts[0].sums}
+        distinct = {}
+        for name in parts[0].distinct:
+            joined = reduce(Columns.followed_by, (part.distinct[name] for part in parts))
+            distinct[name] = _distinct(name, joined.variables[name], name in sums)
+        return cls(sum(part.n_rows for part in parts), sums, distinct)
+
+    def means(self) -> dict[str, float]:
+        """Of the columns that are held there."""
+        return {
+            name: total / self.n_rows
+            for name, total in self.sums.items()
+            if len(self.distinct[name].index) > _MOST_VALUES_OF_AN_INDICATOR
+        }
+
+    def factors(self) -> dict[str, Column]:
+        """Each of the others, with one row for each level."""
+        held = self.means()
+        return {
+            name: own.variables[name] for name, own in self.distinct.items() if name not in held
+        }
+
+
+def _distinct(name: str, column: Column, is_a_number: bool) -> Columns:
+    if isinstance(column, Labels):
+        firsts = np.unique(column.codes, return_index=True)[1]
+        return Columns({name: column.take(firsts)}, {}, pd.RangeIndex(len(firsts)))
+    values = np.unique(column)[: _MOST_VALUES_OF_AN_INDICATOR + 1 if is_a_number else None]
+    return Columns({name: values}, {}, pd.RangeIndex(len(values)))
