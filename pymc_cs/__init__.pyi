@@ -10,6 +10,9 @@ from .distributions.algebra import cs_matrix as cs_matrix
 from .distributions.algebra import in_cone as in_cone
 from .distributions.algebra import nearest_cs as nearest_cs
 from .distributions.algebra import precision_to_cov as precision_to_cov
+from .distributions.blocks.normal import BlockCSNormal as BlockCSNormal
+from .distributions.blocks.priors import BlockCSCovariance as BlockCSCovariance
+from .distributions.blocks.priors import BlockCSPrecision as BlockCSPrecision
 from .distributions.convolved_gamma import ConvolvedGamma as ConvolvedGamma
 from .distributions.covariance import CSCovariance as CSCovariance
 from .distributions.improper import CSImproper as CSImproper
@@ -25,6 +28,7 @@ from .models.factorize import factorize as factorize
 from .models.recognize import Conjugacy as Conjugacy
 from .models.recognize import recognize as recognize
 from .models.sample import sample as sample
+from .posterior.blocks.posterior import BlockCSPosterior as BlockCSPosterior
 from .posterior.comparing import compare_posteriors as compare_posteriors
 from .posterior.posterior import CSPosterior as CSPosterior
 from .tables.compare.correlation import compare_correlation as compare_correlation
@@ -34,5 +38,6 @@ from .tables.compare.populations import compare_populations as compare_populatio
 from .tables.compare.structures import compare_structures as compare_structures
 from .tables.fit import fit as fit
 from .tables.fit_many import fit_many as fit_many
+from .tables.fit_multivariate import fit_multivariate as fit_multivariate
 from .tables.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
 from .tables.maximum_likelihood import maximum_likelihood as maximum_likelihood

@@ -4,8 +4,16 @@ Each function draws on the axes that it is given, or on new ones, and returns th
 """
 
 from pymc_cs.plots._comparison import plot_comparison
+from pymc_cs.plots._correlations import plot_correlations
 from pymc_cs.plots._covariance import plot_cone, plot_covariance
 from pymc_cs.plots._forest import plot_forest
 from pymc_cs.plots._icc import plot_icc
 
-__all__ = ["plot_comparison", "plot_cone", "plot_covariance", "plot_forest", "plot_icc"]
+__all__ = [
+    "plot_comparison",
+    "plot_cone",
+    "plot_correlations",
+    "plot_covariance",
+    "plot_forest",
+    "plot_icc",
+]
