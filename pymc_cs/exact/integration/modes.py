@@ -117,6 +117,9 @@ def _climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mod
         spacing = spacing * np.minimum(rescale, np.maximum(radius / 3 / spacing, 1))
         if (length := np.abs(step).max()) > radius:
             step, radius = step * (radius / length), 2 * radius
+    # Far from a mode, rounding can make rises that lead nowhere.
+    if any(best < mode.height - 2 * DEPTH for mode in known):
+        return None
     raise UnresolvedError("the density keeps rising, or has an edge where its mode should be")
 
 
