@@ -1,0 +1,1 @@
+"""The distributions of groups within groups."""
