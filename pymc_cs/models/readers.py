@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.blocks.reader import SeveralOutcomes
+from pymc_cs.models.nested import Nested
 from pymc_cs.models.one_grouping import OneGrouping
 from pymc_cs.models.reading.variables import NotUnderstood, OtherKind, require_valid_groups
 from pymc_cs.models.understood import Understood
@@ -14,6 +15,7 @@ from pymc_cs.models.understood import Understood
 READERS: tuple[Callable[[Any], Understood], ...] = (
     # Those for a distribution of their own go first.
     SeveralOutcomes,
+    Nested,
     OneGrouping,
 )
 

@@ -1,0 +1,102 @@
+"""The model of one nested covariance, with flat means."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_cs.distributions.nested import strata
+from pymc_cs.distributions.nested.forms import logp_by_group
+from pymc_cs.exact.data.grouped_data import GroupedData
+from pymc_cs.exact.data.groupings import Groupings
+from pymc_cs.exact.errors import CollinearColumns, ImproperPosteriorError
+from pymc_cs.exact.solutions.balanced_chain import is_balanced_chain
+from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.solutions.solve_several import MOST_GROUPINGS, solve_several
+from pymc_cs.models.reading.nested import NestedReading
+from pymc_cs.models.reading.variables import quoted
+from pymc_cs.models.results.over_draws import evaluate_over_draws
+from pymc_cs.models.understood import Drawn, Request, Understood
+from pymc_cs.posterior.drawing import generator
+
+
+class Nested(Understood):
+    def __init__(self, model: Any) -> None:
+        self.reading = reading = NestedReading(model)
+        self.graph, self._spans = reading.graph, strata.rows_per_group(reading.d)[1:]
+        terms = [name for item in self.graph.means for name in self.graph.entry_names(item)]
+        self._data = None
+        try:
+            if len(reading.rows.z):
+                # Innermost first: levels that these data do not tell apart keep their order.
+                groupings = Groupings(list(reading.rows.codes[::-1]))
+                self._data = GroupedData(list(reading.rows.z.T), groupings)
+        except CollinearColumns as error:
+            raise _undetermined([terms[index] for index in error.columns]) from None
+        if terms and self._data is None:
+            raise _undetermined(terms)
+
+    @cached_property
+    def conjugate(self) -> bool:
+        return self._data is None or is_balanced_chain(self._data, self._spans)
+
+    @property
+    def exact(self) -> bool:
+        return self.conjugate or self.reading.depth <= MOST_GROUPINGS
+
+    @property
+    def reason(self) -> str:
+        graph, d = self.graph, tuple(self.reading.d.tolist())
+        free, observed = quoted([graph.prior, *graph.means]), quoted(graph.observed)
+        if self._data is None:
+            return f"Nothing is observed, so the posterior of {free} is the prior."
+        sizes = self._data.groupings.sizes[-1]
+        if self.conjugate:
+            return f"The {len(sizes)} full group(s) of {observed} update {free} in closed form."
+        if np.all(sizes == self._spans[-1]):
+            cause = f"A covariate of {quoted(graph.means)} varies at more than one level"
+        else:
+            cause = f"Not every group of {observed} fills the d={d} of {graph.prior.name!r}"
+        remedy = "method='exact' still solves it without MCMC"
+        if not self.exact:
+            remedy = f"without one, at most {MOST_GROUPINGS} levels can be solved exactly"
+        return f"{cause}, so there is no closed form; {remedy}."
+
+    @cached_property
+    def _solution(self) -> Several | None:
+        if self._data is None:
+            return None
+        names = [f"level {level}" for level in reversed(range(self.reading.depth))]
+        return solve_several(self._data, self.reading.prior, names, spans=self._spans)
+
+    @property
+    def log_evidence(self) -> float | None:
+        if self.graph.means or self._solution is None:
+            return None
+        return self._solution.log_evidence + self.reading.rows.log_jacobian
+
+    def draw(self, method: str, request: Request) -> Drawn:
+        count, rng = request.chains * request.draws, generator(request.random_seed)
+        if self._solution is None:
+            prior = self.reading.prior
+            shapes, scales = np.column_stack([prior.within, [prior.shapes, prior.scales]])
+            variances = scales / rng.standard_gamma(shapes, (count, len(shapes)))
+            beta = np.empty((count, 0))
+        else:
+            beta, between, within = self._solution.draw(count, rng)
+            variances = np.column_stack([within, between])
+        values = self.graph.split(beta)
+        values[self.graph.prior] = strata.to_entries(variances[:, ::-1], self.reading.d)
+        return Drawn({item: values[item].astype(item.dtype) for item in self.graph.model.free_RVs})
+
+    def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray]:
+        observed = {item: self.graph.model.rvs_to_values[item] for item in self.graph.observed}
+        arrays = evaluate_over_draws([*map(logp_by_group, observed)], drawn.values, observed)
+        return {item.name: array for item, array in zip(observed, arrays, strict=True)}
+
+
+def _undetermined(terms: list[str]) -> ImproperPosteriorError:
+    return ImproperPosteriorError(
+        f"The posterior is improper: the data do not determine {', '.join(map(repr, terms))}, "
+        "whose prior is flat. Drop what is collinear or unused, or give it a proper prior."
+    )
