@@ -27,7 +27,8 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else array
     missing = pd.isna(array)
     if (value := first_non_number(array[~missing])) is not None:
-        raise ValueError(f"`{name}` must hold numbers, but it has the value {value!r}.")
+        kind = "text" if isinstance(value, str) and array.dtype.kind not in "mM" else "value"
+        raise ValueError(f"`{name}` must hold numbers, but it has the {kind} {value!r}.")
     return np.where(missing, np.nan, array).astype(float)
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+import numpy as np
 import pandas as pd
 
 from pymc_cs.tables.reading.columns import Columns
@@ -12,7 +13,8 @@ from pymc_cs.tables.warn import warn
 
 _NUMBER_AS_TEXT = re.compile(r"[-+−]?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)? ?%?")
 _FEWEST_LEVELS_OF_A_MEASUREMENT = 6
-_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+_MOST_STRAYS = 0.05
+_INVISIBLE = re.compile("[\x00-\x08\u00ad\u200b-\u200f\u2060\ufeff]")
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", ".", "?"}
 # These could be a factor's levels, but hardly a group's label or a number.
 _MAYBE_MISSING = {"none", "missing", "unknown", "-", "--", "–", "—", "nd", "n.d.", "*"}
@@ -27,7 +29,7 @@ def about_a_fit(design: Design, columns: Columns) -> None:
     for name in design.fitted:
         column = columns.variables[name]
         if isinstance(column, Labels) and name not in columns.grouping:
-            _about_a_factor(name, column.levels, is_meant=name not in plain)
+            _about_a_factor(name, column, is_meant=name not in plain)
     about_groups(columns)
 
 
@@ -38,12 +40,12 @@ def about_groups(columns: Columns) -> None:
             _about_missing(name, labels.levels, spellings, _MISSING | _MAYBE_MISSING, "group")
 
 
-def _about_a_factor(name: str, levels: pd.Index, is_meant: bool) -> None:
+def _about_a_factor(name: str, column: Labels, is_meant: bool) -> None:
     """Whoever says that a column is a factor, as by ``C()``, is not asked about its values."""
-    if spellings := _spellings(levels):
-        _about_lookalikes(name, levels, spellings)
-        if not is_meant and not _about_numbers_as_text(name, levels, spellings):
-            _about_missing(name, levels, spellings, _MISSING, "level")
+    if spellings := _spellings(column.levels):
+        _about_lookalikes(name, column.levels, spellings)
+        if not is_meant and not _about_numbers_as_text(name, column, spellings):
+            _about_missing(name, column.levels, spellings, _MISSING, "level")
 
 
 def about_labels(name: str, levels: pd.Index, role: str) -> None:
@@ -83,11 +85,13 @@ def _spellings(levels: pd.Index) -> list[str]:
 
 def _spelled(labels: list) -> list[str]:
     texts = (":".join(_spelled(list(x))) if isinstance(x, tuple) else str(x) for x in labels)
-    return [(text.lower() if text.isascii() else _plain(text)).strip() for text in texts]
+    return [text.lower() if text.isalnum() and text.isascii() else _plain(text) for text in texts]
 
 
 def _plain(text: str) -> str:
-    return unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).casefold()
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text))
+    return " ".join(text.casefold().split())
 
 
 def _told_apart(labels: list) -> list[str]:
@@ -121,17 +125,21 @@ def _about_missing(
         )
 
 
-def _about_numbers_as_text(name: str, levels: pd.Index, spellings: list[str]) -> bool:
-    is_number = [bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in spellings]
+def _about_numbers_as_text(name: str, column: Labels, spellings: list[str]) -> bool:
+    """Many numbers, or a few whose column was made text by gaps or by some stray cells."""
+    levels, is_number = column.levels, [bool(_NUMBER_AS_TEXT.fullmatch(x)) for x in spellings]
     others = [index for index, found in enumerate(is_number) if not found]
-    marks = _MISSING | _MAYBE_MISSING
-    has_gaps = 0 < len(others) < len(levels) and all(spellings[i] in marks for i in others)
+    if len(others) == len(levels):
+        return False
+    unexplained = [index for index in others if spellings[index] not in _MISSING | _MAYBE_MISSING]
+    n_strays = np.isin(column.codes, unexplained).sum()
+    is_spoilt = bool(others) and n_strays <= max(1, _MOST_STRAYS * len(column.codes))
     is_long = len(levels) >= _FEWEST_LEVELS_OF_A_MEASUREMENT and len(others) < len(levels) / 4
-    if has_gaps or is_long:
+    if is_spoilt or is_long:
         odd = f" and {levels[others[0]]!r}" if others else ""
         warn(
             f"Column {name!r} is text with values such as {levels[is_number.index(True)]!r}{odd}, "
             f"so it is a factor with {len(levels)} levels. Convert it to numbers, or write "
             f"C({name}) if you mean it."
         )
-    return has_gaps or is_long
+    return bool(is_spoilt or is_long)

@@ -1,5 +1,6 @@
 """A parsed formula, and the columns that it names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -58,4 +59,8 @@ def require_columns(names: Sequence[str], columns: Sequence[str], user: str) -> 
 
 def not_a_column_error(name: str, columns: Sequence[str], user: str) -> ValueError:
     shown = ", ".join(map(repr, columns[:20])) + (", ..." if len(columns) > 20 else "")
-    return ValueError(f"{user} names {name!r}, which is not a column. There are: {shown}.")
+    alike = [item for item in columns if item.strip().casefold() == name.strip().casefold()]
+    hint = f" Did you mean {alike[0]!r}?" if alike else ""
+    if len(columns) == 1 and name in re.split(r"\s*[;,|\t]\s*", columns[0]):
+        hint = " Was the file read with the wrong separator?"
+    return ValueError(f"{user} names {name!r}, which is not a column.{hint} There are: {shown}.")

@@ -249,6 +249,8 @@ def test_measurements_are_not_taken_for_ids(d):
             lambda d: {"k": ["é", unicodedata.normalize("NFD", "é")] * 30},
             "'k'.*Unicode.*u0301",
         ),
+        ("k", lambda d: {"k": ["#VALUE!", *"01" * 29, "1"]}, "'k' is text.*'#VALUE!'"),
+        ("k", lambda d: {"k": ["a b", "a\tb", "a b"] * 20}, "'k', some labels differ"),
         ("x + k", lambda d: {"k": "only"}, "'k' has only one level, 'only'"),
         ("x + k", lambda d: {"k": True}, "'k' has only one level"),
     ],
@@ -256,6 +258,17 @@ def test_measurements_are_not_taken_for_ids(d):
 def test_warnings_name_the_column_and_the_value(d, use, right, change, message):
     with pytest.warns(UserWarning, match=message):
         use(right, d.assign(**change(d)))
+
+
+def test_ordinary_factors_draw_no_warning(d):
+    cs.fit("y ~ k + dose", d.assign(k=["0", "1", "2+"] * 20, dose=["none", "low"] * 30), "g")
+
+
+def test_a_column_that_is_nearly_there_is_pointed_out(d):
+    with pytest.raises(ValueError, match="Did you mean ' Y'"):
+        cs.fit("y ~ 1", d.rename(columns={"y": " Y"}), "g")
+    with pytest.raises(ValueError, match="wrong separator"):
+        cs.fit("y ~ (1|g)", {"g;y": ["1;2.5"]})
 
 
 def test_the_comparisons_of_conditions_warn_too(d):
