@@ -6,6 +6,7 @@ formulaic does the algebra, and sees only the numbers.
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from formulaic.errors import FormulaicError
@@ -16,6 +17,8 @@ from pymc_cs.tables.reading import limits
 from pymc_cs.tables.reading.tokens import Unreadable
 
 OPERATORS = ("+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")")
+#: No terms: a variable less itself.
+NOTHING: tuple[int | str, ...] = ("(", 0, "-", 0, ")")
 
 
 class Term(NamedTuple):
@@ -35,8 +38,33 @@ def expand(items: Sequence[int | str], intercept: bool = True) -> list[Term]:
         if isinstance(error, _TooMany):
             raise limits.too_many_terms_error(*error.args) from None
         reason = str(error).partition("\n")[0].rstrip(".") if "`" in str(error) else ""
+        if reason.startswith("Missing operator"):  # which goes on to name the numbered variables
+            reason = "two of its terms have no operator between them"
         raise Unreadable(reason or "its operators do not make terms") from None
     return [_term([factor.expr for factor in term.factors]) for term in terms]
+
+
+def intercepts_outside_brackets(items: Sequence[int | str]) -> list[int | str]:
+    """In R, a 0 or a 1 that is added or taken away in brackets only sets the intercept."""
+    moved: list[int | str] = []
+    pending: list[int | str] = []
+    negated: list[bool] = []  # for each open bracket, whether what it holds is taken away
+    for item, following in pairwise([*items, ")"]):
+        previous = moved[-1] if moved else "+"
+        is_negated = (previous == "-") != (negated[-1:] == [True])
+        is_summand = previous in ("(", "+", "-") and following in (")", "+", "-")
+        if item in ("0", "1") and negated and is_summand:
+            pending += ["-" if is_negated != (item == "0") else "+", "1"]
+            moved += NOTHING
+            continue
+        if item in ("+", "-") and not negated:
+            moved, pending = moved + pending, []
+        if item == "(":
+            negated.append(is_negated)
+        elif item == ")" and negated:
+            negated.pop()
+        moved.append(item)
+    return moved + pending
 
 
 def _term(parts: list[str]) -> Term:

@@ -144,11 +144,7 @@ def _as_wished(variable: Variable, state: State, labels: Labels, wishes: AsFacto
             )
         levels = levels[[position for position in order if position >= 0]]
     if wishes.reference is not None:
-        if (first := _position(wishes.reference, levels)) < 0:
-            raise ValueError(
-                f"In {variable.name!r}, {wishes.reference!r} is not a level. The levels include "
-                f"{levels[:10].tolist()}."
-            )
+        first = _reference(variable, wishes.reference, levels)
         levels = levels[[first, *np.delete(np.arange(len(levels)), first)]]
     factor = Factor(variable, state, levels, _shown(levels.tolist()))
     try:
@@ -160,6 +156,24 @@ def _as_wished(variable: Variable, state: State, labels: Labels, wishes: AsFacto
     except (ValueError, TypeError, IndexError) as error:
         raise ValueError(f"The contrasts of {variable.name!r} cannot be used: {error}") from None
     return factor
+
+
+def _reference(variable: Variable, reference: Any, levels: pd.Index) -> int:
+    """To R, a whole number is a level's place, counted from 1."""
+    found = {_position(reference, levels)} - {-1}
+    if type(reference) is int and 1 <= reference <= len(levels):
+        found.add(reference - 1)
+    if len(found) > 1:
+        raise ValueError(
+            f"In {variable.name!r}, {reference} could be a level or, as in R, a level's place. "
+            f"Name the level in quotes, as in ref='{reference}'."
+        )
+    if not found:
+        raise ValueError(
+            f"In {variable.name!r}, {reference!r} is not a level. The levels include "
+            f"{levels[:10].tolist()}."
+        )
+    return found.pop()
 
 
 def _position(level: Any, levels: pd.Index) -> int:

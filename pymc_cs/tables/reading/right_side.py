@@ -1,10 +1,17 @@
 """A formula's right side: its variables, offsets and groupings, and the terms that they make."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from pymc_cs.tables.reading import limits
-from pymc_cs.tables.reading.algebra import OPERATORS, Term, expand
+from pymc_cs.tables.reading.algebra import (
+    NOTHING,
+    OPERATORS,
+    Term,
+    expand,
+    intercepts_outside_brackets,
+)
 from pymc_cs.tables.reading.expressions import NotAColumn, Variable, safe_name, variable_of
 from pymc_cs.tables.reading.formula import Grouping, ModelFormula
 from pymc_cs.tables.reading.tokens import Token, Unreadable, closing, outside_brackets, split
@@ -109,7 +116,7 @@ class RightSide:
         if "." in items:
             labelling = {name for grouping in groupings for name in grouping}
             items = self._with_dot(items, [name for name in free if name not in labelling])
-        known, terms = list(self.numbers), expand(items)
+        known, terms = list(self.numbers), self._terms(items)
         apart = {index for index, item in enumerate(known) if not isinstance(item, Variable)}
         special = [term for term in terms if apart.intersection(term.variables)]
         if sorted(special) != [Term((index,)) for index in sorted(apart)]:
@@ -129,6 +136,17 @@ class RightSide:
             bool(groupings),
         )
 
+    def _terms(self, items: list[int | str]) -> list[Term]:
+        as_in_r = intercepts_outside_brackets(items)
+        terms = expand(as_in_r)
+        with suppress(Unreadable):  # then R's is the only reading
+            if as_in_r != items and set(expand(items)) != set(terms):
+                self.doubts.append(
+                    f"In {self.text!r}, a 0 or a 1 in brackets only sets the model's intercept, as "
+                    "in R, and is not multiplied out. Move it outside the brackets."
+                )
+        return terms
+
     def _with_dot(self, items: list[int | str], names: list[str]) -> list[int | str]:
         if len(names) > limits.MOST_COEFFICIENTS:
             raise limits.too_many_terms_error(len(names))
@@ -139,7 +157,7 @@ class RightSide:
 def _sum_of(numbers: list[int]) -> list[int | str]:
     """Halved again and again, since the parser recurses once for each ``+`` in a row."""
     if len(numbers) <= 1:
-        return [*numbers] or ["(", 0, "-", 0, ")"]
+        return [*(numbers or NOTHING)]
     half = len(numbers) // 2
     return ["(", *_sum_of(numbers[:half]), "+", *_sum_of(numbers[half:]), ")"]
 

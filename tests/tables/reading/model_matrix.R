@@ -27,7 +27,9 @@ fixed <- c(
   "y ~ 0 + ns(x, df = 3)", "y ~ 0 + scale(x):scale(z)", "y ~ 0 + scale(x, scale = FALSE)",
   "y ~ 0 + I((x - mean(x)) / sd(x))", "y ~ sin(2 * pi * t / 4) + cos(2 * pi * t / 4)",
   "y ~ log(dose.mg) + log(x, 2):z", "y ~ as.numeric(b):x", "y ~ x + offset(o)",
-  "y ~ offset(log(x)) + offset(o) + f", "sqrt(y) ~ x", "log10(y + 1) ~ x", "y - o ~ x", "y^2 / 10 ~ x"
+  "y ~ offset(log(x)) + offset(o) + f", "sqrt(y) ~ x", "log10(y + 1) ~ x", "y - o ~ x", "y^2 / 10 ~ x",
+  "y ~ (x + z - 1)", "y ~ (0 + x) + z", "y ~ (x - 1) + 1", "y ~ 0 + (1 + x)", "y ~ f:(x + 1)",
+  "y ~ x * (z - 1)", "y ~ 0 + x + z - (z - 1)", "y ~ f * (1 + x)", "y ~ (1 + x + z)^2", "y ~ (1) + x"
 )
 formulas <- c(
   paste(fixed, "+ (1 | g)"), "y ~ (1 | g) + x - 1", "y ~ x + (1 | site / cask)",

@@ -76,7 +76,11 @@ def test_a_new_row_can_be_known_in_some_groupings_only():
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("y ~ x^2", r"write I\(x\^2\)"), ("y ~ x:z + x:f", "R would leave the first out.*'x'")],
+    [
+        ("y ~ f:(1 + x)", "not multiplied out"),
+        ("y ~ x^2", r"write I\(x\^2\)"),
+        ("y ~ x:z + x:f", "R would leave the first out.*'x'"),
+    ],
 )
 def test_formulas_that_may_not_mean_what_they_seem_to(formula, message):
     with pytest.warns(UserWarning, match=message):
@@ -93,6 +97,7 @@ def test_formulas_that_may_not_mean_what_they_seem_to(formula, message):
         ("C(t//2) + I(x>3)", ("Intercept", "C(t // 2)[T.1]", "I(x > 3)")),
         ("C(h, Sum) + {x**2}", ("Intercept", "C(h, Sum)[S.u]", "x ** 2")),
         ("np.log(dose.mg) + Q('z')", ("Intercept", "np.log(`dose.mg`)", "Q('z')")),
+        ("relevel(h, 2)", ("Intercept", "relevel(h, 2)[T.u]")),
         ("poly(x,2)", ("Intercept", "poly(x, 2)[1]", "poly(x, 2)[2]")),
         ("h:cask", ("Intercept", "cask[T.j]", "h[T.v]:cask[i]", "h[T.v]:cask[j]")),
     ],
@@ -100,3 +105,20 @@ def test_formulas_that_may_not_mean_what_they_seem_to(formula, message):
 def test_term_names(right_side, terms):
     with warnings.catch_warnings(action="error"):
         assert cs.fit(f"y ~ {right_side}", DATA, "g").terms == terms
+
+
+@pytest.mark.parametrize(
+    ("right_side", "message"),
+    [
+        ("relevel(factor(t), ref=2)", "a level's place.*ref='2'"),
+        ("relevel(f, ref='d')", "'d' is not a level"),
+        ("factor(t, levels=c(0, 1, 2))", "leaves out the level 3"),
+        ("as.numeric(f)", "its values or its codes"),
+        ("x z", "no operator between"),
+        ("x:offset(z)", "on its own"),
+        ("I(1)", "one value for each row"),
+    ],
+)
+def test_what_could_be_misread_is_refused(right_side, message):
+    with pytest.raises(ValueError, match=message):
+        cs.fit(f"y ~ {right_side}", DATA, "g")
