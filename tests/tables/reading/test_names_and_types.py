@@ -44,6 +44,13 @@ def _many(right, data):
     return table[["icc_2.5%", "icc_50%", "variance"]].to_numpy()
 
 
+def _joint(right, data):
+    offset = data["z"] if "offset" in right else 0
+    data = data.assign(other=np.sin(np.arange(len(data))) + offset)
+    table = cs.fit_multivariate(["y", "other"], "g", formula=right, data=data).summary()
+    return table.loc["icc[y]", "50%"]
+
+
 #: Each gives numbers that depend on the model, and not on how its terms are coded.
 USES = {
     "fit": lambda right, data: cs.fit(f"y ~ {right}", data, "g").icc_interval(),
@@ -56,6 +63,7 @@ USES = {
     "compare_populations": lambda right, data: cs.compare_populations(
         f"y ~ {right}", data, "g", populations=HALVES
     )["posterior_prob"],
+    "fit_multivariate": _joint,
     "dask": lambda right, data: cs.fit(f"y ~ {right}", in_parts(data), "g").icc_interval(),
 }
 every_use = pytest.mark.parametrize("use", USES.values(), ids=USES)
