@@ -18,6 +18,8 @@ from .distributions.covariance import CSCovariance as CSCovariance
 from .distributions.improper import CSImproper as CSImproper
 from .distributions.kummer_beta import KummerBeta as KummerBeta
 from .distributions.mean import CSMean as CSMean
+from .distributions.nested.covariance import NestedCSCovariance as NestedCSCovariance
+from .distributions.nested.normal import NestedCSNormal as NestedCSNormal
 from .distributions.normal import CSNormal as CSNormal
 from .distributions.precision import CSPrecision as CSPrecision
 from .exact.errors import ImproperPosteriorError as ImproperPosteriorError
