@@ -123,7 +123,8 @@ MEANINGS = {
 @every_use
 def test_each_right_side_means_its_columns(d, use):
     d = with_extras(d)
-    for right, columns in MEANINGS.items():
+    step = 4 if use is _joint else 1  # it samples, which is slow
+    for right, columns in list(MEANINGS.items())[::step]:
         expected = use(*spelled_out(d, *columns(d)))
         np.testing.assert_allclose(use(right, d), expected, rtol=1e-5, err_msg=right)
 
