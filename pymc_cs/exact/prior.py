@@ -1,10 +1,10 @@
 """The prior: independent inverse gammas on the two eigenvalues of the covariance."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betainc, gammaln
 
 from pymc_cs._arguments.checks import positive_number, whole_number
 from pymc_cs.exact.cone import eigenvalues, require_in_cone
@@ -105,7 +105,24 @@ class CSPrior:
         return {"d": d, "alpha": (self.between[0], self.within[0]), "lam": lam}
 
 
+@dataclass(frozen=True)
+class UniformPrior:
+    """The ICC is uniform on its range, and the within variance an independent inverse gamma."""
+
+    within: tuple[float, float]
+    # In the terms of `CSPrior`, it is this times a density of log t.
+    between: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    d: ClassVar[None] = None
+    proper: ClassVar[bool] = True
+
+
+Prior = CSPrior | UniformPrior
 REFERENCE = CSPrior((0, 0), (0, 0))
+
+
+def uniform_log_density(log_ratio: np.ndarray, d: int) -> np.ndarray:
+    """Of log t, when the ICC is uniform."""
+    return np.log(d - 1) + log_ratio - 2 * np.logaddexp(log_ratio, np.log(d - 1))
 
 
 def agreed_size(prior: object, d: int | None) -> int | None:
@@ -137,7 +154,16 @@ def centred_prior(variance: float, shape: float) -> CSPrior:
     return CSPrior((shape, shape * variance), (shape, shape * variance))
 
 
-def log_kernel_integral(prior: CSPrior) -> float:
+def log_kernel_integral(prior: Prior) -> float:
     """The log of the integral of a proper prior's unnormalised density."""
-    shapes, scales = np.transpose([prior.between, prior.within])
+    parts = [prior.within] if isinstance(prior, UniformPrior) else [prior.between, prior.within]
+    shapes, scales = np.transpose(parts)
     return float(np.sum(gammaln(shapes) - shapes * np.log(scales)))
+
+
+def prior_prob_positive(prior: Prior, d: int) -> float:
+    """Of the correlation, under a proper prior."""
+    if isinstance(prior, UniformPrior):
+        return (d - 1) / d
+    (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
+    return float(betainc(shape_b, shape_w, scale_b / (scale_b + scale_w)))

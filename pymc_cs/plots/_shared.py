@@ -13,6 +13,7 @@ from pymc_cs.posterior.posterior import CSPosterior, solution_of
 
 # From Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, VERMILION, SKY = "#0072B2", "#E69F00", "#D55E00", "#56B4E9"
+PALETTE = (BLUE, VERMILION, "#009E73", ORANGE, "#CC79A7", SKY)
 STYLES = {"prior": (VERMILION, "--"), "posterior": (BLUE, "-")}
 IMPOSSIBLE = "0.9"
 
@@ -33,8 +34,10 @@ def solutions_to_draw(distribution: Any, d: int | None, with_prior: bool) -> dic
             "`distribution` must be a CSPrior or a CSPosterior, such as `fit(...)` or "
             f"`recognize().posterior`; got {type(distribution).__name__}."
         )
+    solution = solution_of(distribution, "This plot")
     if d not in (None, distribution.d):
         raise ValueError(f"`d`={d!r}, but the posterior is for d={distribution.d}.")
-    shown = with_prior and distribution.prior.proper
-    prior = solutions_to_draw(distribution.prior, distribution.d, False) if shown else {}
-    return {**prior, "posterior": solution_of(distribution)}
+    if not (with_prior and solution.prior.proper):
+        return {"posterior": solution}
+    prior = densities.prior_solution(solution.prior, solution.d, solution.positive)
+    return {"prior": prior, "posterior": solution}

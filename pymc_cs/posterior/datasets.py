@@ -10,9 +10,6 @@ import xarray as xr
 from xarray.indexes import PandasIndex
 
 from pymc_cs._version import __version__
-from pymc_cs.exact import cone
-from pymc_cs.exact.solutions.solution import Draws
-from pymc_cs.posterior.source import Source
 
 Dims = Mapping[str, Sequence[str | None]]
 
@@ -70,37 +67,6 @@ def draw_set(
         for name, array in arrays.items()
     }
     return data_set(shaped, dims, coords, ("chain", "draw"))
-
-
-def posterior_groups(
-    source: Source, draws: Draws, chains: int, log_likelihood: bool
-) -> dict[str, xr.Dataset]:
-    """The groups of results for draws that no PyMC model gives names to."""
-    variance, covariance = cone.entries(draws.between, draws.within, source.d)
-    arrays = {
-        **({"beta": draws.beta} if source.terms else {}),
-        "variance": variance,
-        "covariance": covariance,
-        "within_variance": draws.within,
-        "icc": covariance / variance,
-        # The free variable of `to_model`. Without it, PyMC would predict from its prior.
-        "sigma": np.stack([variance, covariance], axis=-1),
-    }
-    dims = {"beta": ["term"], "sigma": ["entry"]}
-    coords = {"term": np.array(source.terms), "entry": np.array(ENTRIES)}
-    groups = {"posterior": draw_set(arrays, chains, dims, coords)}
-    if log_likelihood:
-        observed = [
-            contribution for contribution in source.contributions() if contribution.observed
-        ]
-        if not observed:
-            raise ValueError("There is no log-likelihood, because nothing was observed.")
-        values = np.hstack(
-            [contribution.log_likelihood(draws, source.d) for contribution in observed]
-        )
-        coords = {"group": as_coordinate(source.labels)}
-        groups["log_likelihood"] = draw_set({"y": values}, chains, {"y": ["group"]}, coords)
-    return groups
 
 
 def as_coordinate(labels: pd.Index) -> np.ndarray:

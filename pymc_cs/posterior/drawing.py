@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
-from pymc_cs.exact.solutions.solution import Draws, Solution
+from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.solutions.base import BaseSolution, Draws
+from pymc_cs.exact.solutions.solution import Solution
 
 _log = logging.getLogger("pymc_cs")
 ENOUGH_PER_CHAIN = 100
 
 
 def draw(
-    solution: Solution,
+    solution: BaseSolution,
     method: str,
     draws: int,
     chains: int,
@@ -28,6 +30,15 @@ def draw(
     if method != "gibbs" or solution.data.n_rows == 0:
         return solution.draw(chains * draws, rng)
 
+    if (
+        not isinstance(solution, Solution)
+        or solution.positive
+        or not isinstance(solution.prior, CSPrior)
+    ):
+        raise ValueError(
+            "The Gibbs sampler is the paper's: for one grouping, under its priors, and without "
+            "`positive`. Use method='exact'."
+        )
     from pymc_cs.exact.iterative.gibbs import gibbs
 
     tune = whole_number("tune", 1000 if tune is None else tune, 0)

@@ -3,23 +3,28 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from pymc_cs._arguments.checks import equal_tails, one_of, positive_number
+from pymc_cs._arguments.sampling import require_sampler_keywords
 from pymc_cs._compat import inference_data
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns, NotConjugateError
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import CSPrior, Prior
+from pymc_cs.exact.solutions.base import BaseSolution
 from pymc_cs.exact.solutions.closed_form import ClosedForm
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.solutions.solve import solve
-from pymc_cs.posterior import datasets, predicting, report
+from pymc_cs.exact.solutions.solve_several import solve_several
+from pymc_cs.exact.strata import StrataPrior
+from pymc_cs.posterior import predicting, report, results
 from pymc_cs.posterior.contrasts import Contrasts
 from pymc_cs.posterior.drawing import draw
-from pymc_cs.posterior.source import Source
+from pymc_cs.posterior.source import GroupedSource, Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +32,7 @@ class CSPosterior(Contrasts):
     """The exact posterior of a linear model with compound-symmetric errors.
 
     It comes from :func:`fit` or :func:`recognize`, and is immutable. Only :meth:`sample` is random;
-    every other number is a formula or a one-dimensional integral.
+    every other number is a formula, or an integral with one dimension for each grouping.
 
     Examples
     --------
@@ -38,9 +43,11 @@ class CSPosterior(Contrasts):
     array([0.084, 0.848])
     """
 
-    _solution: Solution
+    _solution: BaseSolution
     _source: Source
+    _prior: Prior
     _prior_name: str | None
+    _asked_positive: bool = False
 
     @property
     def method(self) -> str:
@@ -53,9 +60,14 @@ class CSPosterior(Contrasts):
         return int(self._source.sizes.sum())
 
     @property
-    def n_groups(self) -> int:
-        """The number of groups that they fall into."""
-        return len(self._source.sizes)
+    def groupings(self) -> tuple[str, ...]:
+        """The names of the groupings, as written, with ``a/b`` spelled out as ``a`` and ``a:b``."""
+        return self._source.groupings
+
+    @property
+    def n_groups(self) -> Any:
+        """The number of groups that the observations fall into; for several groupings, a dict."""
+        return self._by_grouping(self._source.counts)
 
     @property
     def n_dropped(self) -> int:
@@ -63,9 +75,13 @@ class CSPosterior(Contrasts):
         return self._source.n_dropped
 
     @property
-    def d(self) -> int:
-        """The largest group size allowed for. The ICC lies between −1/(d − 1) and 1."""
-        return self._solution.d
+    def d(self) -> Any:
+        """The largest group size allowed for. The ICC lies between −1/(d − 1) and 1.
+
+        For several groupings, a dict of the sizes that their stratum variances are for.
+        """
+        spans = self._solution.spans.tolist()
+        return self._by_grouping([int(span) if span % 1 == 0 else span for span in spans])
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -73,9 +89,12 @@ class CSPosterior(Contrasts):
         return self._source.terms
 
     @property
-    def prior(self) -> CSPrior:
-        """The prior of the covariance, as numbers."""
-        return self._solution.prior
+    def prior(self) -> Any:
+        """The prior of the covariance as numbers, which ``fit`` takes back.
+
+        It is a :class:`CSPrior`, except for ``prior="uniform"``.
+        """
+        return self._prior
 
     @property
     def log_evidence(self) -> float:
@@ -85,17 +104,26 @@ class CSPosterior(Contrasts):
         """
         return self._solution.log_evidence + self._source.log_constant
 
-    def prob_positive(self) -> float:
-        """The posterior probability that the within-group correlation is positive."""
-        return self._solution.prob_positive()
+    def prob_positive(self, *, grouping: str | None = None) -> float:
+        """The probability that the correlation is positive; or, among several, a component."""
+        return self._solution.prob_positive(grouping_index(self, grouping))
 
-    def icc_interval(self, prob: float = 0.95) -> tuple[float, float]:
-        """The equal-tailed credible interval of the intraclass correlation."""
-        low, _, high = self._solution.icc_quantiles(equal_tails(prob))
+    def icc_interval(
+        self, prob: float = 0.95, *, grouping: str | None = None
+    ) -> tuple[float, float]:
+        """The equal-tailed credible interval of the intraclass correlation.
+
+        Among several groupings, that of two rows that share this one's group and nothing finer.
+        """
+        low, _, high = self._solution.icc_quantiles(
+            equal_tails(prob), grouping_index(self, grouping)
+        )
         return float(low), float(high)
 
     def summary(self, prob: float = 0.95, *, group_size: float | None = None) -> pd.DataFrame:
         """The coefficients, the variances, the ICC and the reliability of a group's mean.
+
+        With several groupings each has a ``component`` and an ``icc``, and there is no reliability.
 
         Parameters
         ----------
@@ -110,20 +138,23 @@ class CSPosterior(Contrasts):
             The mean, sd, three quantiles and P(> 0) of each. With very few groups a moment may not
             exist, and is infinite or NaN. ``attrs`` holds the prior, the method and the counts.
         """
-        size = (
-            self._typical_size if group_size is None else positive_number("group_size", group_size)
-        )
-        if size > self.d:
-            raise ValueError(f"`group_size`={size:g} exceeds d={self.d}. Fit with a larger `d`.")
-        table = report.summary(self._solution, self.terms, equal_tails(prob), size)
+        size = self._typical_size
+        if group_size is not None:
+            size = positive_number("group_size", group_size)
+            if size > solution_of(self, "`group_size`").d:
+                raise ValueError(
+                    f"`group_size`={size:g} exceeds d={self.d}. Fit with a larger `d`."
+                )
+        table = report.summary(self._solution, self._source, equal_tails(prob), size)
         table.attrs = {
             "method": self.method,
             "prior": report.describe_prior(self.prior, self._prior_name),
             "n_obs": self.n_obs,
             "n_groups": self.n_groups,
             "n_dropped": self.n_dropped,
-            "group_size": size,
         }
+        if len(self.groupings) == 1:
+            table.attrs["group_size"] = size
         return table
 
     def sample(
@@ -136,11 +167,13 @@ class CSPosterior(Contrasts):
         method: str = "exact",
         tune: int = 1000,
         progressbar: bool = True,
+        **kwargs: Any,
     ) -> Any:
         """Draws of ``beta``, ``variance``, ``covariance``, ``within_variance`` and ``icc``.
 
         ``sigma`` repeats the variance and the covariance as the pair that :meth:`to_model` has, so
-        that PyMC can predict from these draws.
+        that PyMC can predict from these draws. With several groupings, ``component`` takes the
+        place of ``covariance``, and it and ``icc`` have the dimension ``grouping``.
 
         Parameters
         ----------
@@ -148,20 +181,32 @@ class CSPosterior(Contrasts):
         random_seed : int or numpy.random.Generator, optional
         log_likelihood : bool
             Add each group's log-likelihood, as ``y``, so that ``az.loo`` leaves out whole groups.
+            Of nested groupings, these are the outermost; crossed ones have none.
         method : {"exact", "gibbs"}
             Independent draws, or the data-augmentation sampler.
         tune, progressbar
             For the Gibbs sampler: the draws to discard, and whether to show progress.
+        **kwargs
+            Those of ``pm.sample``. ``var_names`` and ``idata_kwargs={"log_likelihood": True}`` are
+            honoured, and the rest have nothing to tune.
 
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            The type that ``pm.sample`` returns.
+            The type that ``pm.sample`` returns, with the response as ``observed_data``.
         """
         started = time.perf_counter()
         one_of("method", method, ("exact", "gibbs"))
+        require_sampler_keywords(kwargs)
+        log_likelihood = log_likelihood or bool(
+            (kwargs.get("idata_kwargs") or {}).get("log_likelihood")
+        )
         sampled = draw(self._solution, method, draws, chains, random_seed, tune, progressbar)
-        groups = datasets.posterior_groups(self._source, sampled, int(chains), log_likelihood)
+        groups = results.posterior_groups(
+            self._solution, self._source, sampled, int(chains), log_likelihood
+        )
+        if kwargs.get("var_names") is not None:
+            groups["posterior"] = results.only(groups["posterior"], kwargs["var_names"])
         groups["posterior"].attrs |= {
             "cs_method": self.method if method == "exact" else method,
             "cs_seconds": time.perf_counter() - started,
@@ -179,7 +224,8 @@ class CSPosterior(Contrasts):
         """Predict each row of a table, on its own.
 
         A row whose group was fitted is a new member of that group, and borrows from it. A row with
-        another label, or with none, belongs to a new group.
+        another label, or with none, belongs to a new group. With several groupings, a row may be
+        known in some and new in others.
 
         Parameters
         ----------
@@ -196,8 +242,8 @@ class CSPosterior(Contrasts):
         Returns
         -------
         pandas.DataFrame
-            ``mean``, three quantiles and ``known_group``, in the input's order. A row with a
-            missing covariate is NaN.
+            ``mean``, three quantiles and ``known_group`` (one for each of several groupings), in
+            the input's order. A row with a missing covariate is NaN.
 
         Raises
         ------
@@ -211,10 +257,27 @@ class CSPosterior(Contrasts):
             self._solution, self._source, rows, observation, _levels(prob)
         )
 
-    def group_means(self, prob: float | None = 0.95) -> pd.DataFrame:
-        """Each group's size, observed mean and shrunken mean, at the group's mean covariates."""
+    def group_means(
+        self, prob: float | None = 0.95, *, grouping: str | None = None
+    ) -> pd.DataFrame:
+        """Each group's size, observed mean and shrunken mean, at the group's mean covariates.
+
+        The mean has the group's own effect, and those of the groups that hold it.
+        """
         self._source.require_table("shrunken means")
-        return predicting.group_means(self._solution, self._source, _levels(prob))
+        index = grouping_index(self, grouping)
+        return predicting.group_means(self._solution, self._source, index, _levels(prob))
+
+    def group_effects(
+        self, prob: float | None = 0.95, *, grouping: str | None = None
+    ) -> pd.DataFrame:
+        """Each group's size and own effect, as lme4's ``ranef`` estimates it.
+
+        An effect is zero wherever its component is not positive.
+        """
+        self._source.require_table("group effects")
+        index = grouping_index(self, grouping)
+        return predicting.group_effects(self._solution, self._source, index, _levels(prob))
 
     def update(self, new_data: Any, *, groups: Any = None) -> "CSPosterior":
         """The posterior given these data too: what one fit of everything gives under ``prior``.
@@ -222,10 +285,16 @@ class CSPosterior(Contrasts):
         ``new_data`` is in the form first fitted. Rows with a known label join their group; the rows
         of a groups × members array are new groups. ``groups`` is as in :meth:`predict`.
         """
-        return posterior_of(self._source.extended(new_data, groups), self.prior, self._prior_name)
+        source = self._source.extended(new_data, groups)
+        return posterior_of(source, self._prior, self._prior_name, positive=self._asked_positive)
 
     def as_prior(self) -> CSPrior:
         """The covariance's posterior as a prior of the same family. It needs the closed form."""
+        if solution_of(self, "`as_prior`").positive or not isinstance(self._prior, CSPrior):
+            raise NotConjugateError(
+                "Under `positive=True` or prior='uniform' the posterior is not a CSPrior. `update` "
+                "adds more data exactly."
+            )
         if not isinstance(self._solution, ClosedForm):
             raise NotConjugateError(
                 "With unequal groups, or a covariate that varies both within and between them, the "
@@ -234,17 +303,26 @@ class CSPosterior(Contrasts):
         return self._solution.updated
 
     def to_model(self) -> Any:
-        """The PyMC model with this posterior: ``sigma``, a flat ``beta`` and the observed ``y``."""
-        from pymc_cs.posterior.building import build_model  # the only method that loads PyMC
+        """The PyMC model with this posterior: ``sigma``, a flat ``beta`` and the observed ``y``.
 
-        return build_model(self._source, self.prior)
+        Where components are at least zero, they and ``within_variance`` take ``sigma``'s place.
+        """
+        from pymc_cs.posterior.building.model import build_model  # loads PyMC
+
+        return build_model(self._solution, self._source)
 
     @property
     def _typical_size(self) -> float:
-        return self.n_obs / self.n_groups if self.n_groups else float(self.d)
+        sizes = self._source.sizes
+        return self.n_obs / len(sizes) if len(sizes) else float(self._source.d)
+
+    def _by_grouping(self, values: Any) -> Any:
+        return values[0] if len(values) == 1 else dict(zip(self.groupings, values, strict=True))
 
     def _facts(self) -> dict[str, str]:
-        return report.facts(self._solution, self._source, self._prior_name, self._typical_size)
+        return report.facts(
+            self._solution, self._source, self._prior, self._prior_name, self._typical_size
+        )
 
     def __repr__(self) -> str:
         return report.as_text(self._facts(), self.summary())
@@ -267,15 +345,54 @@ def whiten(source: Source) -> Whitened:
     return data
 
 
+class Scaled(Protocol):
+    """Data that a prior can take its scale from."""
+
+    def within_mean_square(self) -> float: ...
+
+
 def posterior_of(
-    source: Source, prior: CSPrior | Callable[[Whitened], CSPrior], prior_name: str | None
+    source: Source,
+    prior: Prior | Callable[[Scaled], Prior],
+    prior_name: str | None,
+    *,
+    positive: bool = False,
+    progressbar: bool = True,
 ) -> CSPosterior:
     """Solve a source. A prior that takes its scale from the data is given as a function."""
-    data = whiten(source)
-    numbers = prior if isinstance(prior, CSPrior) else prior(data)
-    return CSPosterior(solve(data, numbers, source.d), source, prior_name)
+    data = source.data if isinstance(source, GroupedSource) else whiten(source)
+    numbers = prior(data) if callable(prior) else prior
+    solution: BaseSolution
+    if isinstance(data, Whitened):
+        solution = solve(data, numbers, source.d, positive)
+    elif isinstance(numbers, CSPrior):
+        names, alike = source.groupings, StrataPrior.alike(numbers, len(source.groupings))
+        with tqdm(desc="Integrating", unit=" points", delay=2, disable=not progressbar) as bar:
+            solution = solve_several(data, alike, names, positive=positive, report=bar.update)
+    else:
+        raise ValueError(
+            "prior='uniform' is for one grouping, and the formula has several. Use prior='weak'."
+        )
+    return CSPosterior(solution, source, numbers, prior_name, positive)
 
 
-def solution_of(posterior: CSPosterior) -> Solution:
-    """The engine's object, for the rest of the package."""
+def grouping_index(posterior: CSPosterior, grouping: str | None) -> int:
+    names = posterior.groupings
+    if grouping is None and len(names) > 1:
+        raise ValueError(
+            f"There are several groupings: say which, with `grouping=` one of {names}."
+        )
+    return 0 if grouping is None else names.index(one_of("grouping", grouping, names))
+
+
+def solution_of(posterior: CSPosterior, user: str = "This") -> Solution:
+    """The engine's object, for what takes one grouping only."""
+    if not isinstance(posterior._solution, Solution):
+        raise ValueError(
+            f"{user} is for one grouping, and the posterior has several: {posterior.groupings}."
+        )
+    return posterior._solution
+
+
+def any_solution_of(posterior: CSPosterior) -> BaseSolution:
     return posterior._solution

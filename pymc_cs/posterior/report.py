@@ -1,18 +1,23 @@
 """A posterior as a table, as text and as HTML."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import Prior, UniformPrior
+from pymc_cs.exact.solutions.base import BaseSolution
+from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries import marginals
+from pymc_cs.exact.summaries.components import component_marginals, icc_marginals
+from pymc_cs.exact.summaries.student import linear_marginals
 from pymc_cs.posterior.source import Source
 
 _OWN_ROWS = (*marginals.VARIANCES, "icc", "reliability")
-_METHODS = {"conjugate": "closed form", "quadrature": "one-dimensional integral"}
+# How many times the median group size d must be for the printout to suggest another prior.
+_FAR_LARGER = 5
 
 
 def level_names(levels: np.ndarray) -> list[str]:
@@ -24,26 +29,33 @@ def coefficient_names(terms: Sequence[str], taken: Sequence[str] = _OWN_ROWS) ->
 
 
 def summary(
-    solution: Solution, terms: Sequence[str], levels: np.ndarray, group_size: float
+    solution: BaseSolution, source: Source, levels: np.ndarray, group_size: float
 ) -> pd.DataFrame:
-    parts = [
-        marginals.variance_marginals(solution, levels),
-        marginals.reliability_marginals(solution, [1, group_size], levels),
-    ]
-    if terms:
-        parts.insert(0, marginals.linear_marginals(solution, np.eye(len(terms)), levels))
+    if isinstance(solution, Several):
+        parts = [component_marginals(solution, levels), icc_marginals(solution, levels)]
+        components, iccs = (
+            [f"{kind}[{name}]" for name in source.groupings] for kind in ("component", "icc")
+        )
+        names: Sequence[str] = ["variance", *components, "within_variance", *iccs]
+    else:
+        assert isinstance(solution, Solution)
+        reliabilities = marginals.reliability_marginals(solution, [1, group_size], levels)
+        parts, names = [marginals.variance_marginals(solution, levels), reliabilities], _OWN_ROWS
+    if source.terms:
+        parts.insert(0, linear_marginals(solution, np.eye(len(source.terms)), levels))
     return pd.DataFrame(
         np.vstack([np.column_stack(part) for part in parts]),
-        index=[*coefficient_names(terms), *_OWN_ROWS],
+        index=[*coefficient_names(source.terms, names), *names],
         columns=["mean", "sd", *level_names(levels), "prob_positive"],
     )
 
 
-def describe_prior(prior: CSPrior, name: str | None) -> str:
-    numbers = ", ".join(
-        f"{part}=({shape:.4g}, {scale:.4g})"
-        for part, (shape, scale) in (("between", prior.between), ("within", prior.within))
+def describe_prior(prior: Prior, name: str | None) -> str:
+    between, within = (
+        f"({shape:.4g}, {scale:.4g})" for shape, scale in (prior.between, prior.within)
     )
+    first = "a flat ICC" if isinstance(prior, UniformPrior) else f"between={between}"
+    numbers = f"{first}, within={within}"
     return f"{name}: {numbers}" if name else numbers
 
 
@@ -52,27 +64,72 @@ def describe_rows(sizes: np.ndarray, n_dropped: int) -> str:
     if len(sizes):
         span = " to ".join(map(str, sorted({sizes.min(), sizes.max()})))
         data = f"{sizes.sum():,} rows in {len(sizes):,} groups of {span}"
-    if n_dropped:
-        data += f"; {n_dropped:,} row(s) dropped for missing values"
-    return data
+    return data + _dropped(n_dropped)
+
+
+def _dropped(count: int) -> str:
+    return f"; {count:,} row(s) dropped for missing values" if count else ""
 
 
 def facts(
-    solution: Solution, source: Source, prior_name: str | None, size: float
+    solution: BaseSolution, source: Source, prior: Prior, prior_name: str | None, size: float
 ) -> dict[str, str]:
     """What a reader needs beside the table."""
-    positive = solution.prob_positive()
-    probability = f"{positive:.4f}"
-    if not 1e-4 <= positive <= 1 - 1e-4:
-        probability = "< 0.0001" if positive < 0.5 else "> 0.9999"
-    return {
+    if isinstance(solution, Several):
+        return _facts_of_several(solution, source, describe_prior(prior, prior_name))
+    assert isinstance(solution, Solution)
+    method = "closed form" if solution.method == "conjugate" else "one-dimensional integral"
+    found = {
         "Model": source.description,
         "Data": describe_rows(source.sizes, source.n_dropped),
-        "Prior": f"{describe_prior(solution.prior, prior_name)}, for d={solution.d}",
-        "Method": f"{solution.method} ({_METHODS[solution.method]}; exact)",
+        "Prior": f"{describe_prior(prior, prior_name)}, for d={solution.d}",
+        "Method": f"{solution.method} ({method}; exact)",
         "Reliability": f"of the mean of {size:.4g} members",
-        "P(correlation > 0)": probability,
     }
+    if solution.positive:
+        found["Correlation"] = "at least 0 (positive=True)"
+    else:
+        found["P(correlation > 0)"] = _probability(solution.prob_positive())
+        if solution.prob_positive() < 0.975:
+            found["Reliability"] += (
+                "; below 0, groups' means differ less than chance would make them"
+            )
+    if prior_name == "weak" and solution.d >= _FAR_LARGER * np.median(source.sizes):
+        found["Note"] = (
+            f"d={solution.d} is far above the usual group size, where the weak prior piles up near "
+            "ICC 0 and intervals can miss. Compare with prior='uniform'."
+        )
+    return found
+
+
+def _facts_of_several(solution: Several, source: Source, prior: str) -> dict[str, str]:
+    layout, names = solution.grouped.groupings, source.groupings
+
+    def each(values: Iterable[str]) -> str:
+        return ", ".join(f"{name} {value}" for name, value in zip(names, values, strict=True))
+
+    data = f"{source.sizes.sum():,} rows; groups: {each(f'{count:,}' for count in layout.counts)}"
+    method = (
+        "closed form" if solution.method == "conjugate" else f"{len(names)}-dimensional integral"
+    )
+    found = {
+        "Model": source.description,
+        "Data": data + _dropped(source.n_dropped),
+        "Prior": f"{prior}, for the sizes {each(f'{span:.6g}' for span in solution.spans)}",
+        "Method": f"{solution.method} ({method}; exact)",
+    }
+    if solution.positive:
+        cause = "the groupings are crossed" if layout.crossed else "positive=True"
+        return found | {"Components": f"none may be negative ({cause})"}
+    probabilities = (_probability(solution.prob_positive(index)) for index in range(len(names)))
+    found["Components"] = "each may be negative (the groupings are nested)"
+    return found | {"P(component > 0)": each(probabilities)}
+
+
+def _probability(value: float) -> str:
+    if 1e-4 <= value <= 1 - 1e-4:
+        return f"{value:.4f}"
+    return "< 0.0001" if value < 0.5 else "> 0.9999"
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

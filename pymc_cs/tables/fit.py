@@ -3,9 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
-from pymc_cs.posterior.posterior import CSPosterior, posterior_of
+from pymc_cs._arguments.checks import true_or_false
+from pymc_cs.exact.prior import (
+    REFERENCE,
+    WEAK_SHAPE,
+    CSPrior,
+    Prior,
+    UniformPrior,
+    agreed_size,
+    centred_prior,
+)
+from pymc_cs.posterior.posterior import CSPosterior, Scaled, posterior_of
 from pymc_cs.tables.sources import read_source
 
 
@@ -16,29 +24,39 @@ def fit(
     *,
     prior: str | CSPrior = "weak",
     d: int | None = None,
+    positive: bool = False,
+    progressbar: bool = True,
 ) -> CSPosterior:
     """The exact posterior of a linear model whose errors are correlated within groups.
 
-    Groups may have any sizes, the coefficients have flat priors, and the correlation may be
-    negative. Nothing is sampled or compiled, and PyMC is not imported.
+    Groups may have any sizes, and be nested or crossed. The coefficients have flat priors, and a
+    correlation may be negative. Nothing is sampled or compiled, and PyMC is not imported.
 
     Parameters
     ----------
     formula : str or array_like
-        A formula such as ``"y ~ x"`` or ``"y ~ x + (1|g)"``. Or the response itself: groups ×
-        members with NaN for the absent, a list of groups, or a vector that ``groups`` labels.
+        A formula such as ``"y ~ x"``, ``"y ~ x + (1|g)"``, ``"y ~ (1|a/b)"`` or
+        ``"y ~ (1|a) + (1|b)"``. Or the response itself: groups × members with NaN for the absent,
+        a list of groups, or a vector that ``groups`` labels.
     data : data frame or array_like, optional
         For a formula: a pandas, Polars, PyArrow or Dask frame, or a dict of columns. For a vector:
         a matrix of covariates, to which an intercept is added unless a column is constant.
     groups : str, list of str or array_like, optional
         The column, or combination of columns, that names each row's group; or the labels.
-    prior : {"weak", "reference"} or CSPrior
+    prior : {"weak", "uniform", "reference"} or CSPrior
         ``"weak"`` is proper, follows the data's units, and favours neither sign of the
-        correlation. ``"reference"`` reproduces the classical F test and interval for equal groups,
-        but is usually refused for unequal ones, where its posterior is improper.
+        correlation. ``"uniform"``, for one grouping, is flat in the ICC: prefer it when one group
+        is far larger than most. ``"reference"`` reproduces the classical F test and interval for
+        equal groups, but is usually refused for unequal ones, where its posterior is improper.
+        With several groupings, a prior's ``between`` is that of each one's stratum variance.
     d : int, optional
-        The largest group size to allow for; by default the prior's or, if it has none, the largest
-        seen. The correlation can go down to −1/(d − 1).
+        For one grouping, the largest group size to allow for; by default the prior's or, if it has
+        none, the largest seen. The correlation can go down to −1/(d − 1).
+    positive : bool
+        Restrict every component to be at least zero, which is the random-intercept model. Crossed
+        groupings always are.
+    progressbar : bool
+        Show progress, if several groupings take more than a moment.
 
     Raises
     ------
@@ -56,19 +74,33 @@ def fit(
     >>> cs.fit([[3.1, 2.4], [5.0, 4.2, 4.9], [1.0, 1.8, 2.2, 0.7]]).method
     'quadrature'
     """
-    numbers = choose_prior(prior)
-    source = read_source(formula, data, groups, agreed_size(prior, d))
-    return posterior_of(source, numbers, prior if isinstance(prior, str) else None)
+    numbers, positive = choose_prior(prior), true_or_false("positive", positive)
+    source = read_source(formula, data, groups, agreed_size(prior, d), several=True)
+    name = prior if isinstance(prior, str) else None
+    return posterior_of(source, numbers, name, positive=positive, progressbar=progressbar)
 
 
-def choose_prior(prior: Any) -> CSPrior | Callable[[Whitened], CSPrior]:
+def choose_prior(prior: Any) -> Prior | Callable[[Scaled], Prior]:
     """A prior's numbers or, where they follow the data's units, the function that finds them."""
-    if isinstance(prior, CSPrior):
+    if isinstance(prior, Prior):
         return prior
-    if not isinstance(prior, str) or prior not in ("weak", "reference"):
-        raise ValueError(f"`prior` must be 'weak', 'reference' or a CSPrior; got {prior!r}.")
-    return REFERENCE if prior == "reference" else _weak_prior
+    if not isinstance(prior, str) or prior not in _NAMED:
+        raise ValueError(
+            f"`prior` must be 'weak', 'uniform', 'reference' or a CSPrior; got {prior!r}."
+        )
+    return _NAMED[prior]
 
 
-def _weak_prior(data: Whitened) -> CSPrior:
+def _weak_prior(data: Scaled) -> CSPrior:
     return centred_prior(data.within_mean_square(), WEAK_SHAPE)
+
+
+def _uniform_prior(data: Scaled) -> UniformPrior:
+    return UniformPrior(_weak_prior(data).within)
+
+
+_NAMED: dict[str, Prior | Callable[[Scaled], Prior]] = {
+    "weak": _weak_prior,
+    "uniform": _uniform_prior,
+    "reference": REFERENCE,
+}

@@ -59,11 +59,12 @@ class SharedDesign:
 
     def _many(self, table: Table) -> tuple[ManyOutcomes, Table]:
         unit = 1.0
-        if isinstance(self._prior, CSPrior):
+        if not isinstance(self._prior, str):
             unit = np.sqrt(self._prior.within[1] or self._prior.between[1] or 1)
         table.statistics = _with_residuals(table, unit)
         solution = solution_of(posterior_of(table, choose_prior(self._prior), None))
-        return ManyOutcomes(table.rows, solution, self._prior == "weak", self._levels), table
+        follows_units = self._prior in ("weak", "uniform")
+        return ManyOutcomes(table.rows, solution, follows_units, self._levels), table
 
     def summarise(self, outcomes: np.ndarray) -> Block:
         """The results for rows × outcomes."""

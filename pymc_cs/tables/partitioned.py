@@ -64,9 +64,13 @@ class PartitionedTable(FormulaSource):
         self.n_dropped = total.n_rows - total.statistics.n_rows
         advice.about_a_fit(design, replace(examples, grouping=total.grouping.grouping))
         labels = total.grouping.groups(formula.groupings[0]).levels
-        super().__init__(reader, design, total.statistics, labels, d)
+        super().__init__(reader, design)
+        self.set_groups(total.statistics, labels, d)
         self.group_offsets = total.offsets / self.sizes
         advice.about_dropping(self.n_dropped, total.n_rows, list(total.gaps))
+
+    def observed(self) -> dict[str, np.ndarray]:
+        return {}
 
     def contributions(self) -> list[Contribution]:
         self._refuse("The per-group log-likelihood and `to_model` need")

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from pymc_cs.tables.grouped_table import GroupedTable
 from pymc_cs.tables.reading.forms import frame_reader, is_dask, read_columns
 from pymc_cs.tables.reading.frames import Frame
 from pymc_cs.tables.reading.reader import group_names
-from pymc_cs.tables.table import FormulaSource, Table
+from pymc_cs.tables.table import FormulaSource, InMemory, Table
 
 
-def read_source(formula: Any, data: Any, groups: Any, d: int | None) -> FormulaSource:
-    """Any data that ``fit`` takes."""
+def read_source(
+    formula: Any, data: Any, groups: Any, d: int | None, *, several: bool = False
+) -> FormulaSource:
+    """Any data that ``fit`` takes; with more than one grouping only if ``several``."""
     if isinstance(formula, str) and is_dask(data):
         from pymc_cs.tables.partitioned import PartitionedTable
 
@@ -17,12 +20,16 @@ def read_source(formula: Any, data: Any, groups: Any, d: int | None) -> FormulaS
         if groups is not None and not group_names(groups, frame):
             raise ValueError("With a Dask frame, `groups` must name its columns.")
         return PartitionedTable(frame_reader(formula, frame, groups), data, d)
-    return read_table(formula, data, groups, d)
-
-
-def read_table(formula: Any, data: Any, groups: Any, d: int | None) -> Table:
-    """Data in memory."""
     reader, columns = read_columns(formula, data, groups)
-    table = Table(reader, columns, d)
+    table: InMemory
+    if several and len(reader.formula.groupings) > 1:
+        if d is not None:
+            raise ValueError(
+                f"`d`={d!r}, given here or in the prior, is the group size of one grouping, "
+                "and the formula has several. Each takes its size from the data."
+            )
+        table = GroupedTable(reader, columns)
+    else:
+        table = Table(reader, columns, d)
     table.advise(columns)
     return table

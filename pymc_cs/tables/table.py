@@ -18,37 +18,28 @@ from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
-from pymc_cs.tables.reading.rows import rows_to_fit, rows_to_predict
+from pymc_cs.tables.reading.rows import FittedRows, rows_to_fit, rows_to_predict
 
 
 class FormulaSource(Source):
     """What a table in memory and one in partitions have in common."""
 
-    def __init__(
-        self,
-        reader: FrameReader,
-        design: Design,
-        statistics: Statistics,
-        labels: pd.Index,
-        d: int | None,
-    ) -> None:
-        self.reader, self.design, self.statistics, self.given_d = reader, design, statistics, d
-        self.terms, self.sizes = design.names, statistics.sizes
-        (names,) = reader.formula.groupings
-        self.labels = labels.set_names(list(names))
+    def __init__(self, reader: FrameReader, design: Design) -> None:
+        self.reader, self.design, self.terms = reader, design, design.names
+        self.groupings = tuple(":".join(names) for names in reader.formula.groupings)
         self.description = reader.formula.text
         if not reader.formula.writes_groupings:
-            self.description += f", grouped by {':'.join(names)}"
+            self.description += f", grouped by {self.groupings[0]}"
+
+    def set_groups(self, statistics: Statistics, labels: pd.Index, d: int | None) -> None:
+        """Of a formula's only grouping."""
+        self.statistics, self.sizes, self.given_d = statistics, statistics.sizes, d
+        self.labels = labels.set_names(list(self.reader.formula.groupings[0]))
         self.d = size_limit(self.sizes, labels, d)
 
     def require_informative(self, data: Whitened) -> None:
         require_informative_design(data)
-        if data.within_mean_square() == 0:
-            raise ValueError(
-                "There is no variation inside any group"
-                f"{' beyond what the covariates explain' if data.within_stratum.rank else ''}, so "
-                "the within-group variance, and with it the ICC, cannot be learned."
-            )
+        require_variation_within(data.within_mean_square(), data.within_stratum.rank > 0)
 
     def collinear_error(self, terms: list[str]) -> ValueError:
         return collinear_error(terms)
@@ -66,44 +57,33 @@ class FormulaSource(Source):
         return NewRows(rows.matrix, rows.codes[0], rows.usable, rows.index, rows.offset)
 
 
-class Table(FormulaSource):
-    """Rows held in memory. ``columns`` has them all, and ``rows`` those that are complete.
+class InMemory(FormulaSource):
+    """``columns`` has all the rows, and ``rows`` those that are complete."""
 
-    A formula without a response takes the complete rows' from ``response``, or else has zeros.
-    """
+    rows: Rows
+    #: The complete rows' groups, as ``NewRows`` has them.
+    codes: np.ndarray
 
-    def __init__(
-        self,
-        reader: FrameReader,
-        columns: Columns,
-        d: int | None,
-        response: np.ndarray | None = None,
-    ) -> None:
-        require_one_grouping(reader.formula)
-        fitted = rows_to_fit(reader.formula, columns)
-        (groups,) = fitted.groups
+    def __init__(self, reader: FrameReader, columns: Columns, fitted: FittedRows) -> None:
+        super().__init__(reader, fitted.design)
         self.columns, self.offset = columns, fitted.offset
-        self.n_dropped = len(columns.index) - len(groups.codes)
-        if fitted.response is not None:
-            response = fitted.response
-        else:
-            response = np.zeros(len(groups.codes)) if response is None else response - self.offset
-        self.rows = Rows(fitted.covariates, response, groups.codes, len(groups.levels))
-        super().__init__(reader, fitted.design, self.rows.statistics(), groups.levels, d)
-        if fitted.design.offsets:
-            self.group_offsets = np.bincount(groups.codes, self.offset) / self.sizes
+        self.n_dropped = len(columns.index) - len(fitted.groups[0].codes)
+
+    @abstractmethod
+    def _of(self, columns: Columns) -> "InMemory":
+        """The same model, of other rows."""
 
     def contributions(self) -> list[Contribution]:
-        return [Contribution("y", self.rows)]
+        return [Contribution("y", self.rows, offset=self.offset)]
 
     def grid_settings(self) -> Settings:
         return Settings.of(self.design, self.columns.take(self.columns.complete()))
 
-    def extended(self, new_data: Any, groups: Any) -> "Table":
+    def extended(self, new_data: Any, groups: Any) -> "InMemory":
         more = self.reader.read_more(new_data, groups, self.columns)
         if not len(more.index):
             return self
-        table = Table(self.reader, self.columns.followed_by(more), self.given_d)
+        table = self._of(self.columns.followed_by(more))
         table.advise(more)
         return table
 
@@ -119,8 +99,39 @@ class Table(FormulaSource):
             if self.n_dropped:
                 return self.rows_to_predict(self.columns)
             every, index = self.columns.complete(), self.columns.index
-            return NewRows(self.rows.design(), self.rows.codes, every, index, self.offset)
+            return NewRows(self.rows.design(), self.codes, every, index, self.offset)
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))
+
+
+class Table(InMemory):
+    """Rows with one grouping.
+
+    A formula without a response takes the complete rows' from ``response``, or else has zeros.
+    """
+
+    def __init__(
+        self,
+        reader: FrameReader,
+        columns: Columns,
+        d: int | None,
+        response: np.ndarray | None = None,
+    ) -> None:
+        require_one_grouping(reader.formula)
+        fitted = rows_to_fit(reader.formula, columns)
+        super().__init__(reader, columns, fitted)
+        (groups,) = fitted.groups
+        if fitted.response is not None:
+            response = fitted.response
+        else:
+            response = np.zeros(len(groups.codes)) if response is None else response - self.offset
+        self.codes = groups.codes
+        self.rows = Rows(fitted.covariates, response, groups.codes, len(groups.levels))
+        self.set_groups(self.rows.statistics(), groups.levels, d)
+        if fitted.design.offsets:
+            self.group_offsets = np.bincount(groups.codes, self.offset) / self.sizes
+
+    def _of(self, columns: Columns) -> "Table":
+        return Table(self.reader, columns, self.given_d)
 
 
 def size_limit(sizes: np.ndarray, labels: pd.Index, d: int | None) -> int:
@@ -150,7 +161,20 @@ def require_informative_design(data: Whitened) -> None:
             "The covariates fit every group's mean exactly, so the variance between groups cannot "
             "be learned. Is the grouping column also a term of the formula?"
         )
-    if data.within_dof <= 0:
+    require_dof_within(data.within_dof)
+
+
+def require_variation_within(mean_square: float, has_covariates: bool) -> None:
+    if mean_square == 0:
+        raise ValueError(
+            "There is no variation inside any group"
+            f"{' beyond what the covariates explain' if has_covariates else ''}, so "
+            "the within-group variance, and with it the ICC, cannot be learned."
+        )
+
+
+def require_dof_within(dof: int) -> None:
+    if dof <= 0:
         raise ValueError(
             "The covariates use up all the variation inside the groups, so the within-group "
             "variance cannot be learned."

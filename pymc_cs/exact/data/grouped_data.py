@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from pymc_cs.exact.data.groupings import Groupings
-from pymc_cs.exact.data.rows import group_summer
+from pymc_cs.exact.data.rows import Rows, group_summer
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.likelihood.grouped import GroupedLikelihood
@@ -32,6 +32,12 @@ class GroupedData:
             columns, groupings.codes[finest], groupings.counts[finest]
         )
         self.whitened = Whitened(self.statistics)
+
+    @property
+    def rows(self) -> Rows:
+        """In the finest groups of the chain."""
+        finest, (*design, response) = self.groupings.chain[0], self.columns
+        return Rows(design, response, self.groupings.codes[finest], self.groupings.counts[finest])
 
     @cached_property
     def likelihood(self) -> GroupedLikelihood:
@@ -80,8 +86,15 @@ class GroupedData:
             found[index] = rows, rank
         return found
 
+    @property
+    def within_dof(self) -> int:
+        return self._within[0]
+
+    def within_mean_square(self) -> float:
+        return self._within[1]
+
     @cached_property
-    def within(self) -> tuple[int, float]:
+    def _within(self) -> tuple[int, float]:
         """The residual degrees of freedom and mean square of y on X and all the dummies."""
         data = self.whitened
         if not self.groupings.crossed:

@@ -1,6 +1,6 @@
 """The observations themselves, for what needs more than the sufficient statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,18 +37,23 @@ class Rows:
     def long(self) -> "Rows":
         return self
 
-    def log_likelihood(
-        self, beta: np.ndarray, between: np.ndarray, within: np.ndarray, d: int
-    ) -> np.ndarray:
-        """The log density of each group under each draw: draws × groups."""
+    def residuals(self, beta: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For blocks of draws: each group's mean residual, and their scatter about it."""
         design, summer = self.design(), group_summer(self.codes, self.n_groups)
         sizes = np.bincount(self.codes, minlength=self.n_groups)[:, None]
-        result = np.empty((len(beta), self.n_groups))
         for draws in blocks(len(beta), len(self.response), 2**20):
             residuals = self.response[:, None] - design @ beta[draws].T
             means = summer @ residuals / sizes
             residuals -= means[self.codes]
-            scatter = summer @ np.square(residuals, out=residuals)
+            yield draws, means, summer @ np.square(residuals, out=residuals)
+
+    def log_likelihood(
+        self, beta: np.ndarray, between: np.ndarray, within: np.ndarray, d: int
+    ) -> np.ndarray:
+        """The log density of each group under each draw: draws × groups."""
+        sizes = np.bincount(self.codes, minlength=self.n_groups)[:, None]
+        result = np.empty((len(beta), self.n_groups))
+        for draws, means, scatter in self.residuals(beta):
             result[draws] = group_log_density(
                 sizes, means, scatter, between[draws], within[draws], d
             ).T

@@ -19,7 +19,7 @@ Range = tuple[float, float]
 
 def evidence_within(solution: Solution, ranges: Sequence[Range]) -> tuple[float, float]:
     """The log evidence that log t is in one of these disjoint ranges, and its log prior mass."""
-    prior = solution.prior
+    prior = solution.conjugate_prior
     before = logsumexp([_log_prior_mass(prior, bounds) for bounds in ranges])
     after = logsumexp([solution.line_within(bounds).log_mass[0] for bounds in ranges])
     return float(solution.log_evidence + after - solution.line.log_mass[0] - before), float(before)
@@ -29,7 +29,9 @@ def evidence_of_zero(solution: Solution) -> float:
     """The log evidence that t = 1, by the Savage–Dickey ratio."""
     zero = np.zeros(1)
     after = solution.log_density(zero) - solution.line.log_mass
-    return float(solution.log_evidence + (after - log_prior_density(solution.prior, zero))[0])
+    return float(
+        solution.log_evidence + (after - log_prior_density(solution.conjugate_prior, zero))[0]
+    )
 
 
 def log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def evidence_of_equal_iccs(solutions: Sequence[Solution], chosen: Sequence[int])
     The shared t has the prior that each population's own t has, and w its prior given t.
     """
     densities = [_log_ratio_density(solutions[index]) for index in chosen]
-    prior, repeats = solutions[0].prior, len(chosen) - 1
+    prior, repeats = solutions[0].conjugate_prior, len(chosen) - 1
 
     def log_density(log_ratio: np.ndarray) -> np.ndarray:
         product = np.sum([density(log_ratio) for density in densities], axis=0)

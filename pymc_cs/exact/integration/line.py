@@ -166,7 +166,8 @@ class LineDensity:
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(np.abs(values))
             step = np.abs(self.nodes[[0, -1]] - self.nodes[[1, -2]])[:, None]
-            growth = np.nan_to_num(np.round((logs[[0, -1]] - logs[[1, -2]]) / step))
+            growth = np.round((logs[[0, -1]] - logs[[1, -2]]) / step)
+            growth = np.nan_to_num(growth, posinf=1e9, neginf=-1e9)
         rates = self._rates - power * growth
         diverges = rates < 1e-9
         # The peak goes first: beside its size, the other terms would lose their last digits.

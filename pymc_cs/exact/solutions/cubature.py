@@ -52,7 +52,9 @@ class Cubature(Several):
 
     def _start(self) -> np.ndarray:
         """As if each grouping's means varied for its sake alone."""
-        within = (self.grouped.within[1] + 2 * self.prior.within[1] / self.data.n_rows) or 1.0
+        within = (
+            self.grouped.within_mean_square() + 2 * self.prior.within[1] / self.data.n_rows
+        ) or 1.0
         squares = [np.mean(means[:, -1] ** 2) for means in self.grouped.means]
         strata = self.spans * squares * self.data.residual_norm**2 / within
         return np.log(np.clip(strata, 1, np.exp(REACH - 2)))

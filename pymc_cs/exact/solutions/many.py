@@ -13,9 +13,9 @@ from pymc_cs.exact import cone
 from pymc_cs.exact.data.rows import Rows, group_summer
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.line import LineDensity
-from pymc_cs.exact.prior import WEAK_SHAPE
+from pymc_cs.exact.prior import WEAK_SHAPE, UniformPrior
 from pymc_cs.exact.solutions.closed_form import ClosedForm, added_shapes, ratio_cdf, ratio_ppf
-from pymc_cs.exact.solutions.quadrature import Quadrature, conditional_scale, marginal_log_density
+from pymc_cs.exact.solutions.quadrature import Quadrature, conditional_scale
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries.marginals import per_unit_within
 
@@ -51,8 +51,10 @@ class ManyOutcomes:
     coefficients' means and then their standard deviations.
     """
 
-    def __init__(self, rows: Rows, stand_in: Solution, is_weak: bool, levels: np.ndarray) -> None:
-        self.solution, self._is_weak, self.levels = stand_in, is_weak, levels
+    def __init__(
+        self, rows: Rows, stand_in: Solution, follows_units: bool, levels: np.ndarray
+    ) -> None:
+        self.solution, self._follows_units, self.levels = stand_in, follows_units, levels
         data = stand_in.data
         self.width = len(levels) + 4 + 2 * data.n_coefficients
         self._codes, self._summer = rows.codes, group_summer(rows.codes, rows.n_groups)
@@ -67,7 +69,8 @@ class ManyOutcomes:
     def summarise(self, outcomes: np.ndarray) -> np.ndarray:
         """Outcomes × ``width``, from rows × outcomes; NaN for those that were left out."""
         result = np.full((outcomes.shape[1], self.width), np.nan)
-        if min(self.solution.decay) < _LEAST_DECAY:
+        low, high = self.solution.decay
+        if high < _LEAST_DECAY or (low < _LEAST_DECAY and not _levels_off(self.solution)):
             return result
         sums = self._sums(outcomes)
         total = sums.within_yy + sums.between_yy.sum(axis=0)
@@ -78,9 +81,10 @@ class ManyOutcomes:
             result[regular] = self._closed_form(sums.take(regular))
             return result
         assert isinstance(self.solution, Quadrature)
-        lowest = np.array([-_REACH])
+        lowest = np.array([_lowest(self.solution)])
+        cancellation = _CANCELLATION**2 if _levels_off(self.solution) else _CANCELLATION
         unreduced = sums.between_yy[-1] / self.solution.profile.inflation(lowest)[0, -1]
-        regular &= _conditionals(self.solution, sums, lowest).scales[0] > _CANCELLATION * unreduced
+        regular &= _conditionals(self.solution, sums, lowest).scales[0] > cancellation * unreduced
         chosen = np.flatnonzero(regular)
         for block in blocks(len(chosen), self.solution.data.n_coefficients + 1, 2**9):
             result[chosen[block]] = self._quadrature(self.solution, sums.take(chosen[block]))
@@ -100,8 +104,9 @@ class ManyOutcomes:
         between_xy = np.empty((self._by_size.shape[0], *effects.shape))
         for index, column in enumerate(self._x_means.T):
             between_xy[:, index] = self._by_size @ (column[:, None] * means)
-        if self._is_weak:
-            scale_b = scale_w = WEAK_SHAPE * within_rss / data.within_dof
+        if self._follows_units:
+            scale_w = WEAK_SHAPE * within_rss / data.within_dof
+            scale_b = scale_w * (prior.between[1] > 0)
         else:
             scale_b, scale_w = (
                 np.full(len(within_yy), s) for _, s in (prior.between, prior.within)
@@ -139,16 +144,12 @@ class ManyOutcomes:
     def _quadrature(self, solution: Quadrature, sums: _Sums) -> np.ndarray:
         def log_density(log_ratio: np.ndarray) -> np.ndarray:
             log_determinant = solution.profile.log_terms(log_ratio)[0]
-            return marginal_log_density(
-                log_ratio[:, None],
-                log_determinant[:, None],
-                _conditionals(solution, sums, log_ratio).scales,
-                solution.prior.between[0],
-                solution.shape,
-            )
+            scales = _conditionals(solution, sums, log_ratio).scales
+            return solution.marginal(log_ratio[:, None], log_determinant[:, None], scales)
 
         line = LineDensity(log_density, solution.decay)
-        kept = line.weights.max(axis=1) * np.exp(np.abs(line.nodes)) > 1e-13
+        growth = np.maximum(line.nodes, 0) if _levels_off(solution) else np.abs(line.nodes)
+        kept = line.weights.max(axis=1) * np.exp(growth) > 1e-13
         nodes, weights = line.nodes[kept], line.weights[kept]
         given = _conditionals(solution, sums, nodes)
         within, shifts = weights * given.scales / (solution.shape - 1), given.shifts()
@@ -178,8 +179,20 @@ class _Conditionals:
         return (self._root @ self._scores)[self._positions]
 
 
+def _levels_off(solution: Solution) -> bool:
+    """Whether the scale of w stays bounded as t falls, which only the uniform prior survives."""
+    if not isinstance(solution, Quadrature) or not isinstance(solution.prior, UniformPrior):
+        return False
+    return not solution.profile.largest.has_residual
+
+
+def _lowest(solution: Solution) -> float:
+    """The log t below which the sums are taken from their asymptote, before they cancel."""
+    return -12.0 if _levels_off(solution) else -_REACH
+
+
 def _conditionals(solution: Quadrature, sums: _Sums, log_ratio: np.ndarray) -> _Conditionals:
-    near, inverse = np.unique(np.clip(log_ratio, -_REACH, _REACH), return_inverse=True)
+    near, inverse = np.unique(np.clip(log_ratio, _lowest(solution), _REACH), return_inverse=True)
     weights, root = 1 / solution.profile.inflation(near), solution.coefficients(near)[1]
     cross = np.tensordot(weights, sums.between_xy, axes=1) + sums.within_xy
     scores = np.swapaxes(solution.data.to_whitened @ root, 1, 2) @ cross

@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.likelihood.profile import Profile
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import Prior, UniformPrior, uniform_log_density
 from pymc_cs.exact.solutions.solution import Draws, Solution
 
 
@@ -32,8 +32,10 @@ class Quadrature(Solution):
 
     method = "quadrature"
 
-    def __init__(self, data: Whitened, prior: CSPrior, d: int, decay: tuple[float, float]) -> None:
-        super().__init__(data, prior, d)
+    def __init__(
+        self, data: Whitened, prior: Prior, d: int, decay: tuple[float, float], positive: bool
+    ) -> None:
+        super().__init__(data, prior, d, positive)
         self.decay = decay
         self.profile = Profile(data, d)
         self.line = self.line_within((-np.inf, np.inf))  # now, so that it fails now if it must
@@ -46,10 +48,18 @@ class Quadrature(Solution):
 
     def log_density(self, log_ratio: np.ndarray) -> np.ndarray:
         log_determinant, rss = self.profile.log_terms(log_ratio)
-        scale = self._scale(log_ratio, rss)
-        return marginal_log_density(
+        return self.marginal(log_ratio, log_determinant, self._scale(log_ratio, rss))
+
+    def marginal(
+        self, log_ratio: np.ndarray, log_determinant: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """``log_density`` from its parts."""
+        logs = marginal_log_density(
             log_ratio, log_determinant, scale, self.prior.between[0], self.shape
         )
+        if isinstance(self.prior, UniformPrior):
+            return logs + uniform_log_density(log_ratio, self.d)
+        return logs
 
     def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.profile.coefficients(log_ratio)

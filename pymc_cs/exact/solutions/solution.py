@@ -10,7 +10,7 @@ from pymc_cs.exact import cone
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.gauss import GaussRules
 from pymc_cs.exact.integration.line import LineDensity
-from pymc_cs.exact.prior import CSPrior, log_kernel_integral
+from pymc_cs.exact.prior import CSPrior, Prior, log_kernel_integral, prior_prob_positive
 from pymc_cs.exact.solutions.base import (
     BaseSolution,
     Conditionals,
@@ -31,9 +31,9 @@ class Solution(BaseSolution):
     #: The rates at which the log density of log t falls towards −∞ and +∞.
     decay: tuple[float, float]
 
-    def __init__(self, data: Whitened, prior: CSPrior, d: int) -> None:
+    def __init__(self, data: Whitened, prior: Prior, d: int, positive: bool = False) -> None:
         self.data, self.prior, self.d = data, prior, d
-        self.spans = np.array([d])
+        self.spans, self.positive = np.array([d]), positive
         self.shape = prior.between[0] + prior.within[0] + self.residual_dof / 2
 
     @abstractmethod
@@ -55,6 +55,12 @@ class Solution(BaseSolution):
     @abstractmethod
     def ppf(self, levels: np.ndarray) -> np.ndarray:
         """The quantiles of log t."""
+
+    @property
+    def conjugate_prior(self) -> CSPrior:
+        """For what is only ever given the paper's priors."""
+        assert isinstance(self.prior, CSPrior) and not self.positive
+        return self.prior
 
     def conditionals(self, points: np.ndarray) -> Conditionals:
         return Conditionals(self.scale(points[:, 0]), *self.coefficients(points[:, 0]))
@@ -102,7 +108,7 @@ class Solution(BaseSolution):
         return cone.icc(self.ppf(levels), self.d)
 
     def prob_positive(self, grouping: int = 0) -> float:
-        return 1 - self.cdf(0.0)
+        return 1.0 if self.positive else 1 - self.cdf(0.0)
 
     @cached_property
     def line(self) -> LineDensity:
@@ -110,6 +116,8 @@ class Solution(BaseSolution):
 
     def line_within(self, bounds: tuple[float, float]) -> LineDensity:
         """The density of log t restricted to a range, accurate however little mass is there."""
+        if self.positive:
+            bounds = max(bounds[0], 0), bounds[1]
         line = LineDensity(self.log_density, self.decay, bounds)
         if not line.has_settled().all():
             raise ValueError(
@@ -119,4 +127,7 @@ class Solution(BaseSolution):
         return line
 
     def _log_prior_mass(self) -> float:
-        return log_kernel_integral(self.prior) if self.prior.proper else float("nan")
+        if not self.prior.proper:
+            return float("nan")
+        allowed = prior_prob_positive(self.prior, self.d) if self.positive else 1.0
+        return log_kernel_integral(self.prior) + float(np.log(allowed))

@@ -1,8 +1,10 @@
 """From statistics and a prior to a posterior, or to the reason why there is none."""
 
+import math
+
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import ImproperPosteriorError
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import CSPrior, Prior, UniformPrior
 from pymc_cs.exact.solutions.closed_form import ClosedForm, is_balanced
 from pymc_cs.exact.solutions.quadrature import Quadrature
 from pymc_cs.exact.solutions.solution import Solution
@@ -11,15 +13,15 @@ from pymc_cs.exact.solutions.solution import Solution
 _LEVEL = 1e-9
 
 
-def solve(data: Whitened, prior: CSPrior, d: int) -> Solution:
+def solve(data: Whitened, prior: Prior, d: int, positive: bool = False) -> Solution:
     """The exact posterior, in closed form where the design has one."""
-    decay = tail_decay(data, prior, d)
-    if is_balanced(data, d):
+    decay = tail_decay(data, prior, d, positive)
+    if isinstance(prior, CSPrior) and not positive and is_balanced(data, d):
         return ClosedForm(data, prior, d)
-    return Quadrature(data, prior, d, decay)
+    return Quadrature(data, prior, d, decay, positive)
 
 
-def tail_decay(data: Whitened, prior: CSPrior, d: int) -> tuple[float, float]:
+def tail_decay(data: Whitened, prior: Prior, d: int, positive: bool = False) -> tuple[float, float]:
     """The rates at which the density of log t falls at each end; an error unless both do.
 
     Every part of the density ends as a power of t that a rank decides, so this is exact where
@@ -34,7 +36,8 @@ def tail_decay(data: Whitened, prior: CSPrior, d: int) -> tuple[float, float]:
     full = data.sizes == d
     n_full = int(full.sum())
     largest = data.stratum(data.between[full])
-    low = -shape_b - (n_full - largest.rank) / 2
+    own_decay = float(isinstance(prior, UniformPrior))
+    low = math.inf if positive else own_decay - shape_b - (n_full - largest.rank) / 2
     if scale_b > 0 or largest.has_residual:
         low += shape
     elif low < _LEVEL:
@@ -46,7 +49,7 @@ def tail_decay(data: Whitened, prior: CSPrior, d: int) -> tuple[float, float]:
         raise _improper("there are too few observations inside groups to learn their variance")
 
     within = data.within_stratum
-    high = shape_b + (len(data.sizes) - (p - within.rank)) / 2
+    high = own_decay + shape_b + (len(data.sizes) - (p - within.rank)) / 2
     if high < _LEVEL:
         raise _improper(
             f"{len(data.sizes)} group(s) are too few to learn both the mean and the variance "

@@ -75,7 +75,7 @@ def _require_proper(
     data: GroupedData, prior: StrataPrior, strata: Strata, names: Sequence[str]
 ) -> None:
     """Each variance needs residual variation to keep it from zero, and groups to bound it."""
-    whitened, (dof, mean_square) = data.whitened, data.within
+    whitened, dof, mean_square = data.whitened, data.within_dof, data.within_mean_square()
     if prior.within[0] + dof / 2 <= 0 or not (prior.within[1] or mean_square):
         raise _improper("no variation is left inside the groups")
     for index, name in enumerate(names):

@@ -7,18 +7,19 @@ from pymc_cs.exact import cone
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.line import LIMIT
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.prior import Prior
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.solutions.solve import solve
 
 
-def prior_solution(prior: CSPrior, d: int) -> Solution:
+def prior_solution(prior: Prior, d: int, positive: bool = False) -> Solution:
     """A proper prior, as the posterior given no data."""
-    return solve(Whitened(Statistics.empty(0)), prior, d)
+    return solve(Whitened(Statistics.empty(0)), prior, d, positive)
 
 
 def _ratio_log_density(solution: Solution, log_ratio: np.ndarray) -> np.ndarray:
-    return solution.log_density(log_ratio) - solution.line.log_mass[0]
+    logs = solution.log_density(log_ratio) - solution.line.log_mass[0]
+    return np.where(solution.positive & (log_ratio < 0), -np.inf, logs)
 
 
 def icc_density(solution: Solution, icc: np.ndarray) -> np.ndarray:

@@ -1,33 +1,74 @@
-"""The posterior of a group's mean, or of one more observation."""
+"""The posterior of a group's mean or effect, or of one more observation.
+
+Rows come as their covariates and their ``codes``: rows × groupings, with −1 for a group that is not
+known. ``statistics`` are those that were solved.
+"""
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.exact.data.statistics import Statistics, blocks
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.normal import absent_members
-from pymc_cs.exact.solutions.base import Mixture
+from pymc_cs.exact.solutions.base import BaseSolution, Mixture
+from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries import grouped_prediction
 from pymc_cs.exact.summaries.student import student_marginals
 
 
-def log_ratio_for_one_more(d: int) -> float:
+def predict(
+    solution: BaseSolution,
+    statistics: Statistics,
+    design: np.ndarray,
+    codes: np.ndarray,
+    observation: bool,
+    levels: np.ndarray,
+) -> np.ndarray:
+    """The mean and quantiles for each row: rows × (1 + levels)."""
+    if isinstance(solution, Several):
+        return grouped_prediction.predict_grouped(solution, design, codes, observation, levels)
+    assert isinstance(solution, Solution)
+    sizes, means = _sizes(statistics, codes), statistics.means[codes[:, 0]]
+    outgrows = (sizes == solution.d) & observation
+    values = np.empty((len(design), 1 + len(levels)))
+    for chosen in (outgrows, ~outgrows):
+        if chosen.any():
+            line = solution.line
+            if chosen is outgrows:
+                line = solution.line_within((_least_for_one_more(solution.d), np.inf))
+            rows = design[chosen], sizes[chosen], means[chosen]
+            values[chosen] = _predict_on(line, solution, *rows, observation, levels)
+    return values
+
+
+def prob_no_room(solution: BaseSolution, statistics: Statistics, codes: np.ndarray) -> np.ndarray:
+    """For each row, the probability of a correlation too negative for its group to take it."""
+    if isinstance(solution, Several):
+        return grouped_prediction.prob_no_room(solution, codes)
+    assert isinstance(solution, Solution)
+    is_full = _sizes(statistics, codes) == solution.d
+    return is_full * solution.cdf(_least_for_one_more(solution.d))
+
+
+def _sizes(statistics: Statistics, codes: np.ndarray) -> np.ndarray:
+    return np.where(codes[:, 0] >= 0, statistics.sizes[codes[:, 0]], 0)
+
+
+def _least_for_one_more(d: int) -> float:
     """The least log t at which a full group can take another member."""
     return -float(np.log(d + 1))
 
 
-def predict(
-    solution: Solution,
+def _predict_on(
     line: LineDensity,
+    solution: Solution,
     design: np.ndarray,
     sizes: np.ndarray,
     means: np.ndarray,
     observation: bool,
     levels: np.ndarray,
 ) -> np.ndarray:
-    """The mean and quantiles for each row of ``design``: rows × (1 + levels).
-
-    ``sizes`` and ``means`` (of z = [X y]) describe each row's group; a new group has size 0.
-    """
+    """``sizes`` and ``means`` (of z = [X y]) describe each row's group; a new group has size 0."""
 
     def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centres, spreads = np.empty((2, len(mixture.points), len(chosen)))

@@ -62,7 +62,7 @@ def icc_differences(
     for label, part in zip(split.labels, split.data, strict=True):
         size = int(part.sizes.max()) if d is None else split.d
         try:
-            solution = solve(part, numbers if isinstance(numbers, CSPrior) else numbers(part), size)
+            solution = solve(part, numbers(part) if callable(numbers) else numbers, size)
         except ValueError as error:
             raise type(error)(f"In population '{label}': {error}") from None
         iccs.append(icc_quantiles(solution))

@@ -105,8 +105,8 @@ def require_one_grouping(formula: ModelFormula) -> None:
     if len(formula.groupings) > 1:
         written = " + ".join(f"(1|{':'.join(grouping)})" for grouping in formula.groupings)
         raise ValueError(
-            f"`{written}` is not compound symmetry, which has one grouping and one correlation: "
-            "`(1|group)`. For crossed or nested groups, use bambi."
+            f"This takes one grouping, and the formula has several: `{written}`. `fit` solves "
+            "nested and crossed groupings, from a table in memory."
         )
 
 

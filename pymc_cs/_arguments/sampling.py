@@ -1,0 +1,30 @@
+"""Checks of the keywords of ``pm.sample``, which an exact method accepts and mostly ignores."""
+
+import inspect
+from typing import Any
+
+
+def require_sampler_keywords(kwargs: dict[str, Any]) -> None:
+    """A misspelt keyword would be ignored with the rest. Checking any imports PyMC."""
+    if not kwargs:
+        return
+    from pymc.backends.arviz import to_inference_data
+    from pymc.sampling import mcmc
+    from pymc.step_methods import NUTS, STEP_METHODS
+    from pymc.step_methods.hmc.base_hmc import BaseHMC
+
+    known = {step.name for step in STEP_METHODS}
+    for function in (mcmc.sample, NUTS.__init__, BaseHMC.__init__):
+        known.update(inspect.signature(function).parameters)
+    if unknown := sorted(set(kwargs) - known):
+        raise TypeError(f"`sample` got {unknown[0]!r}, which `pm.sample` does not take either.")
+    known = {*inspect.signature(to_inference_data).parameters, "attrs"}
+    if unknown := sorted(set(kwargs.get("idata_kwargs") or {}) - known):
+        raise TypeError(
+            f"`idata_kwargs` has {unknown[0]!r}, which `pm.sample` does not take either."
+        )
+    if kwargs.get("return_inferencedata") is False or kwargs.get("trace") is not None:
+        raise ValueError(
+            "`sample` always returns ArviZ data, so it takes neither `return_inferencedata=False` "
+            "nor `trace`. Use `pm.sample` for those."
+        )
