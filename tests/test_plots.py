@@ -71,3 +71,23 @@ def test_the_comparison_has_a_labelled_panel_for_each_number(posterior):
     assert [ax.get_xlabel() for ax in axes] == ["beta[Intercept]", "icc"]
     heights, edges, _ = axes[1].patches[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(0.988, abs=0.005)
+
+
+def test_the_legends_show_only_what_is_drawn_and_explain_the_spikes(posterior):
+    weak = cs.fit(cs.datasets.dyestuff2(wide=True))
+    for fitted, style in ((weak, "None"), (posterior, "--")):
+        handles, labels = cs.plots.plot_covariance(fitted).get_legend_handles_labels()
+        assert labels[0].startswith("prior") and handles[0].get_linestyle() == style
+    assert "prior (infinite at both ends)" in cs.plots.plot_icc(weak).get_legend_handles_labels()[1]
+
+
+def test_each_grouping_has_its_icc_density():
+    a, b, _ = np.indices((8, 3, 2)).reshape(3, -1)[:, 1:]
+    post = cs.fit("y ~ (1|a/b)", {"y": np.random.default_rng(0).normal(size=47), "a": a, "b": b})
+    curves = {line.get_label(): line.get_xydata().T for line in cs.plots.plot_icc(post).lines}
+    for name in post.groupings:
+        x, y = curves[name]
+        running = integrate.cumulative_trapezoid(y, x, initial=0)
+        ends = post.icc_interval(grouping=name)
+        np.testing.assert_allclose(np.interp(ends, x, running), [0.025, 0.975], atol=3e-3)
+    assert cs.plots.plot_icc(post, grouping="a").get_legend_handles_labels()[1] == ["a"]

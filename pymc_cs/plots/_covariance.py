@@ -89,9 +89,10 @@ def plot_covariance(
         x, y = cone.entries(*samples[name], d)
         seen = np.mean((x < x_limits[1]) & (y_limits[0] < y) & (y < y_limits[1]))
         ax.scatter(x[:draws], y[:draws], s=5, color=colour, alpha=0.3, lw=0, rasterized=True)
-        _draw_contours(ax, item, samples[name], outside, x_limits[1], colour, style)
+        corners = _draw_contours(ax, item, samples[name], outside, x_limits[1], colour, style)
         label = name if seen > 0.895 else f"{name} ({seen:.0%} in view)"
-        ax.plot([], [], style, marker=".", color=colour, label=label)
+        line = style if _can_be_seen(corners, d, x_limits, y_limits) else ""
+        ax.plot([], [], ls=line, marker=".", color=colour, label=label)
     _frame_the_cone(ax, d, x_limits, y_limits)
     masses = ", ".join(f"{1 - tail:.0%}" for tail in outside[::-1])
     title = f"contours hold {masses}" if masses else None
@@ -119,10 +120,10 @@ def _draw_contours(
     max_variance: float,
     colour: str,
     style: str,
-) -> None:
-    """On a logarithmic grid of the two eigenvalues, which stays fine near the edges."""
+) -> np.ndarray:
+    """Their corners, from a logarithmic grid of the eigenvalues, which is fine near the edges."""
     if not len(outside):
-        return
+        return np.zeros((0, 2))
     levels = np.unique(np.quantile(densities.pair_log_density(solution, *sample), outside))
     axes = []
     for values, most in zip(sample, (solution.d, 2), strict=True):
@@ -131,4 +132,12 @@ def _draw_contours(
     between, within = np.meshgrid(*axes)
     heights = densities.pair_log_density(solution, between, within)
     x, y = cone.entries(between, within, solution.d)
-    ax.contour(x, y, heights, levels, colors=colour, linestyles=style, linewidths=1.4)
+    drawn = ax.contour(x, y, heights, levels, colors=colour, linestyles=style, linewidths=1.4)
+    return np.vstack([np.reshape(path.vertices, (-1, 2)) for path in drawn.get_paths()])
+
+
+def _can_be_seen(corners: np.ndarray, d: int, x_limits: np.ndarray, y_limits: np.ndarray) -> bool:
+    """Whether a contour is in view anywhere but on the edges of the cone, which hide it."""
+    x, y = corners.T
+    clear = np.minimum(x - y, y + x / (d - 1)) > 0.02 * np.ptp(y_limits)
+    return bool(np.any(clear & (x < x_limits[1]) & (y_limits[0] < y) & (y < y_limits[1])))
