@@ -41,5 +41,6 @@ from .tables.compare.structures import compare_structures as compare_structures
 from .tables.fit import fit as fit
 from .tables.fit_many import fit_many as fit_many
 from .tables.fit_multivariate import fit_multivariate as fit_multivariate
+from .tables.intraclass import intraclass_corr as intraclass_corr
 from .tables.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
 from .tables.maximum_likelihood import maximum_likelihood as maximum_likelihood

@@ -45,3 +45,20 @@ def icc_marginals(solution: Several, levels: np.ndarray) -> Marginals:
         positive[outermost] = solution.prob_positive(outermost)
     quantiles = np.array([own.ppf(levels) for own in found])
     return Marginals(mean, np.sqrt(variance), quantiles, np.array(positive))
+
+
+def agreement_marginals(solution: Several, sizes: list[float], levels: np.ndarray) -> Marginals:
+    """The first component's share of the variance of a mean over that many of all else."""
+    assert solution.positive
+
+    def shares(points: np.ndarray) -> np.ndarray:
+        ratios = solution.strata.ratios(points[..., :-1])
+        rest = 1 + ratios[..., 1:].sum(axis=-1, keepdims=True)
+        return ratios[..., :1] / (ratios[..., :1] + rest / sizes)
+
+    def quantiles(index: int) -> np.ndarray:
+        return solution.distribution(lambda points: shares(points)[..., index]).ppf(levels)
+
+    mean = solution.mean_of(shares)
+    sd = np.sqrt(solution.mean_of(lambda points: (shares(points) - mean) ** 2))
+    return Marginals(mean, sd, np.array([*map(quantiles, range(len(sizes)))]), np.ones(len(sizes)))

@@ -1,0 +1,100 @@
+"""``intraclass_corr``: Shrout and Fleiss's six coefficients of rater reliability."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs._arguments.checks import equal_tails, one_of, whole_number
+from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.summaries.components import agreement_marginals
+from pymc_cs.exact.summaries.marginals import reliability_marginals
+from pymc_cs.posterior.posterior import any_solution_of, solution_of
+from pymc_cs.posterior.report import level_names
+from pymc_cs.tables.fit import fit
+from pymc_cs.tables.reading.ratings import read_ratings
+from pymc_cs.tables.warn import warn
+
+# By pingouin's letter, in the order of Shrout and Fleiss's numbers.
+_MODELS = {
+    "1": "rating ~ (1|target)",
+    "A": "rating ~ (1|target) + (1|rater)",
+    "C": "rating ~ C(rater) + (1|target)",
+}
+
+
+def intraclass_corr(
+    data: Any,
+    targets: str | None = None,
+    raters: str | None = None,
+    ratings: str | None = None,
+    *,
+    k: int | None = None,
+    prob: float = 0.95,
+    prior: str = "weak",
+) -> pd.DataFrame:
+    """The exact posteriors of the six intraclass correlations of ratings.
+
+    Ratings may be missing, and no target is dropped for that.
+
+    Parameters
+    ----------
+    data : data frame or array_like
+        A row for each rating; or, without the next three, targets × raters with NaN for the absent.
+    targets, raters, ratings : str, optional
+        The columns that hold what was rated, by whom, and the score.
+    k : int, optional
+        The number of ratings whose mean the last three rows are for. By default it is the median
+        number that a target has, which on complete data is the number of raters.
+    prob : float
+        The mass of the equal-tailed intervals.
+    prior : {"weak", "reference"}
+        As in :func:`fit`. On complete data, ``"reference"`` gives the classical F intervals of the
+        one-way and consistency coefficients.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of :meth:`CSPosterior.summary`, in rows named as in pingouin: ``ICC(1,1)`` for
+        the one-way model, ``ICC(A,1)`` for absolute agreement and ``ICC(C,1)`` for consistency, and
+        then the same with ``k``. The column ``shrout_fleiss`` has the older names, ``ICC1`` to
+        ``ICC3k``. Absolute agreement is never negative. A row that the design cannot give is NaN,
+        with a warning.
+
+    Examples
+    --------
+    >>> scores = [[9, 2, 5, 8], [6, 1, 3, 2], [8, 4, 6, 8], [7, 1, 2, 6], [10, 5, 6, 9]]
+    >>> cs.intraclass_corr(scores)[["2.5%", "50%", "97.5%"]].head(3).round(2)
+              2.5%   50%  97.5%
+    Type
+    ICC(1,1) -0.13  0.25   0.79
+    ICC(A,1)  0.03  0.31   0.81
+    ICC(C,1)  0.34  0.76   0.96
+    """
+    levels, prior = equal_tails(prob), one_of("prior", prior, ("weak", "reference"))
+    table = read_ratings(data, targets, raters, ratings)
+    counts = table["target"].value_counts()
+    k = int(np.ceil(counts.median())) if k is None else whole_number("k", k, 1)
+    rows = np.full((2, len(_MODELS), len(levels) + 3), np.nan)
+    for index, (letter, formula) in enumerate(_MODELS.items()):
+        try:
+            if letter == "A":
+                solution = any_solution_of(fit(formula, table, prior=prior, positive=True))
+                assert isinstance(solution, Several)
+                found = agreement_marginals(solution, [1, k], levels)
+            else:
+                posterior = fit(formula, table, prior=prior, d=max(k, counts.max(), 2))
+                found = reliability_marginals(solution_of(posterior), [1, k], levels)
+            rows[:, index] = np.column_stack(found)
+        except ValueError as error:
+            if letter == "1":  # then the fault is in the ratings, and not in who gave them
+                raise type(error)(f"With each target as a group: {error}") from None
+            warn(f"ICC({letter},1) and ICC({letter},k) are NaN. Of `{formula}`: {error}")
+    result = pd.DataFrame(
+        rows.reshape(6, -1),
+        pd.Index([f"ICC({letter},{size})" for size in "1k" for letter in _MODELS], name="Type"),
+        ["mean", "sd", *level_names(levels), "prob_positive"],
+    )
+    result["shrout_fleiss"] = [f"ICC{number}{size}" for size in ("", "k") for number in "123"]
+    result.attrs = {"k": k, "n_targets": len(counts), "n_raters": table["rater"].nunique()}
+    return result

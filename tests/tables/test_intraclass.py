@@ -1,0 +1,102 @@
+"""``intraclass_corr``, against R's psych and dense matrices."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import pymc_cs as cs
+from tests.grouped_reference import DenseGrouped
+
+# Shrout and Fleiss (1979), table 2.
+SCORES = np.array(
+    [[9, 2, 5, 8], [6, 1, 3, 2], [8, 4, 6, 8], [7, 1, 2, 6], [10, 5, 6, 9], [6, 2, 4, 7]], float
+)
+# The intervals of ICC(scores, lmer = FALSE) in psych 2.2.9.
+PSYCH = {
+    "ICC1": (-0.132932325, 0.72256006),
+    "ICC2": (0.018786513, 0.76108437),
+    "ICC3": (0.342464765, 0.94585826),
+    "ICC1k": (-0.884442155, 0.91241542),
+    "ICC2k": (0.071136815, 0.92723204),
+    "ICC3k": (0.675674714, 0.98589168),
+}
+QUANTILES = ["2.5%", "50%", "97.5%"]
+
+
+def long(scores):
+    target, rater = np.indices(scores.shape).reshape(2, -1)
+    return pd.DataFrame({"a wine": target, "by`": [f"r{r}" for r in rater], "1": scores.ravel()})
+
+
+def of_long(frame, **options):
+    return cs.intraclass_corr(frame, targets="a wine", raters="by`", ratings="1", **options)
+
+
+def test_the_reference_prior_has_the_classical_intervals():
+    table = cs.intraclass_corr(SCORES, prior="reference")
+    assert list(table.index) == [f"ICC({model},{k})" for k in "1k" for model in "1AC"]
+    for _, row in table.iterrows():
+        # psych's interval for absolute agreement is Satterthwaite's approximation.
+        tolerance = 0.03 if "2" in row["shrout_fleiss"] else 1e-7
+        expected = PSYCH[row["shrout_fleiss"]]
+        assert (row["2.5%"], row["97.5%"]) == pytest.approx(expected, abs=tolerance)
+
+
+def test_absolute_agreement_with_missing_ratings():
+    scores = SCORES.copy()
+    scores[[0, 2, 5], [1, 3, 3]] = np.nan
+    table = cs.intraclass_corr(scores, k=3)
+    codes, y = np.nonzero(~np.isnan(scores)), scores[~np.isnan(scores)]
+    dummies = np.hstack([np.eye(6)[codes[0]], np.eye(4)[codes[1]]])
+    residual = y - dummies @ np.linalg.lstsq(dummies, y)[0]
+    prior = [(0.1, 0.1 * residual @ residual / (21 - 9))] * 2
+    dense = DenseGrouped(np.ones((21, 1)), y, codes, [21 / 6, 21 / 4], prior, True, [(-13, 12)] * 2)
+    single = dense.icc_summary([0.025, 0.5, 0.975])[0, :3]
+    expected = [single, 3 * single / (1 + 2 * single)]
+    np.testing.assert_allclose(table.loc[["ICC(A,1)", "ICC(A,k)"], QUANTILES], expected, atol=1e-3)
+    mean = dense.mean(lambda c, w: c[0] / (c[0] + (c[1] + w) / 3))
+    assert table.loc["ICC(A,k)", "mean"] == pytest.approx(mean, abs=1e-3)
+    for frame in (long(scores), long(scores).dropna()[::-1], pl.from_pandas(long(scores))):
+        pd.testing.assert_frame_equal(of_long(frame, k=3), table, atol=1e-5)
+
+
+def test_k_is_the_number_of_ratings_that_targets_have():
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(40, 1)) + rng.normal(size=(40, 12))
+    scores[rng.random((40, 12)).argsort(axis=1) >= 3] = np.nan
+    table = cs.intraclass_corr(scores)
+    assert table.attrs == {"k": 3, "n_targets": 40, "n_raters": 12}
+    single = table[QUANTILES].to_numpy()[:3]
+    np.testing.assert_allclose(table[QUANTILES][3:], 3 * single / (1 + 2 * single), atol=2e-4)
+    assert cs.intraclass_corr(scores, k=12).loc["ICC(C,k)", "50%"] > table.loc["ICC(C,k)", "50%"]
+
+
+def test_raters_who_each_rate_once_leave_the_one_way_model():
+    with pytest.warns(UserWarning, match=r"ICC\([AC],1\) and .* are NaN"):
+        table = of_long(long(SCORES).assign(**{"by`": range(24)}))
+    assert table["mean"].notna().tolist() == [True, False, False] * 2
+
+
+def test_a_rating_without_a_label_is_dropped_aloud():
+    frame = long(SCORES)
+    frame.loc[0, "by`"] = None
+    with pytest.warns(UserWarning, match="Dropped 1 of 24 rows.*by`"):
+        of_long(frame)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: of_long(pd.concat([long(SCORES)] * 2)), "'r0' rates a wine '0' more than once"),
+        (lambda: cs.intraclass_corr(long(SCORES), targets="a wine"), "three different columns"),
+        (lambda: cs.intraclass_corr(long(SCORES), "wine", "by`", "1"), "`targets` names 'wine'"),
+        (lambda: cs.intraclass_corr(SCORES[:1]), "only one group"),
+        (lambda: cs.intraclass_corr(SCORES[:, :1]), "groups of one"),
+        (lambda: cs.intraclass_corr(SCORES * np.nan), "no ratings"),
+        (lambda: cs.intraclass_corr(SCORES, k=0), "`k`"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
