@@ -17,7 +17,9 @@ def inference_data(groups: Mapping[str, Any]) -> Any:
     if _major("arviz") >= 1:
         import xarray as xr
 
-        return xr.DataTree.from_dict(dict(groups))
+        tree = xr.DataTree()  # `from_dict` would copy every group three times
+        tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
+        return tree
     import arviz as az
 
     return az.InferenceData(**groups)

@@ -189,6 +189,8 @@ def test_contrasts_of_a_split_plot_have_the_classical_interval():
     np.testing.assert_allclose(
         post.contrasts("Variety").iloc[0][QUANTILES], expected, atol=1e-3 * error
     )
+    # As emmeans gives it for lmer.
+    np.testing.assert_allclose(expected, [-21.0644, -5.2917, 10.4811], atol=1e-4)
 
 
 @pytest.mark.parametrize("written", ["(1|a/b)", "(1|a) + (1|b)"])

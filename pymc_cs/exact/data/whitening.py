@@ -64,7 +64,7 @@ class Whitened:
         transform = np.zeros((p + 1, p + 1))
         # On a triangle this is back substitution. SciPy's would wake a second pool of BLAS threads.
         transform[:p, :p] = self.to_coefficients = np.linalg.inv(triangle[:p, :p])
-        self.ols = solve_triangular(triangle[:p, :p], triangle[:p, p])
+        self.ols = np.linalg.solve(triangle[:p, :p], triangle[:p, p])
         self.log_determinant = 2 * float(np.log(np.abs(np.diag(triangle)[:p])).sum())
         to_residual = np.append(-self.ols, 1.0)
         self.residual_norm = abs(float(triangle[p, p]))
@@ -132,6 +132,12 @@ class Whitened:
 
 def _require_full_rank(triangle: np.ndarray, norms: np.ndarray) -> None:
     """Name the first column that is a combination of earlier ones, and those earlier ones."""
+    with np.errstate(all="ignore"):
+        pivots = np.diag(triangle)
+        if pivots.all():  # every column's weights at once, which usually clears them all
+            unit = np.abs(np.linalg.inv(triangle / pivots[:, None]))
+            if np.all(np.abs(pivots) > COLLINEAR * norms + ROUNDING * norms @ unit):
+                return
     for column in range(len(norms)):
         weights = solve_triangular(
             triangle[:column, :column], triangle[:column, column], check_finite=False

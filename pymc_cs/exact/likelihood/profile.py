@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dtrtrs
 
 from pymc_cs.exact.cone import between_of_size
 from pymc_cs.exact.data.statistics import blocks
@@ -120,6 +121,11 @@ class Profile:
 def _solve_lower(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
     """lower⁻¹·right, over the leading axes."""
     solution = np.empty(np.broadcast_shapes(lower.shape[:-1], right.shape))
+    if len(lower) < lower.shape[-1]:  # a loop over the matrices is then the shorter
+        rights = np.broadcast_to(right, solution.shape)
+        for index, matrix in enumerate(lower.reshape(-1, *lower.shape[-2:])):
+            solution[index] = dtrtrs(matrix.T, rights[index].T, trans=1)[0].T
+        return solution
     for row in range(lower.shape[-1]):
         known = np.einsum("...j,...j->...", lower[..., row, :row], solution[..., :row])
         solution[..., row] = (right[..., row] - known) / lower[..., row, row]

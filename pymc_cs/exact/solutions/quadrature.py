@@ -6,9 +6,17 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.integration.chebyshev import Interpolant, interpolant
 from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.prior import Prior, UniformPrior, uniform_log_density
-from pymc_cs.exact.solutions.solution import Draws, Solution
+from pymc_cs.exact.solutions.coefficient_draws import interpolated_draws
+from pymc_cs.exact.solutions.narrowing import live_range
+from pymc_cs.exact.solutions.solution import LIGHT_TAIL, Draws, Solution
+
+# From here on, a decomposition costs more than the search that spares most of them.
+_MANY_COEFFICIENTS = 30
+# In posterior sds, of the conditionals behind the draws.
+_DRAW_TOLERANCE = 1e-7
 
 
 def conditional_scale(log_ratio: np.ndarray, rss: np.ndarray, scale_b: Any, scale_w: Any) -> Any:
@@ -38,17 +46,47 @@ class Quadrature(Solution):
         super().__init__(data, prior, d, positive)
         self.decay = decay
         self.profile = Profile(data, d)
-        self.line = self.line_within((-np.inf, np.inf))  # now, so that it fails now if it must
+        self._near: tuple[float, float, Interpolant] | None = None
+        bounds = None
+        if data.n_coefficients >= _MANY_COEFFICIENTS and min(decay) >= LIGHT_TAIL:
+            bounds = live_range(self._monotone_parts, 0 if positive else -np.inf)
+        if bounds is not None:
+            found = interpolant(self._smooth_terms, np.array(bounds)[:, None], 1e-7, 129)
+            self._near = None if found is None else (*bounds, found)
+        self.line = self.line_within(bounds or (-np.inf, np.inf))  # so that it fails now if it must
+
+    def _smooth_terms(self, points: np.ndarray) -> np.ndarray:
+        """What the log density takes from the data, each on the scale that it enters at."""
+        log_determinant, rss = self.profile.log_terms(points[:, 0])
+        return np.column_stack(
+            [log_determinant, self.shape * np.log(self._scale(points[:, 0], rss))]
+        )
+
+    def _monotone_parts(self, log_ratio: np.ndarray) -> np.ndarray:
+        parts = -self._smooth_terms(log_ratio[:, None]) * [0.5, 1]
+        prior = self.marginal(log_ratio, np.zeros(1), np.ones(1))
+        # No prior here rises faster than this.
+        rising = max(1, -self.prior.between[0]) * log_ratio
+        return parts + np.column_stack([prior - rising, rising])
+
+    def _terms(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log determinant and the scale of w."""
+        if self._near is not None:
+            low, high, series = self._near
+            if low - 1e-12 <= log_ratio.min() and log_ratio.max() <= high + 1e-12:
+                log_determinant, powered = series(log_ratio[:, None]).T
+                return log_determinant, np.exp(powered / self.shape)
+        log_determinant, rss = self.profile.log_terms(log_ratio)
+        return log_determinant, self._scale(log_ratio, rss)
 
     def _scale(self, log_ratio: np.ndarray, rss: np.ndarray) -> np.ndarray:
         return conditional_scale(log_ratio, rss, self.prior.between[1], self.prior.within[1])
 
     def scale(self, log_ratio: np.ndarray) -> np.ndarray:
-        return self._scale(log_ratio, self.profile.log_terms(log_ratio)[1])
+        return self._terms(log_ratio)[1]
 
     def log_density(self, log_ratio: np.ndarray) -> np.ndarray:
-        log_determinant, rss = self.profile.log_terms(log_ratio)
-        return self.marginal(log_ratio, log_determinant, self._scale(log_ratio, rss))
+        return self.marginal(log_ratio, *self._terms(log_ratio))
 
     def marginal(
         self, log_ratio: np.ndarray, log_determinant: np.ndarray, scale: np.ndarray
@@ -72,6 +110,8 @@ class Quadrature(Solution):
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         log_ratio = self.ppf(rng.random(count))
+        if found := interpolated_draws(self, log_ratio[:, None], rng, _DRAW_TOLERANCE):
+            return Draws(found[0], found[1] * np.exp(log_ratio), found[1])
         noise = rng.standard_normal((count, self.data.n_coefficients + 1))
         rss, beta, spread = self.profile.fit_with_noise(log_ratio, noise)
         within = self._scale(log_ratio, rss) / rng.standard_gamma(self.shape, count)

@@ -22,7 +22,7 @@ from pymc_cs.exact.solutions.base import Draws as Draws
 # For so few quantities, finding a Gauss rule costs more than it saves.
 _FEW = 12
 # A tail that falls at this rate adds nothing to a variance beyond the significant nodes.
-_LIGHT_TAIL = 4
+LIGHT_TAIL = 4
 
 
 class Solution(BaseSolution):
@@ -87,7 +87,7 @@ class Solution(BaseSolution):
         yield Mixture(self, nodes[:, None], weights)
 
     def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        if min(*self.decay, self.shape) >= _LIGHT_TAIL:
+        if min(*self.decay, self.shape) >= LIGHT_TAIL:
             return None
         line, weights = self.line, self.line.weights[:, 0]
         centres, spreads = Mixture(self, line.nodes[:, None], weights).projected(matrix)

@@ -39,7 +39,7 @@ def reliability_marginals(solution: Solution, sizes: list[float], levels: np.nda
 def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
     """The posteriors of ``VARIANCES``. Moments that do not exist are infinite."""
     line, shape = solution.line, solution.shape
-    scales = _variance_scales(solution, line)
+    scales = _scales_at(solution, line.nodes)
     mean = line.mean_of(scales) * mean_per_unit_scale(shape)
     mean[~np.isfinite(mean)] = np.inf
     if np.isinf(mean[2]):
@@ -60,14 +60,24 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
         error[live] = series_error(below.reshape(*below.shape[:2], -1)).max(axis=1) * mass[live]
         if error.max() < 1e-7:
             break
-        line = line.split(error >= 1e-7)
-        scales = _variance_scales(solution, line)
+        line, known = line.split(error >= 1e-7), line.nodes
+        scales = _variance_scales(solution, line, known, scales)
         quantiles = _inverse_gamma_quantiles(line, scales, shape, levels, quantiles)
     return Marginals(mean, sd, quantiles, np.array([1, solution.prob_positive(), 1]))
 
 
-def _variance_scales(solution: Solution, line: LineDensity) -> np.ndarray:
-    return solution.scale(line.nodes)[:, None] * per_unit_within(line.nodes, solution.d)
+def _variance_scales(
+    solution: Solution, line: LineDensity, known: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """At the line's nodes, given those at the ``known`` nodes."""
+    positions = np.minimum(np.searchsorted(known, line.nodes), len(known) - 1)
+    result, is_new = scales[positions], known[positions] != line.nodes
+    result[is_new] = _scales_at(solution, line.nodes[is_new])
+    return result
+
+
+def _scales_at(solution: Solution, log_ratio: np.ndarray) -> np.ndarray:
+    return solution.scale(log_ratio)[:, None] * per_unit_within(log_ratio, solution.d)
 
 
 def _variance(line: LineDensity, values: np.ndarray) -> np.ndarray:
