@@ -10,12 +10,15 @@ from importlib.metadata import version
 
 NAMES = [
     "peers",
+    "summaries",
+    "groupings",
     "first_call",
     "gradient",
     "fallback",
     "scale",
     "many",
     "evidence",
+    "coverage",
     "verdicts",
     "kummer",
 ]

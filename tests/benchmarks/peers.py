@@ -1,18 +1,15 @@
 """From a data frame to a posterior, beside lmer, statsmodels, bambi and pm.MvNormal."""
 
-import shutil
-import subprocess
-import tempfile
 import warnings
 from functools import cache
 from importlib.util import find_spec
-from pathlib import Path
 
 import formulaic
 import numpy as np
 import pymc as pm
 
 import pymc_cs as cs
+from tests.benchmarks.lmer import run_lmer
 from tests.benchmarks.measure import STUDIES, least_ess, require, study, target, timed
 
 OURS = ["beta", "variance", "within_variance", "icc"]
@@ -20,17 +17,9 @@ OURS = ["beta", "variance", "within_variance", "icc"]
 
 # Each peer returns its seconds, its least effective sample size, the ICC and the coefficients.
 def lmer(name):
-    probe = ["Rscript", "-e", "library(lme4)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        return None
     formula, data, groups = study(name)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.csv")
-        data.assign(**{groups: "g" + data[groups].astype(str)}).to_csv(path)
-        command = ["Rscript", Path(__file__).with_name("lmer.R"), path, f"{formula} + (1|{groups})"]
-        output = subprocess.run(command, capture_output=True, check=True, text=True).stdout
-    seconds, icc, *beta = map(float, output.split())
-    return seconds, None, icc, beta
+    fit = run_lmer(f"{formula} + (1|{groups})", data)
+    return fit and (fit.seconds, None, fit.shares[frozenset([groups])], fit.beta)
 
 
 def statsmodels(name):
@@ -112,7 +101,7 @@ def main():
                 f"ICC {icc:.3f} against {table.loc['icc', '50%']:.3f}, beta within {gap:.2f} sd"
             )
             if peer is lmer:
-                target("  speed against lmer", seconds / ours, 3 if name == "Chem97" else 1)
+                target("  speed against lmer", seconds / ours, 5)
             elif peer is bambi:
                 target("  effective samples per second", rate * seconds / effective, 1000)
             elif effective:
