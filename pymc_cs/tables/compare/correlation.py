@@ -13,7 +13,7 @@ from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.posterior.posterior import whiten
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
-from pymc_cs.tables.reading import read_source
+from pymc_cs.tables.sources import read_source
 
 
 def compare_correlation(
