@@ -8,6 +8,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_cs as cs
+from pymc_cs.models.results.groups import Results
+from pymc_cs.models.results.options import take_output
 from tests.distributions.nested_dense import entries_of, nested_logpdf, nested_matrix, shares_of
 from tests.stack import QUIET, assert_same_posterior, group
 
@@ -102,8 +104,12 @@ def test_several_variables_with_multiples_of_the_covariance(values):
         cs.NestedCSNormal("b", 0, sigma, groups=list(GROUPS[:, :12]), observed=values[2:].ravel())
     sds = np.sqrt(np.repeat([4, 0.5, 1, 1], 6))
     evidence, expected = by_grid(values.ravel(), np.empty((24, 0)), GROUPS, sds=sds)
-    idata = exact(model)
+    idata = exact(model, log_likelihood=True)
     assert_matches(idata, expected)
+    found = group(idata, "log_likelihood").isel(chain=0, draw=0)
+    covs = np.outer(sds[::6] ** 2, idata.posterior["sigma"][0, 0])
+    logs = [nested_logpdf(y.ravel(), c, GROUPS[:, :6]) for y, c in zip(values, covs, strict=True)]
+    np.testing.assert_allclose(np.append(found["a"], found["b"]), logs)
     assert idata.posterior.attrs["cs_log_evidence"] == pytest.approx(evidence, abs=1e-3)
 
 
@@ -117,8 +123,9 @@ def test_with_nothing_observed_the_posterior_is_the_prior():
 
 
 @pytest.mark.parametrize("long", [False, True])
-def test_the_log_likelihood_is_by_outermost_group(long):
-    values, names = with_gaps(1, (2, 0)), np.array(list("pqrs"))
+@pytest.mark.parametrize("absent", [(2, 0), np.s_[:, 1:]])
+def test_the_log_likelihood_is_by_outermost_group(long, absent):
+    values, names = with_gaps(1, absent), np.array(list("pqrs"))
     with pm.Model(coords={"batch": names, "cask": range(3), "sample": range(2)}) as model:
         layout = {"observed": values, "dims": ("batch", "cask", "sample")}
         if long:
@@ -219,3 +226,14 @@ def test_a_flat_mean_that_the_data_do_not_determine(observed):
         observing(mu) if observed else prior()
         with pytest.raises(cs.ImproperPosteriorError, match="do not determine 'a', 'b'"):
             cs.sample()
+
+
+def test_the_log_likelihood_of_a_model_that_is_not_understood():
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu"), prior()
+        cs.NestedCSNormal("y", mu, sigma, groups=list(GROUPS), observed=WIDE.ravel())
+    covs = np.array([entries_of([1, 2, 3], D), entries_of([3, 2, 1], D)])
+    results = Results(model, 1, take_output(model, True, {}))
+    found = results.log_likelihood_of_any_model({mu: np.array([0.0, 1.0]), sigma: covs})["y"][0, 1]
+    expected = [nested_logpdf(y.ravel() - 1, covs[1], GROUPS[:, :6]) for y in WIDE]
+    np.testing.assert_allclose(found, expected)

@@ -216,3 +216,10 @@ def test_a_difference_names_the_population_that_cannot_be_fitted():
     values = cs.datasets.dyestuff(wide=True, cut=True)[2:]
     with pytest.raises(cs.ImproperPosteriorError, match="In population 'a'"):
         cs.icc_differences(values, populations=list("abab"), prior="reference")
+
+
+def test_differences_take_the_priors_of_fit():
+    options = {"prior": "uniform", "d": 8}
+    first, second = (cs.fit(DYESTUFF[at::2], **options).summary().loc["icc"] for at in (0, 1))
+    found = cs.icc_differences(DYESTUFF, populations=ARMS, **options).loc["0 - 1", "mean"]
+    assert found == pytest.approx(first["mean"] - second["mean"], abs=1e-6)

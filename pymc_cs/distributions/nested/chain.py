@@ -81,10 +81,10 @@ def correlate(layout: Layout, noise: TensorVariable, cov: Any, d: Any) -> Tensor
 
 def _components(layout: Layout, cov: Any, d: Any, sizes: Any) -> list[TensorVariable]:
     """Each level's part of the variance, once no group exceeds d: data can be swapped."""
-    fits, counts = [], sizes
+    fits, counts = np.True_, sizes
     for level in range(layout.depth):
         if level:
             counts = layout.total((counts > 0).astype("floatX"), level)
-        fits.append(pt.all(counts <= d[-1 - level]))
-    parts = strata.components_of(CheckAndRaise(InvalidGroups, _TOO_LARGE)(cov, *fits))
+        fits &= pt.all(counts <= d[-1 - level])
+    parts = strata.components_of(CheckAndRaise(InvalidGroups, _TOO_LARGE)(cov, fits))
     return [pt.shape_padright(parts[..., at], layout.n_axes) for at in range(layout.depth + 1)]
