@@ -14,6 +14,7 @@ from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.likelihood.grouped import GroupedLikelihood
 from pymc_cs.exact.likelihood.sums import GroupedSums
+from pymc_cs.exact.normal import LOG_2PI
 
 # What rounding can leave of a whitened column's sum of squares, once the dummies are taken out.
 _LEFT_BY_ROUNDING = 1e-13
@@ -63,6 +64,21 @@ class GroupedData:
                 own = np.column_stack(raw) @ self.whitened.transform
             found.append(own / sizes[:, None])
         return found
+
+    def outermost_log_likelihood(
+        self, beta: np.ndarray, within: np.ndarray, components: np.ndarray
+    ) -> np.ndarray:
+        """Of a chain: draws × its outermost groups, which are independent."""
+        groupings, chain = self.groupings, self.likelihood.chain
+        ratios = (components / within[:, None])[:, list(groupings.chain)].T
+        sizes = groupings.sizes[groupings.chain[-1]][:, None]
+        result = np.empty((len(within), len(sizes)))
+        for some, means, scatter in self.rows.residuals(beta):
+            sums = chain.weights[:, None] * means
+            log_determinant, distance = chain.outermost_terms(ratios[:, some], sums, scatter)
+            log_determinant += sizes * (LOG_2PI + np.log(within[some]))
+            result[some] = -(log_determinant + distance / within[some]).T / 2
+        return result
 
     def is_absorbed(self, grouping: int) -> bool:
         """Whether X can fit any means of its groups."""

@@ -10,7 +10,6 @@ from pymc_cs.exact.data.grouped_data import GroupedData
 from pymc_cs.exact.integration.grid import Bends
 from pymc_cs.exact.integration.pushforward import Distribution, Function
 from pymc_cs.exact.likelihood.grouped_profile import GroupedProfile
-from pymc_cs.exact.normal import LOG_2PI
 from pymc_cs.exact.solutions.base import (
     BaseSolution,
     Draws,
@@ -85,16 +84,9 @@ class Several(BaseSolution):
 
     def outermost_log_likelihood(self, draws: Draws) -> np.ndarray:
         """Of a chain: draws × its outermost groups, which are independent."""
-        groupings, chain = self.grouped.groupings, self.grouped.likelihood.chain
-        ratios = (self.components(draws) / draws.within[:, None])[:, list(groupings.chain)].T
-        sizes = groupings.sizes[groupings.chain[-1]][:, None]
-        result = np.empty((len(draws.within), len(sizes)))
-        for some, means, scatter in self.grouped.rows.residuals(draws.beta):
-            sums, within = chain.weights[:, None] * means, draws.within[some]
-            log_determinant, distance = chain.outermost_terms(ratios[:, some], sums, scatter)
-            log_determinant += sizes * (LOG_2PI + np.log(within))
-            result[some] = -(log_determinant + distance / within).T / 2
-        return result
+        return self.grouped.outermost_log_likelihood(
+            draws.beta, draws.within, self.components(draws)
+        )
 
     def _log_prior_mass(self) -> float:
         if not self.prior.proper:
