@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.prior import Prior, UniformPrior
+from pymc_cs.exact.prior import Prior, UniformPrior, prior_prob_positive
 from pymc_cs.exact.solutions.base import BaseSolution
 from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.solutions.solution import Solution
@@ -90,6 +90,9 @@ def facts(
         found["Correlation"] = "at least 0 (positive=True)"
     else:
         found["P(correlation > 0)"] = _probability(solution.prob_positive())
+        if isinstance(prior, UniformPrior):
+            before = _probability(prior_prob_positive(prior, solution.d))
+            found["P(correlation > 0)"] += f", where the prior alone gives {before}"
         if solution.prob_positive() < 0.975:
             found["Reliability"] += (
                 "; below 0, groups' means differ less than chance would make them"

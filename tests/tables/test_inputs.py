@@ -334,3 +334,8 @@ cs.fit_many(data[["Yield"]], data["Batch"]), cs.compare_correlation("Yield ~ 1",
 assert not {"pymc", "pytensor"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_state_is_not_taken_for_a_missing_label():
+    states = np.repeat(["ND", "SD", "MT"], 3)
+    assert cs.fit(np.arange(9.0) % 4, groups=states).n_groups == 3

@@ -117,6 +117,8 @@ def _about_lookalikes(name: str, levels: pd.Index, spellings: list[str]) -> None
 def _about_missing(
     name: str, levels: pd.Index, spellings: list[str], marks: set[str], role: str
 ) -> None:
+    if len(spellings) > 2 and {*map(len, spellings)} == {2}:
+        marks = marks - {"nd"}  # North Dakota, among other codes
     if not marks.isdisjoint(spellings):
         found = [repr(levels[index]) for index, text in enumerate(spellings) if text in marks]
         warn(
