@@ -5,9 +5,11 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 # PyMC 5 spends its time here compiling C++, not running it.
 os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0,{os.environ.get('PYTENSOR_FLAGS', '')}"
+# The tests run side by side, so each keeps to one core.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    # Each worker keeps to one core, and to a compiler cache whose lock it need not wait for.
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
+    # A compiler cache of its own, whose lock it need not wait for.
     os.environ["PYTENSOR_FLAGS"] += f",base_compiledir=~/.pytensor/{worker}"
 
 settings.register_profile(

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from pymc_cs.exact.errors import UnresolvedError
 from pymc_cs.exact.integration.gauss import GaussRules
@@ -273,6 +272,8 @@ class GridDensity(Space):
 
     def _spread_along(self, axis: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions that are a little more spread out than the marginal, and their spacing."""
+        from scipy.interpolate import PchipInterpolator
+
         knots = self._surface.knots[axis]
         masses = np.moveaxis(self._masses(self._rules), axis, 0).reshape(len(knots) - 1, -1).sum(1)
         shares = np.sqrt(np.maximum(masses / masses.sum(), 1e-14))

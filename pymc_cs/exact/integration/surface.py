@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline, NdBSpline
 
 from pymc_cs.exact.integration.lattice import Lattice, along, outer
 from pymc_cs.exact.integration.modes import DEPTH
@@ -18,6 +18,8 @@ class _Basis:
     """The not-a-knot splines of one axis."""
 
     def __init__(self, knots: np.ndarray, degree: int) -> None:
+        from scipy.interpolate import BSpline  # slow to import, and one grouping never needs it
+
         inner = knots[(degree + 1) // 2 : -(degree + 1) // 2]
         self.breaks = np.concatenate([[knots[0]] * (degree + 1), inner, [knots[-1]] * (degree + 1)])
         self.at = BSpline.construct_fast(self.breaks, np.eye(len(knots)), degree)
@@ -77,10 +79,12 @@ class Surface:
         return self._through(carried)(points) if carried.size else np.zeros((len(points), 0))
 
     @cached_property
-    def _spline(self) -> NdBSpline:
+    def _spline(self) -> Any:
         return self._through(self._soft)
 
-    def _through(self, values: np.ndarray) -> NdBSpline:
+    def _through(self, values: np.ndarray) -> Any:
+        from scipy.interpolate import NdBSpline
+
         for axis, basis in enumerate(self._bases):
             values = along(basis.from_values, values, axis)
         return NdBSpline(tuple(basis.breaks for basis in self._bases), values, _DEGREE)

@@ -36,6 +36,7 @@ class _Decomposed:
     lower: np.ndarray
     direction: np.ndarray
     length: np.ndarray
+    inflation: np.ndarray
 
 
 class Profile:
@@ -69,11 +70,12 @@ class Profile:
             between = side.grams[1:].reshape(len(self.sizes), width**2)
             for block in blocks(len(positions), width**2 + len(self.sizes), 2**18):
                 at = positions[block]
-                scatter = ((1 / self.inflation(log_ratio[at])) @ between).reshape(-1, width, width)
+                inflation = self.inflation(log_ratio[at])
+                scatter = ((1 / inflation) @ between).reshape(-1, width, width)
                 lower = np.linalg.cholesky(scatter + side.grams[0])
                 solved = _solve_lower(lower, side.response)
                 length = np.sqrt(np.einsum("ij,ij->i", solved, solved))
-                yield _Decomposed(at, side, lower, solved / length[:, None], length)
+                yield _Decomposed(at, side, lower, solved / length[:, None], length, inflation)
 
     def log_terms(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ J_k·log g_k + log |M_xx|, and the residual sum of squares Q."""
@@ -82,7 +84,7 @@ class Profile:
             pivots = np.diagonal(part.lower, axis1=1, axis2=2)
             log_determinant[part.at] = (
                 2 * (np.log(pivots).sum(axis=1) + np.log(part.length))
-                + np.log(self.inflation(log_ratio[part.at])) @ self.counts
+                + np.log(part.inflation) @ self.counts
             )
             rss[part.at] = (self.data.residual_norm / part.length) ** 2
         return log_determinant + self.data.log_determinant, rss
