@@ -14,9 +14,9 @@ from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.errors import CollinearColumns, ImproperPosteriorError
 from pymc_cs.exact.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
 from pymc_cs.exact.wishart import BlockPrior
-from pymc_cs.posterior.blocks import quantities
-from pymc_cs.posterior.blocks.posterior import BlockCSPosterior, Chains
-from pymc_cs.posterior.blocks.problem import TUNE, BlockProblem
+from pymc_cs.posterior.blocks.chains import TUNE, run_chains
+from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
+from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.drawing import generator
 from pymc_cs.posterior.report import describe_prior
 from pymc_cs.tables.reading import advice
@@ -64,6 +64,7 @@ def fit_multivariate(
         As in :func:`fit`.
     draws, chains, tune : int
         For the Gibbs sampler: the draws to keep in each chain, and those to discard before them.
+        Chains that mix slowly are run for longer, and thinned to ``draws``.
     random_seed : int or numpy.random.Generator
         For the Gibbs sampler. The default makes a fit repeatable.
     progressbar : bool
@@ -82,14 +83,13 @@ def fit_multivariate(
     >>> frame = {"a": level + change, "b": 2 * level - change + rng.normal(size=120), "g": subject}
     >>> joint = cs.fit_multivariate(["a", "b"], "g", data=frame)
     >>> joint.summary()["50%"].filter(like="correlation").round(1).to_dict()
-    {'within_correlation[a, b]': -0.6, 'between_correlation[a, b]': 0.7}
+    {'within_correlation[a, b]': -0.7, 'between_correlation[a, b]': 0.8}
     """
     if not isinstance(prior, CSPrior) and not (
         isinstance(prior, str) and prior in ("weak", "reference")
     ):
         raise ValueError(f"`prior` must be 'weak', 'reference' or a CSPrior; got {prior!r}.")
-    # ArviZ has no diagnostics for fewer than four draws.
-    draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1)
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     tune, rng = whole_number("tune", tune, 0), generator(random_seed)
     if is_dask(outcomes) or is_dask(data) or is_dask(groups):
         raise ValueError("`fit_multivariate` needs the rows in memory: call `.compute()` first.")
@@ -104,17 +104,18 @@ def fit_multivariate(
             "both within and between them. Otherwise the posterior may be improper, and a sampler "
             "would not show it. Use prior='weak'."
         )
-    sampled = problem.draw("gibbs", draws, chains, rng, tune, progressbar)
-    diagnostics = quantities.diagnostics(problem, sampled, chains)
-    if complaint := quantities.complaint(diagnostics, chains):
-        warn(complaint)
-    return BlockCSPosterior(problem, Chains(sampled, chains, tune, progressbar, diagnostics))
+    run = run_chains(problem, draws, chains, rng, tune, progressbar)
+    if run.complaint:
+        warn(run.complaint)
+    return BlockCSPosterior(problem, run)
 
 
 def _listed(outcomes: Any) -> Any:
     """Column names as a list, whatever holds them."""
     if isinstance(outcomes, str):
-        raise ValueError(f"`outcomes` must be a list of names, such as [{outcomes!r}, ...].")
+        raise ValueError(
+            f"`outcomes` must be a list of names, such as ['a', 'b']; got {outcomes!r}."
+        )
     if not isinstance(outcomes, list | tuple | pd.Index):
         return outcomes
     names = list(outcomes)

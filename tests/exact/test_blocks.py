@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_cs.exact.data.block_data import BlockData
 from pymc_cs.exact.data.statistics import Statistics
-from pymc_cs.exact.iterative.block_gibbs import block_gibbs
+from pymc_cs.exact.iterative.block_gibbs import BlockGibbs
 from pymc_cs.exact.solutions.blocks import closed_form
 from pymc_cs.exact.summaries.correlations import correlation_marginals
 from pymc_cs.exact.wishart import BlockPrior, InverseWishart
@@ -77,6 +77,10 @@ def test_only_a_balanced_design_has_a_closed_form():
     assert closed_form(data_of(rng.normal(size=(15, 1)), Y, groups), prior, 3) is None
 
 
+def block_gibbs(data, prior, d, draws, chains, tune, rng):
+    return BlockGibbs(data, prior, d, chains, rng).run(draws, tune, 1, False)
+
+
 def quantities(beta, between, within):
     upper = np.triu_indices(between.shape[-1])
     return np.hstack([beta.reshape(len(beta), -1), between[:, *upper], within[:, *upper]])
@@ -86,7 +90,7 @@ def test_gibbs_gives_the_closed_form_for_equal_groups():
     rng = np.random.default_rng(1)
     data, prior = data_of(*split_plot(rng, 12, 3, 2, 3)), random_prior(rng, 2)
     exact = quantities(*closed_form(data, prior, 3).draw(4000, rng))
-    chained = quantities(*block_gibbs(data, prior, 3, 250, 16, 50, rng, False))
+    chained = quantities(*block_gibbs(data, prior, 3, 250, 16, 50, rng))
     for first, second in zip(exact.T, chained.T, strict=True):
         assert_same_distribution(first.reshape(16, -1), second.reshape(16, -1))
 
@@ -106,7 +110,7 @@ def test_gibbs_against_importance_sampling_with_dense_matrices(sizes, columns):
     weights = np.exp(logs - logs.max())
     weights /= weights.sum()
     betas = means + np.sqrt(np.einsum("nii->ni", spreads)) * rng.normal(size=means.shape)
-    found = quantities(*block_gibbs(data_of(X, Y, groups), prior, d, 200, 100, 50, rng, False))
+    found = quantities(*block_gibbs(data_of(X, Y, groups), prior, d, 200, 100, 50, rng))
     error = np.sqrt(np.sum(weights**2) + 3 / len(found))  # a third of the draws are effective
     assert error < 0.025
     for level in (0.15, 0.5, 0.85):
@@ -140,3 +144,17 @@ def test_a_correlation_quantile_against_its_stochastic_representation(dof, r):
     points = np.linspace(*chi.ppf([1e-13, 1 - 1e-13]), 2001)
     given_chi = np.nan_to_num(stats.nct.cdf(t, dof - 1, points * r / np.sqrt(1 - r**2)))
     assert np.trapezoid(given_chi * chi.pdf(points), points) == pytest.approx(0.025, abs=1e-6)
+
+
+def test_gibbs_is_calibrated():
+    """With the truth drawn from the prior, its rank among the posterior's draws is uniform."""
+    rng, d, ranks = np.random.default_rng(3), 5, []
+    prior, sizes = random_prior(rng, 2), [5, 1, 2, 2, 3, 1, 2]
+    X = np.column_stack([np.ones(16), rng.normal(size=16)])
+    for _ in range(200):
+        truth = [in_scipy(part).rvs(1, rng)[None] for part in (prior.between, prior.within)]
+        Y, groups = dense.simulate(rng, sizes, dense.pair_of(*truth, d)[0])
+        draws = block_gibbs(data_of(X, Y, groups), prior, d, 1, 9, 20, rng)
+        ranks.append(np.sum(quantities(*draws) < quantities(np.zeros((1, 2, 2)), *truth), axis=0))
+    counts = np.array([np.bincount(column, minlength=10) for column in np.transpose(ranks)])
+    assert stats.chisquare(counts, axis=1).pvalue.min() > 1e-3

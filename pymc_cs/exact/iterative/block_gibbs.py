@@ -57,13 +57,14 @@ class _Rows:
         return noise
 
 
-class _Chains:
-    """The state of all chains: within = root·rootᵀ and between = root·diag(ratios)·rootᵀ."""
+class BlockGibbs:
+    """Chains side by side. In each, within = root·rootᵀ and between = root·diag(ratios)·rootᵀ."""
 
     def __init__(
         self, data: BlockData, prior: BlockPrior, d: int, chains: int, rng: np.random.Generator
     ) -> None:
         self.rows = rows = _Rows(data, d)
+        self._data, self._rng = data, rng
         p, q = data.n_coefficients, data.n_outcomes
         self.dof = (
             prior.between.dof + len(data.sizes),
@@ -83,7 +84,7 @@ class _Chains:
         self.ratios = (2 + d * np.mean(means**2, axis=0)) ** rng.random((chains, q))
         self.root = np.tile(np.eye(q), (chains, 1, 1))
 
-    def sweep(
+    def _sweep(
         self, effect_noise: np.ndarray, latent_noise: np.ndarray, bartlett: np.ndarray
     ) -> np.ndarray:
         """Update the state, and return the coefficients that were drawn on the way: q × p each."""
@@ -113,38 +114,27 @@ class _Chains:
         self.root, self.ratios = self.root @ within @ rotation, singular**2
         return effects
 
+    def run(self, draws: int, tune: int, thin: int, progressbar: bool) -> BlockDraws:
+        """Go on for ``tune`` sweeps, then keep one in ``thin``: one chain's draws after another."""
+        data, rng, (chains, q) = self._data, self._rng, self.ratios.shape
+        p, total = data.n_coefficients, tune + draws * thin
+        effects, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
+        with tqdm(total=total, desc="Gibbs", delay=1, disable=not progressbar) as bar:
+            for block in blocks(total, chains * self.rows.outcomes.size):
+                batch = (block.stop - block.start, chains)
+                effect_noise = rng.standard_normal((*batch, q, p, 1))
+                latent_noise = self.rows.noise(batch, rng)
+                bartlett = [inverse_bartlett(dof, q, batch[0] * chains, rng) for dof in self.dof]
+                paired = np.reshape(bartlett, (2, *batch, q, q)).swapaxes(0, 1)
+                noises = zip(effect_noise, latent_noise, paired, strict=True)
+                for step, noise in enumerate(noises, block.start - tune):
+                    effect, (kept, skipped) = self._sweep(*noise), divmod(step, thin)
+                    if step >= 0 and not skipped:
+                        effects[:, kept], roots[:, kept] = effect, self.root
+                        ratios[:, kept, :, 0] = self.ratios
+                bar.update(batch[0])
 
-def block_gibbs(
-    data: BlockData,
-    prior: BlockPrior,
-    d: int,
-    draws: int,
-    chains: int,
-    tune: int,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> BlockDraws:
-    """Run the chains side by side, and return their draws one chain after another."""
-    p, q, total = data.n_coefficients, data.n_outcomes, tune + draws
-    state = _Chains(data, prior, d, chains, rng)
-    effects, roots, ratios = (np.empty((chains, total, q, width)) for width in (p, q, 1))
-    with tqdm(total=total, desc="Gibbs", delay=1, disable=not progressbar) as bar:
-        for block in blocks(total, chains * state.rows.outcomes.size):
-            batch = (block.stop - block.start, chains)
-            effect_noise = rng.standard_normal((*batch, q, p, 1))
-            latent_noise = state.rows.noise(batch, rng)
-            bartlett = [inverse_bartlett(dof, q, batch[0] * chains, rng) for dof in state.dof]
-            paired = np.reshape(bartlett, (2, *batch, q, q)).swapaxes(0, 1)
-            noises = zip(effect_noise, latent_noise, paired, strict=True)
-            for step, noise in enumerate(noises, block.start):
-                effects[:, step] = state.sweep(*noise)
-                roots[:, step], ratios[:, step, :, 0] = state.root, state.ratios
-            bar.update(batch[0])
-
-    def kept(values: np.ndarray) -> np.ndarray:
-        return values[:, tune:].reshape(chains * draws, *values.shape[2:])
-
-    within = kept(roots).mT @ state.unit
-    between = np.sqrt(kept(ratios)) * within
-    beta = data.ols + data.to_coefficients @ kept(effects).mT @ state.unit
-    return BlockDraws(beta, between.mT @ between, within.mT @ within)
+        within = np.concatenate(roots).mT @ self.unit
+        between = np.sqrt(np.concatenate(ratios)) * within
+        beta = data.ols + data.to_coefficients @ np.concatenate(effects).mT @ self.unit
+        return BlockDraws(beta, between.mT @ between, within.mT @ within)

@@ -18,7 +18,7 @@ from pymc_cs.models.blocks.graph import BlockGraph
 from pymc_cs.models.blocks.normals import NormalRows, shared_design
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters, quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
-from pymc_cs.posterior.blocks import quantities
+from pymc_cs.posterior.blocks.chains import run_chains
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.blocks.problem import BlockProblem
 
@@ -105,11 +105,14 @@ class SeveralOutcomes(Understood):
 
     def draw(self, method: str, request: Request) -> Drawn:
         graph, problem = self._graph, self._problem
-        draws = problem.draw(method, **vars(request))
-        if method == "gibbs":
-            table = quantities.diagnostics(problem, draws, request.chains)
-            if complaint := quantities.complaint(table, request.chains):
-                _log.warning(complaint)
+        # With nothing observed, the closed form is the prior, and there is nothing to augment.
+        if method == "gibbs" and (len(problem.sizes) or not self.conjugate):
+            run = run_chains(problem, **vars(request))
+            if run.complaint:
+                _log.warning(run.complaint)
+            draws = run.draws
+        else:
+            draws = problem.exact_draws(request.draws, request.chains, request.random_seed)
         beta = np.empty((len(draws.beta), self._places.size))
         beta[:, self._places] = draws.beta
         values = graph.split(beta)

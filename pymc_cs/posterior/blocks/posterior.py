@@ -1,6 +1,7 @@
 """``BlockCSPosterior``: the joint posterior of several outcomes."""
 
 import time
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,25 +11,10 @@ import pandas as pd
 from pymc_cs._arguments.checks import equal_tails
 from pymc_cs._compat import inference_data
 from pymc_cs.exact.prior import scale_multipliers
-from pymc_cs.exact.solutions.blocks import BlockDraws
 from pymc_cs.posterior import report
 from pymc_cs.posterior.blocks import quantities
+from pymc_cs.posterior.blocks.chains import DIAGNOSTICS, Chains, run_chains
 from pymc_cs.posterior.blocks.problem import BlockProblem
-
-
-@dataclass(frozen=True, eq=False)
-class Chains:
-    """One run of the Gibbs sampler."""
-
-    draws: BlockDraws
-    count: int
-    tune: int
-    progressbar: bool
-    diagnostics: pd.DataFrame
-
-    @property
-    def length(self) -> int:
-        return len(self.draws.within) // self.count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +118,7 @@ class BlockCSPosterior:
         The closed form's summary has no Monte Carlo error, so its table has no rows.
         """
         if self._chains is None:
-            return pd.DataFrame(columns=["ess_bulk", "ess_tail", "r_hat"], dtype=float)
+            return pd.DataFrame(columns=DIAGNOSTICS, dtype=float)
         return self._chains.diagnostics.copy()
 
     def sample(
@@ -154,13 +140,18 @@ class BlockCSPosterior:
             The type that ``pm.sample`` returns. ``posterior.attrs["cs_method"]`` is ``method``.
         """
         started, kept = time.perf_counter(), self._chains
-        if kept and draws is None and chains is None and random_seed is None:
-            chains, sampled = kept.count, kept.draws._replace(beta=kept.draws.beta.copy())
+        is_new = not (draws is None and chains is None and random_seed is None)
+        draws = (kept.length if kept else 1000) if draws is None else draws
+        chains = (kept.count if kept else 4) if chains is None else chains
+        if kept is None:
+            sampled = self._problem.exact_draws(draws, chains, random_seed)
+        elif is_new:
+            run = run_chains(self._problem, draws, chains, random_seed, kept.tune, kept.progressbar)
+            if run.complaint:
+                warnings.warn(run.complaint, stacklevel=2)
+            sampled = run.draws
         else:
-            draws = (kept.length if kept else 1000) if draws is None else draws
-            chains = (kept.count if kept else 4) if chains is None else chains
-            options = (kept.tune, kept.progressbar) if kept else (None, False)
-            sampled = self._problem.draw(self.method, draws, chains, random_seed, *options)
+            sampled = kept.draws._replace(beta=kept.draws.beta.copy())
         posterior = quantities.as_dataset(self._problem, sampled, int(chains))
         posterior.attrs |= {"cs_method": self.method, "cs_seconds": time.perf_counter() - started}
         return inference_data({"posterior": posterior})
@@ -168,9 +159,8 @@ class BlockCSPosterior:
     def _worst_diagnostics(self) -> dict[str, float]:
         if self._chains is None:
             return {}
-        table = self._chains.diagnostics
-        least = table[["ess_bulk", "ess_tail"]].to_numpy().min()
-        return {"min_ess": float(least), "max_r_hat": float(table["r_hat"].max())}
+        least, largest = self._chains.effective.min(), self._chains.diagnostics["r_hat"].max()
+        return {"min_ess": float(least), "max_r_hat": float(largest)}
 
     def _facts(self) -> dict[str, str]:
         problem, chains = self._problem, self._chains
@@ -183,7 +173,9 @@ class BlockCSPosterior:
         }
         if chains:
             least, largest = self._worst_diagnostics().values()
-            facts["Method"] = f"gibbs (MCMC: {chains.count} chain(s) of {chains.length:,} draws)"
+            run = f"{chains.count} chain(s) of {chains.length:,} draws"
+            thinning = f", {chains.thin} sweeps apart" if chains.thin > 1 else ""
+            facts["Method"] = f"gibbs (MCMC: {run}{thinning})"
             facts["Diagnostics"] = (
                 f"least effective draws {least:,.0f}, largest R-hat {largest:.3f}"
             )

@@ -8,13 +8,9 @@ import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs.exact.data.block_data import BlockData
-from pymc_cs.exact.iterative.block_gibbs import block_gibbs
 from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws, closed_form
 from pymc_cs.exact.wishart import BlockPrior
 from pymc_cs.posterior.drawing import generator
-
-# The chains start near the posterior and forget their start within tens of sweeps.
-TUNE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,26 +35,13 @@ class BlockProblem:
     def closed_form(self) -> BlockClosedForm | None:
         return closed_form(self.data, self.prior, self.d)
 
+    def exact_draws(self, draws: int, chains: int, random_seed: Any) -> BlockDraws:
+        assert self.closed_form is not None
+        count = whole_number("draws", draws, 1) * whole_number("chains", chains, 1)
+        return self.closed_form.draw(count, generator(random_seed))
+
     @property
     def pairs(self) -> list[str]:
         """The pairs of outcomes, in the order of ``np.triu_indices``."""
         names = self.outcomes
         return [f"{first}, {second}" for i, first in enumerate(names) for second in names[i + 1 :]]
-
-    def draw(
-        self,
-        method: str,
-        draws: int,
-        chains: int,
-        random_seed: Any,
-        tune: int | None,
-        progressbar: bool,
-    ) -> BlockDraws:
-        """``chains`` × ``draws`` draws, by ``"gibbs"`` or else from the closed form."""
-        draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
-        rng = generator(random_seed)
-        # With nothing observed, every Gibbs step is a fresh draw from the prior.
-        if self.closed_form is not None and (method != "gibbs" or not len(self.sizes)):
-            return self.closed_form.draw(chains * draws, rng)
-        tune = whole_number("tune", TUNE if tune is None else tune, 0)
-        return block_gibbs(self.data, self.prior, self.d, draws, chains, tune, rng, progressbar)

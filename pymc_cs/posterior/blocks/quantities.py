@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_cs.exact import cone
 from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws
@@ -12,10 +11,8 @@ from pymc_cs.exact.summaries.correlations import correlation_marginals
 from pymc_cs.exact.summaries.student import linear_marginals
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.datasets import ENTRIES, draw_set
-from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN
 
 CORRELATIONS = ("within_correlation", "between_correlation")
-_LARGEST_R_HAT = 1.01
 
 
 def names(problem: BlockProblem) -> list[str]:
@@ -42,7 +39,7 @@ def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
 
 
 def sampled_summary(draws: BlockDraws, d: int, levels: np.ndarray) -> np.ndarray:
-    values = _columns(draws, d)
+    values = columns(draws, d)
     quantiles = np.quantile(values, levels, axis=0).T
     return np.column_stack([values.mean(0), values.std(0), quantiles, (values > 0).mean(0)])
 
@@ -59,7 +56,8 @@ def _reported(draws: BlockDraws, d: int) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _columns(draws: BlockDraws, d: int) -> np.ndarray:
+def columns(draws: BlockDraws, d: int) -> np.ndarray:
+    """Draws × ``names``."""
     return np.hstack([array.reshape(len(array), -1) for array in _reported(draws, d).values()])
 
 
@@ -75,27 +73,3 @@ def as_dataset(problem: BlockProblem, draws: BlockDraws, chains: int) -> Any:
     labels = {"term": problem.terms, "pair": problem.pairs, "entry": ENTRIES}
     labels |= {"outcome": problem.outcomes, "other_outcome": problem.outcomes}
     return draw_set(arrays, chains, dims, {dim: np.array(item) for dim, item in labels.items()})
-
-
-def diagnostics(problem: BlockProblem, draws: BlockDraws, chains: int) -> pd.DataFrame:
-    import arviz as az
-
-    chained = draw_set({"x": _columns(draws, problem.d)}, chains, {}, {})
-    columns = {
-        "ess_bulk": az.ess(chained, method="bulk")["x"],
-        "ess_tail": az.ess(chained, method="tail", prob=(0.05, 0.95))["x"],
-        "r_hat": az.rhat(chained)["x"] if chains > 1 else np.nan,
-    }
-    return pd.DataFrame(columns, names(problem))
-
-
-def complaint(table: pd.DataFrame, chains: int) -> str | None:
-    """Why chains with these diagnostics should not be trusted, if they should not."""
-    effective = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
-    if effective.min() < ENOUGH_PER_CHAIN * chains:
-        cause = f"hold only about {effective.min():.0f} effective draws of {effective.idxmin()}"
-    elif table["r_hat"].max() > _LARGEST_R_HAT:
-        cause = f"disagree on {table['r_hat'].idxmax()} (R-hat {table['r_hat'].max():.3f})"
-    else:
-        return None
-    return f"The Gibbs chains {cause}. Raise `draws`."

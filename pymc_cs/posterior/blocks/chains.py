@@ -1,0 +1,93 @@
+"""Running the Gibbs sampler of several outcomes until its draws are worth summarising."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs.exact.iterative.block_gibbs import BlockGibbs
+from pymc_cs.exact.solutions.blocks import BlockDraws
+from pymc_cs.posterior.blocks import quantities
+from pymc_cs.posterior.blocks.problem import BlockProblem
+from pymc_cs.posterior.datasets import draw_set
+from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN, generator
+
+TUNE = 200
+DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat"]
+_LARGEST_R_HAT = 1.01
+# The share of effective draws below which the chains go on, and the share that they then aim at.
+_TOO_FEW, _AIM = 0.15, 0.3
+_MOST_THINNING = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """One run of the sampler, which kept one sweep in ``thin``."""
+
+    draws: BlockDraws
+    count: int
+    tune: int
+    thin: int
+    progressbar: bool
+    diagnostics: pd.DataFrame
+
+    @property
+    def length(self) -> int:
+        return len(self.draws.within) // self.count
+
+    @property
+    def effective(self) -> pd.Series:
+        return self.diagnostics[DIAGNOSTICS[:2]].min(axis=1).fillna(0)
+
+    @property
+    def complaint(self) -> str | None:
+        """Why these chains should not be trusted, if they should not."""
+        effective, r_hat = self.effective, self.diagnostics["r_hat"]
+        if effective.min() < ENOUGH_PER_CHAIN * self.count:
+            cause = f"hold only about {effective.min():.0f} effective draws of {effective.idxmin()}"
+        elif r_hat.max() > _LARGEST_R_HAT:
+            cause = f"disagree on {r_hat.idxmax()} (R-hat {r_hat.max():.3f})"
+        else:
+            return None
+        return f"The Gibbs chains {cause}. Raise `draws`."
+
+
+def run_chains(
+    problem: BlockProblem,
+    draws: int,
+    chains: int,
+    random_seed: Any,
+    tune: int | None,
+    progressbar: bool,
+) -> Chains:
+    """Where a group's mean says little of its level, sweeps are cheap but move little.
+
+    A run that shows this becomes the warm-up of a longer one, which is thinned to the same length.
+    """
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+    tune = whole_number("tune", TUNE if tune is None else tune, 0)
+    sampler = BlockGibbs(problem.data, problem.prior, problem.d, chains, generator(random_seed))
+    thin = 1
+    while True:
+        sampled = sampler.run(draws, tune if thin == 1 else 0, thin, progressbar)
+        table = _diagnostics(problem, sampled, chains)
+        run = Chains(sampled, chains, tune, thin, progressbar, table)
+        share = max(run.effective.min(), 1) / (chains * draws)
+        if share >= _TOO_FEW or thin == _MOST_THINNING or draws < ENOUGH_PER_CHAIN:
+            return run
+        thin = min(int(np.ceil(thin * min(_AIM / share, 16))), _MOST_THINNING)
+
+
+def _diagnostics(problem: BlockProblem, draws: BlockDraws, chains: int) -> pd.DataFrame:
+    import arviz as az
+
+    table = pd.DataFrame(np.nan, quantities.names(problem), DIAGNOSTICS)
+    chained = draw_set({"x": quantities.columns(draws, problem.d)}, chains, {}, {})
+    if chained.sizes["draw"] >= 4:  # the fewest that ArviZ takes
+        table["ess_bulk"] = az.ess(chained, method="bulk")["x"].to_numpy()
+        table["ess_tail"] = az.ess(chained, method="tail", prob=(0.05, 0.95))["x"].to_numpy()
+        if chains > 1:
+            table["r_hat"] = az.rhat(chained)["x"].to_numpy()
+    return table
