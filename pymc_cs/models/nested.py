@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.distributions.nested import strata
-from pymc_cs.distributions.nested.forms import logp_by_group
 from pymc_cs.exact.data.grouped_data import GroupedData
 from pymc_cs.exact.data.groupings import Groupings
 from pymc_cs.exact.errors import CollinearColumns, ImproperPosteriorError
@@ -15,7 +14,6 @@ from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.solutions.solve_several import MOST_GROUPINGS, solve_several
 from pymc_cs.models.reading.nested import NestedReading
 from pymc_cs.models.reading.variables import quoted
-from pymc_cs.models.results.over_draws import evaluate_over_draws
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import generator
 
@@ -73,7 +71,7 @@ class Nested(Understood):
     def log_evidence(self) -> float | None:
         if self.graph.means or self._solution is None:
             return None
-        return self._solution.log_evidence + self.reading.rows.log_jacobian
+        return self._solution.log_evidence + float(self.reading.rows.log_jacobians.sum())
 
     def draw(self, method: str, request: Request) -> Drawn:
         count, rng = request.chains * request.draws, generator(request.random_seed)
@@ -90,9 +88,21 @@ class Nested(Understood):
         return Drawn({item: values[item].astype(item.dtype) for item in self.graph.model.free_RVs})
 
     def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray]:
-        observed = {item: self.graph.model.rvs_to_values[item] for item in self.graph.observed}
-        arrays = evaluate_over_draws([*map(logp_by_group, observed)], drawn.values, observed)
-        return {item.name: array for item, array in zip(observed, arrays, strict=True)}
+        parts = strata.components_of(drawn.values[self.graph.prior].astype(float))
+        count = len(parts)
+        pieces = [drawn.values[item].reshape(count, -1) for item in self.graph.means]
+        logs = np.empty((count, 0))
+        if self._data is not None:
+            beta = np.hstack([logs, *pieces])
+            logs = self._data.outermost_log_likelihood(beta, parts[:, 0], parts[:, 1:])
+            logs += self.reading.rows.log_jacobians
+        result = {}
+        for name, occupied in self.reading.occupied.items():
+            own, logs = np.hsplit(logs, [occupied.sum()])
+            flat = np.zeros((count, occupied.size))
+            flat[:, occupied.ravel()] = own
+            result[name] = flat.reshape(count, *occupied.shape)
+        return result
 
 
 def _undetermined(terms: list[str]) -> ImproperPosteriorError:

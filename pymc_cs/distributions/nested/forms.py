@@ -25,11 +25,6 @@ class WideNestedRV(GroupedRV):
     extended_signature = _wide_signature(2)
     _print_name = print_name(name)
 
-    @staticmethod
-    def logp_by_group(value: Any, mu: Any, cov: Any, d: Any, widths: Any) -> TensorVariable:
-        depth = d.type.shape[0]
-        return chain.logp_by_group(Wide(depth), value, mu, cov, d).sum(tuple(range(-depth, 0)))
-
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
         mu, cov, d, widths = params
@@ -45,8 +40,9 @@ class WideNested(Continuous):
         return pt.full((*size, *_lengths(widths)), mu)
 
     def logp(value: Any, mu: Any, cov: Any, d: Any, widths: Any) -> TensorVariable:
-        logp = WideNestedRV.logp_by_group(value, mu, cov, d, widths)
-        return chain.checked(Wide(d.type.shape[0]), logp, value, cov, d)
+        layout = Wide(d.type.shape[0])
+        logp = chain.logp_by_group(layout, value, mu, cov, d).sum(tuple(range(-layout.depth, 0)))
+        return chain.checked(layout, logp, value, cov, d)
 
 
 @cache
@@ -102,9 +98,3 @@ def is_nested_normal(op: Any) -> bool:
     if isinstance(op, WideNestedRV):
         return type(op) is wide_form(op.ndim_supp).rv_type
     return type(op) is LongNestedRV
-
-
-def logp_by_group(variable: TensorVariable) -> TensorVariable:
-    """The log density of each outermost group of a variable, in either form."""
-    op = variable.owner.op
-    return op.logp_by_group(variable, *op.dist_params(variable.owner))

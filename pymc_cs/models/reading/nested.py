@@ -29,7 +29,8 @@ class NestedRows(NamedTuple):
 
     z: np.ndarray
     codes: np.ndarray
-    log_jacobian: float
+    #: Of the scaling, for each outermost group.
+    log_jacobians: np.ndarray
 
 
 class NestedReading:
@@ -50,6 +51,8 @@ class NestedReading:
         shapes, scales = numbers[0, ::-1], (numbers[1] * strata.multipliers(self.d))[::-1]
         #: Its groupings are innermost first.
         self.prior = StrataPrior(shapes[1:], scales[1:], (shapes[0], scales[0]))
+        #: For each observed variable, which of its outermost groups have a member.
+        self.occupied: dict[str, np.ndarray] = {}
         self.rows = self._joined([self._rows(variable) for variable in variables.observed])
 
     def _joined(self, parts: list[NestedRows]) -> NestedRows:
@@ -59,8 +62,8 @@ class NestedReading:
             z.append(part.z)
             codes.append(start + part.codes)
             start += len(part.z)
-        total = sum(part.log_jacobian for part in parts)
-        return NestedRows(np.vstack(z), _renumbered(np.hstack(codes)), total)
+        log_jacobians = np.concatenate([np.empty(0), *(part.log_jacobians for part in parts)])
+        return NestedRows(np.vstack(z), _renumbered(np.hstack(codes)), log_jacobians)
 
     def _rows(self, variable: Variable) -> NestedRows:
         graph, name = self.graph, repr(variable.name)
@@ -98,8 +101,11 @@ class NestedReading:
                 f"{name} has groups of up to {tuple(needed.tolist())}, more than "
                 f"d={tuple(np.minimum(d, self.d).tolist())}; give {graph.prior.name!r} a larger d."
             )
+        group_shape = (*batch, layout[0].max() + 1) if is_long else batch
+        occupied = self.occupied[variable.name] = np.zeros(group_shape, dtype=bool)
+        occupied.flat[items * group_shape[-1] + inner[0] if is_long else items] = True
         sds = np.sqrt(np.broadcast_to(multiple, batch).ravel())[items]
-        return NestedRows(z / sds[:, None], codes, -float(np.log(sds).sum()))
+        return NestedRows(z / sds[:, None], codes, -np.bincount(codes[0], np.log(sds)))
 
     def _multiple(self, variable: Variable, cov: Variable) -> np.ndarray:
         """The positive multiple of the prior that each covariance of the batch is."""
