@@ -14,6 +14,7 @@ NAMES = [
     "groupings",
     "first_call",
     "gradient",
+    "nested_gradient",
     "fallback",
     "scale",
     "many",
