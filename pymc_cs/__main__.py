@@ -19,7 +19,7 @@ def analyse(title: str, yields: pd.DataFrame) -> None:
         cs.CSNormal("yield", mu=mu, cov=sigma, observed=yields)
         posterior = cs.recognize().posterior
         idata = cs.sample(5000, random_seed=1, target_accept=0.9, progressbar=False)
-    assert posterior is not None
+    assert isinstance(posterior, cs.CSPosterior)
     share = float((idata.posterior["icc"] <= 0).mean())
     print(f"Method: {idata.posterior.attrs['cs_method']}")
     print(az.summary(idata, round_to=3).to_string())

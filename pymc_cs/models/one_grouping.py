@@ -3,20 +3,23 @@
 from typing import Any
 
 import numpy as np
+from pymc.distributions.continuous import FlatRV
+from pytensor.graph.basic import Variable
 
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.exact.solutions.solution import Draws
 from pymc_cs.models import reduced
 from pymc_cs.models.reading.conjugate import Reading
-from pymc_cs.models.reading.variables import quoted
+from pymc_cs.models.reading.graph import ModelGraph
+from pymc_cs.models.reading.variables import op_type, quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import draw
 from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
 
 
 class OneGrouping(Understood):
-    def __init__(self, model: Any) -> None:
-        self.reading = reading = Reading(model)
+    def __init__(self, model: Any, prior: Variable) -> None:
+        self.reading = reading = Reading(model, prior)
         try:
             self._posterior = posterior_of(reading.source, reading.prior, prior_name=None)
         except ImproperPosteriorError as error:
@@ -35,6 +38,10 @@ class OneGrouping(Understood):
     @property
     def gibbs(self) -> bool:
         return True
+
+    @property
+    def log_evidence(self) -> float | None:
+        return log_evidence_of([self._posterior], self.reading.graph)
 
     @property
     def posterior(self) -> CSPosterior:
@@ -58,6 +65,13 @@ class OneGrouping(Understood):
             draws=request.draws, chains=request.chains, random_seed=request.random_seed, **kwargs
         )
         return Drawn(self.reading.free_values(draws), draws, groups)
+
+
+def log_evidence_of(posteriors: list[CSPosterior], graph: ModelGraph) -> float | None:
+    """None unless every prior is proper."""
+    total = float(sum(item.log_evidence for item in posteriors))
+    is_flat = any(op_type(item) is FlatRV for item in graph.means)
+    return None if is_flat or np.isnan(total) else total
 
 
 def _why_conjugate(reading: Reading) -> str:

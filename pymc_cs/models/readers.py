@@ -3,20 +3,49 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.blocks.reader import SeveralOutcomes
 from pymc_cs.models.nested import Nested
 from pymc_cs.models.one_grouping import OneGrouping
-from pymc_cs.models.reading.variables import NotUnderstood, OtherKind, require_valid_groups
+from pymc_cs.models.reading.variables import (
+    PRIORS,
+    NotUnderstood,
+    OtherKind,
+    blaming,
+    op_type,
+    require_valid_groups,
+)
+from pymc_cs.models.several_arms import Improper, SeveralArms
 from pymc_cs.models.understood import Understood
+
+
+def _normal_model(model: Any) -> Understood:
+    """As a conjugate model if its priors on the cone allow, and otherwise as a hierarchy."""
+    priors = [item for item in model.free_RVs if op_type(item) in PRIORS]
+    not_closed = ""
+    try:
+        if len(priors) == 1 and priors[0].ndim == 1:
+            return _attempt(OneGrouping, model, priors[0])
+        if priors:
+            return _attempt(SeveralArms, model, priors)
+    except Improper:
+        raise
+    except NotUnderstood as error:
+        not_closed = str(error)
+    from pymc_cs.models.hierarchy.understood import Hierarchy  # a closed form need not wait for it
+
+    try:
+        return _attempt(Hierarchy, model, not_closed)
+    except NotUnderstood as error:
+        # Reasons that open alike are about one and the same fault.
+        is_repeated = not_closed.split()[:3] == str(error).split()[:3]
+        raise NotUnderstood(f"{'' if is_repeated else not_closed} {error}".strip()) from None
+
 
 READERS: tuple[Callable[[Any], Understood], ...] = (
     # Those for a distribution of their own go first.
     SeveralOutcomes,
     Nested,
-    OneGrouping,
+    _normal_model,
 )
 
 
@@ -29,14 +58,12 @@ def examine(model: Any) -> Understood:
     refusals: list[NotUnderstood] = []
     for reader in READERS:
         try:
-            with np.errstate(all="ignore"):  # what comes out infinite is refused by name
-                return reader(model)
+            return _attempt(reader, model)
         except NotUnderstood as error:
             refusals.append(error)
-        except ImproperPosteriorError:
-            raise
-        except Exception as error:
-            # Any op may be in the graph, and may fail at a stand-in where a sampler would not.
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            refusals.append(NotUnderstood(f"The model's graph could not be evaluated ({cause})."))
-    raise next((error for error in refusals if not isinstance(error, OtherKind)), refusals[-1])
+    raise next(error for error in refusals if not isinstance(error, OtherKind))
+
+
+def _attempt(reader: Callable[..., Understood], *arguments: Any) -> Understood:
+    with blaming("The model's graph"):
+        return reader(*arguments)

@@ -9,6 +9,7 @@ from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.readers import examine
 from pymc_cs.models.reading.variables import NotUnderstood
+from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.posterior import CSPosterior
 
 
@@ -22,14 +23,17 @@ class Conjugacy:
         Whether the posterior has a closed form.
     reason : str
         Why; if not, the variable at fault and what would mend it.
-    posterior : CSPosterior or None
+    posterior : CSPosterior, BlockCSPosterior or None
         The exact posterior. It is there for conjugate models, and for those that need only the
-        one-dimensional integral of ``sample(method="exact")``.
+        one-dimensional integral of ``sample(method="exact")``, if they have one pair.
+    exact : bool
+        Whether ``sample(method="exact")`` will work. If not, ``reason`` names the variable.
     """
 
     conjugate: bool
     reason: str
-    posterior: CSPosterior | None = None
+    posterior: CSPosterior | BlockCSPosterior | None = None
+    exact: bool = False
 
     def __bool__(self) -> bool:
         return self.conjugate
@@ -49,6 +53,7 @@ def recognize(model: Any = None) -> Conjugacy:
     """Find out whether a model's posterior is exact, without compiling or sampling anything.
 
     Values in ``pm.Data`` are read now. Whatever is not fully understood counts as not conjugate.
+    Where an exact posterior needs an integral, that is computed, to see that it passes its checks.
 
     Parameters
     ----------
@@ -67,4 +72,5 @@ def recognize(model: Any = None) -> Conjugacy:
         understood = examine(current_model(model))
     except (NotUnderstood, InvalidGroups, ImproperPosteriorError) as error:
         return Conjugacy(False, str(error))
-    return Conjugacy(understood.conjugate, understood.reason, understood.posterior)
+    exact = understood.exact  # first, for the reason to tell what became of the integral
+    return Conjugacy(understood.conjugate, understood.reason, understood.posterior, exact)

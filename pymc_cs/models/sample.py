@@ -39,11 +39,14 @@ def sample(
         By default, the model of the enclosing ``with`` block.
     method : {"auto", "conjugate", "exact", "nuts", "gibbs"}
         ``"auto"`` takes the closed form if the model is conjugate, and otherwise logs why and runs
-        NUTS. ``"conjugate"`` insists on the closed form. ``"exact"`` also accepts unequal groups
-        and any flat linear mean. ``"gibbs"`` is data augmentation, for the same models.
+        NUTS. ``"conjugate"`` insists on the closed form. ``"exact"`` also solves any model that is
+        normal and linear given up to four parameters, such as a hierarchical model's sds, whatever
+        their priors. ``"gibbs"`` is data augmentation, for priors on the cone with flat or
+        conjugate means.
     random_seed : int or numpy.random.Generator, optional
     log_likelihood : bool
-        Add the log-likelihood of each group that has a member, for ``az.loo``.
+        Add the log-likelihood, for ``az.loo``: of each row or, for a ``CSNormal``, of each group
+        that has a member.
     **pm_sample_kwargs
         Passed to ``pm.sample``. The exact methods honour ``var_names`` and ``idata_kwargs`` and
         ignore the rest; Gibbs also uses ``tune`` and ``progressbar``.
@@ -52,14 +55,15 @@ def sample(
     -------
     arviz.InferenceData or xarray.DataTree
         As ``pm.sample`` returns. ``posterior.attrs["cs_method"]`` is ``"conjugate"``,
-        ``"quadrature"``, ``"nuts"`` or ``"gibbs"``.
+        ``"quadrature"``, ``"nuts"`` or ``"gibbs"``. With exact draws and proper priors,
+        ``posterior.attrs["cs_log_evidence"]`` is the log marginal likelihood.
 
     Raises
     ------
     NotConjugateError
         If the model does not allow the method that was asked for.
     ImproperPosteriorError
-        If the model is understood and its posterior is improper, whatever the method.
+        If the model has one prior on the cone and an improper posterior, whatever the method.
 
     Examples
     --------
@@ -105,7 +109,7 @@ def sample(
     elif understood and method == "gibbs":
         raise NotConjugateError(f"There is no Gibbs sampler for this model. {reason}")
     else:
-        raise NotConjugateError(reason)
+        raise NotConjugateError(understood.reason if understood else reason)
 
     idata = _finished(groups, model, output)
     attrs = idata.posterior.attrs
@@ -126,10 +130,12 @@ def _from_draws(results: Results, understood: Understood | None, drawn: Drawn) -
     return groups
 
 
-def _log_likelihood(results: Results, understood: Understood | None, drawn: Drawn) -> Any:
+def _log_likelihood(
+    results: Results, understood: Understood | None, drawn: Drawn, may_compile: bool = False
+) -> Any:
     arrays = understood.log_likelihood(drawn) if understood else None
     if arrays is None:
-        return results.log_likelihood_of_any_model(drawn.values)
+        return results.log_likelihood_of_any_model(drawn.values, may_compile)
     return results.log_likelihood(arrays)
 
 
@@ -153,7 +159,7 @@ def _from_nuts(
     if output.log_likelihood:
         results.chains = groups["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
         drawn = Drawn(results.free_values(groups["posterior"]))
-        groups["log_likelihood"] = _log_likelihood(results, understood, drawn)
+        groups["log_likelihood"] = _log_likelihood(results, understood, drawn, may_compile=True)
     if output.var_names is not None:
         kept = [name for name in groups["posterior"].data_vars if name in output.var_names]
         groups["posterior"] = groups["posterior"][kept]

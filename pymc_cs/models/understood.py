@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.posterior import CSPosterior
 
 
@@ -72,8 +73,8 @@ class Understood(ABC):
         return None
 
     @property
-    def posterior(self) -> CSPosterior | None:
-        """The posterior, for a model that ``CSPosterior`` can describe."""
+    def posterior(self) -> CSPosterior | BlockCSPosterior | None:
+        """The posterior, for a model that one of those classes can describe."""
         return None
 
     @abstractmethod

@@ -1,5 +1,7 @@
 """Whenever ``recognize`` says yes, the model's own density must agree with it."""
 
+from contextlib import suppress
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -12,7 +14,9 @@ from scipy import stats
 import pymc_cs as cs
 from pymc_cs.exact.solutions.solution import Draws
 from pymc_cs.models.readers import examine
+from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.posterior.posterior import solution_of
+from tests.models.hierarchies import assert_right_given_theta
 from tests.stack import PYTHON
 
 D, N = 3, 5
@@ -177,6 +181,9 @@ SPOILERS = {
 }
 
 
+SOLVED_OTHERWISE = {"independent mean", "fixed MvNormal mean", "jitter", "heteroscedastic"}
+
+
 def bad(mu, **scale):
     pm.MvNormal("bad", mu * np.ones(D), **scale, observed=Y)
 
@@ -251,7 +258,10 @@ def names(options):
 def test_generated_models_are_solved_rightly_or_refused(prior, mean, likelihood, spoiler):
     model = build(prior, mean, likelihood, spoiler)
     if spoiler:
-        assert cs.recognize(model).posterior is None
+        with suppress(NotUnderstood):
+            assert examine(model).posterior is None
+            if spoiler in SOLVED_OTHERWISE and prior != "untransformed":
+                assert_right_given_theta(model, count=300)
     else:
         assert_sound(model)
 
@@ -296,7 +306,6 @@ def test_every_spoiler_is_refused_by_name(prior, spoiler):
             ),
             "transform",
         ),
-        (lambda: cs.CSCovariance("s", D, (2, 2), (1, 1), shape=(N, 2)), "batch"),
         (lambda: cs.CSCovariance("s", D, (2, -2), (1, 1)), "invalid"),
     ],
 )

@@ -215,13 +215,13 @@ def test_an_improper_posterior_is_refused_on_every_path(method):
     assert "improper" in cs.recognize(unused).reason
 
 
-def test_a_model_that_is_not_understood_goes_to_nuts_with_the_same_keywords(caplog):
+def test_a_model_with_no_closed_form_goes_to_nuts_with_the_same_keywords(caplog):
     data = cs.datasets.dyestuff2(cut=True)
     with pm.Model() as model:
         sigma, mu = cs.CSCovariance("sigma", 5, (2, 2), (4, 20)), pm.Normal("mu", 5, 3)
         cs.CSNormal("y", mu, sigma, groups=data["Batch"], observed=data["Yield"])
         pm.Normal("extra", mu, observed=[5.0, 6.0])
-    for method in ("exact", "gibbs"):
+    for method in ("conjugate", "gibbs"):
         with pytest.raises(cs.NotConjugateError, match="'extra'"):
             cs.sample(model=model, method=method)
     idata = cs.sample(100, model=model, log_likelihood=True, var_names=["mu", "sigma"], **NUTS)

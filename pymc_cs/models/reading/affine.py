@@ -47,7 +47,7 @@ class NotAffine(Exception):
 
     def __init__(self, node: Apply) -> None:
         super().__init__()
-        self.operation = type(core_op(node)).__name__.lower()
+        self.node, self.operation = node, operation(node)
 
 
 def core_op(node: Apply) -> Any:
@@ -57,23 +57,36 @@ def core_op(node: Apply) -> Any:
     return node.op.core_op if isinstance(node.op, Blockwise) else node.op
 
 
+def operation(node: Apply) -> str:
+    return type(core_op(node)).__name__.lower()
+
+
 def op_name(node: Apply) -> str | None:
     """The class name of one of PyTensor's own ops, some of which change modules between stacks."""
     kind = type(core_op(node))
     return kind.__name__ if kind.__module__.startswith("pytensor.") else None
 
 
-def _rounds(node: Apply) -> bool:
+def rounds(node: Apply) -> bool:
     """Whether the node works in integers, or in floats that are coarser than the model's."""
     types = [getattr(output.type, "dtype", None) for output in node.outputs]
     types.append(getattr(core_op(node), "acc_dtype", None))
     return any(dtype not in (None, "float64", pytensor.config.floatX) for dtype in types)
 
 
-def _summands(node: Apply) -> list[int]:
+def rearranges(node: Apply) -> bool:
+    """Whether a linear node only copies entries, and adds none up."""
+    op = core_op(node)
+    if op_name(node) in _ASSIGNING:
+        return bool(op.set_instead_of_inc)
+    copies = (*_REARRANGES_ITS_FIRST_INPUT, basic.Join, basic.MakeVector, extra_ops.FillDiagonal)
+    return isinstance(op, copies) or op_name(node) in _INDEXING
+
+
+def summands(node: Apply) -> list[int]:
     """The inputs in which the node is jointly linear."""
     op, everything = core_op(node), list(range(len(node.inputs)))
-    if _rounds(node):
+    if rounds(node):
         return []
     if isinstance(op, scalar.Add | scalar.Sub | scalar.Neg | scalar.Identity | scalar.Cast):
         return everything
@@ -93,7 +106,7 @@ def _summands(node: Apply) -> list[int]:
     return []
 
 
-def _multiplicands(node: Apply) -> list[int]:
+def multiplicands(node: Apply) -> list[int]:
     """The inputs in which the node is linear while all the others are held fixed."""
     op = core_op(node)
     if isinstance(op, scalar.Mul | Dot):
@@ -142,8 +155,8 @@ class Dependence:
 
     def require_affine(self) -> None:
         for node, positions in self.steps.items():
-            is_product = len(positions) == 1 and positions[0] in _multiplicands(node)
-            if not (is_product or set(positions) <= set(_summands(node))):
+            is_product = len(positions) == 1 and positions[0] in multiplicands(node)
+            if not (is_product or set(positions) <= set(summands(node))):
                 raise NotAffine(node)
 
     def offset(self, zeros: Mapping[Variable, np.ndarray]) -> np.ndarray:
@@ -160,11 +173,11 @@ class Dependence:
             return value if keep_constants else np.zeros_like(value)
         values = dict(start)
         for node, positions in self.steps.items():
-            summands, inputs = _summands(node), []
+            linear, inputs = summands(node), []
             for position, item in enumerate(node.inputs):
                 if position in positions:
                     inputs.append(values[item])
-                elif position in summands and not keep_constants:
+                elif position in linear and not keep_constants:
                     inputs.append(np.zeros_like(self._constant(item)))
                 else:
                     inputs.append(self._constant(item))
@@ -181,4 +194,4 @@ def _keeps_its_shape(node: Apply, positions: list[int]) -> bool:
         return True
     if type(core_op(node)).__module__.startswith(_LINEAR_ALGEBRA):
         return True
-    return set(positions) <= {*_summands(node), *_multiplicands(node)}
+    return set(positions) <= {*summands(node), *multiplicands(node)}

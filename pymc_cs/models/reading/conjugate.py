@@ -15,22 +15,25 @@ from pymc_cs.models.reading.graph import ModelGraph
 from pymc_cs.models.reading.model_source import ModelSource, Template
 from pymc_cs.models.reading.normals import read_normal
 from pymc_cs.models.reading.residual import occupied_groups
-from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters, sort_variables
+from pymc_cs.models.reading.variables import (
+    NotUnderstood,
+    Variables,
+    means_beside,
+    op_type,
+    parameters,
+)
 
 
 class Reading:
     """A model that was understood. Building one raises ``NotUnderstood`` for any other."""
 
-    def __init__(self, model: Any) -> None:
-        variables = sort_variables(model)
-        if variables.prior.ndim != 1:
-            raise NotUnderstood(
-                f"{variables.prior.name!r} is a batch of matrices; an exact posterior needs one."
-            )
+    def __init__(self, model: Any, prior: Variable) -> None:
+        variables = Variables(prior, means_beside(model, [prior]), list(model.observed_RVs))
         self.model, self.graph = model, ModelGraph(model, variables, np.array([1.0, 0.0]))
         graph = self.graph
-        self.is_precision = op_type(graph.prior) is CSPrecisionRV
-        self.d, self.prior = self._read_prior()
+        self.is_precision = op_type(prior) is CSPrecisionRV
+        (self.prior,) = read_priors(graph, prior)
+        self.d = self.prior.d or 0
         # For each observed variable, the shape of its groups and which of them have a member.
         self._layouts: dict[str, tuple[tuple[int, ...], np.ndarray]] = {}
         contributions, template = [], None
@@ -51,11 +54,8 @@ class Reading:
 
     def free_values(self, draws: Draws) -> dict[Variable, np.ndarray]:
         """The model's free variables, from draws of the coefficients and the eigenvalues."""
-        between, within = draws.between, draws.within
-        if self.is_precision:
-            between, within = 1 / between, 1 / within
         values = self.graph.split(draws.beta)
-        values[self.graph.prior] = np.stack(cone.entries(between, within, self.d), axis=-1)
+        values[self.graph.prior] = pairs_of(self.graph.prior, draws, self.d)
         return {item: values[item].astype(item.dtype) for item in self.model.free_RVs}
 
     def draws_of(self, values: dict[Variable, np.ndarray]) -> Draws:
@@ -78,16 +78,28 @@ class Reading:
                 result[contribution.name] = values.reshape(len(values), *shape)
         return result
 
-    def _read_prior(self) -> tuple[int, CSPrior]:
-        variable = self.graph.prior
-        d, *pairs = (self.graph.fixed(item, "prior", variable) for item in parameters(variable))
-        d, numbers = int(d), np.array(pairs, dtype=float)
-        is_improper = op_type(variable) is CSImproperRV
-        if d < 2 or not np.isfinite(numbers).all() or not (is_improper or (numbers > 0).all()):
-            raise NotUnderstood(
-                f"The parameters of {variable.name!r} are invalid: d must be at least 2, and alpha "
-                f"and lam positive and finite; got d={d} and {numbers.tolist()}."
-            )
-        if is_improper:
-            return d, CSPrior((numbers[0, 0], 0), (numbers[0, 1], 0), d)
-        return d, (prior_of_precision if self.is_precision else prior_of_covariance)(d, *numbers)
+
+def read_priors(graph: ModelGraph, variable: Variable) -> list[CSPrior]:
+    """One for each pair of the variable."""
+    d, *pairs = (graph.fixed(item, "prior", variable) for item in parameters(variable))
+    shape = graph.known[variable].shape
+    d, numbers = int(d), np.array([np.broadcast_to(item, shape) for item in pairs], dtype=float)
+    is_improper = op_type(variable) is CSImproperRV
+    if d < 2 or not np.isfinite(numbers).all() or not (is_improper or (numbers > 0).all()):
+        raise NotUnderstood(
+            f"The parameters of {variable.name!r} are invalid: d must be at least 2, and alpha "
+            f"and lam positive and finite; got d={d} and {numbers.tolist()}."
+        )
+    items = numbers.reshape(len(pairs), -1, 2).swapaxes(0, 1)
+    if is_improper:
+        return [CSPrior((alpha[0], 0), (alpha[1], 0), d) for (alpha,) in items]
+    build = prior_of_precision if op_type(variable) is CSPrecisionRV else prior_of_covariance
+    return [build(d, *item) for item in items]
+
+
+def pairs_of(variable: Variable, draws: Draws, d: int) -> np.ndarray:
+    """The values of a prior's variable, which may be a precision."""
+    between, within = draws.between, draws.within
+    if op_type(variable) is CSPrecisionRV:
+        between, within = 1 / between, 1 / within
+    return np.stack(cone.entries(between, within, d), axis=-1)

@@ -11,6 +11,7 @@ import numpy as np
 from pytensor import scalar
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
@@ -112,6 +113,13 @@ def _triangle_of(node: Apply) -> Variable | None:
         return None
     left, right = node.inputs
     return left if _transposed(right) is left or _transposed(left) is right else None
+
+
+def given_triangles(cov: Variable, blockers: list[Variable]) -> list[Variable]:
+    """Any ``chol`` behind this covariance. PyMC's compiled density takes it for the factor."""
+    nodes = toposort([cov], blockers=blockers)
+    found = [left for node in nodes if (left := _triangle_of(node)) is not None]
+    return [left for left in found if getattr(left.tag, "lower_triangular", False)]
 
 
 def _squared(triangle: Variable, prior: Variable, known: Values) -> Form:

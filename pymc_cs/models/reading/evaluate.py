@@ -58,7 +58,7 @@ def _leaf(variable: Variable, values: Values) -> Any:
     if variable in values:
         return values[variable]
     if is_unknown_root(variable):
-        raise UnknownValue
+        raise UnknownValue("it needs a random draw")
     return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
 
 

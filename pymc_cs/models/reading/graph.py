@@ -1,6 +1,6 @@
 """A model's variables with their shapes and fixed values, as they stand now."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from itertools import product
 from typing import Any
 
@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_cs.distributions.mean import ScalarMeanRV
 from pymc_cs.models.reading.affine import Dependence
 from pymc_cs.models.reading.evaluate import Values, evaluate
-from pymc_cs.models.reading.overflow import opened
+from pymc_cs.models.reading.rewriting import opened
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
     Variables,
@@ -30,11 +30,13 @@ class ModelGraph:
     coefficients β are the entries of all the means, in order.
     """
 
-    def __init__(self, model: Any, variables: Variables, stand_in: np.ndarray) -> None:
-        """``stand_in`` is any valid value of the prior."""
+    def __init__(
+        self, model: Any, variables: Variables, stand_in: np.ndarray, others: Values | None = None
+    ) -> None:
+        """``stand_in`` is any valid value of the prior; ``others`` has those of further ones."""
         self.model = model
         self.prior, self.means, self.observed = variables
-        self.known: Values = {self.prior: stand_in}
+        self.known: Values = {self.prior: stand_in} | (others or {})
         for variable in self.observed:
             self.known[variable] = np.asarray(evaluate(model.rvs_to_values[variable], {}))
         for variable in self.means:
@@ -43,7 +45,7 @@ class ModelGraph:
         if self.n_coefficients > MOST_COEFFICIENTS:
             names = ", ".join(repr(variable.name) for variable in self.means)
             raise NotUnderstood(
-                f"The means ({names}) have {self.n_coefficients} entries; an exact posterior "
+                f"The means ({names}) have {self.n_coefficients} entries; a closed form "
                 f"takes at most {MOST_COEFFICIENTS}."
             )
 
@@ -57,27 +59,14 @@ class ModelGraph:
         dependence = self.dependence(expression)
         if unknowns := dependence.unknowns:
             raise NotUnderstood(
-                f"The {role} of {owner.name!r} depends on {unknowns[0].name!r}; an exact posterior "
+                f"The {role} of {owner.name!r} depends on {unknowns[0].name!r}; a closed form "
                 "needs a fixed value there."
             )
         return evaluate(dependence.expression, dict(self.known))
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         """The shape that PyMC gives the variable, found without drawing it."""
-        size = self.fixed(variable.owner.inputs[1], "shape", variable)
-        if size is not None:
-            size = tuple(size.tolist())
-        if op_type(variable) in (FlatRV, ScalarMeanRV):
-            return size or ()
-        normal, known = normal_parameters(variable), dict(self.known)
-        if normal.width is not None:
-            return (*size, int(self.fixed(normal.width, "shape", variable)))
-        if normal.codes is not None:
-            return (*size, len(self.fixed(normal.codes, "grouping", variable)))
-        *batch, width = evaluate(normal.mu, known).shape
-        if size is None:
-            size = np.broadcast_shapes(tuple(batch), evaluate(normal.cov, known).shape[:-2])
-        return (*size, width)
+        return normal_shape(variable, self.fixed, self.known)
 
     def split(self, beta: np.ndarray) -> dict[Variable, np.ndarray]:
         """Cut the last axis of ``beta`` into the mean variables."""
@@ -99,3 +88,21 @@ class ModelGraph:
             labels = self.model.coords.get(dim) or ()
             axes.append(labels if len(labels) == len(set(labels)) == length else range(length))
         return [f"{variable.name}[{', '.join(map(str, index))}]" for index in product(*axes)]
+
+
+def normal_shape(variable: Variable, fixed: Callable[..., Any], known: Values) -> tuple[int, ...]:
+    """Of ``pm.Flat`` or one of ``NORMALS``. ``fixed`` is as :meth:`ModelGraph.fixed`."""
+    size = fixed(variable.owner.inputs[1], "shape", variable)
+    if size is not None:
+        size = tuple(size.tolist())
+    if op_type(variable) in (FlatRV, ScalarMeanRV):
+        return size or ()
+    normal, known = normal_parameters(variable), dict(known)
+    if normal.width is not None:
+        return (*size, int(fixed(normal.width, "shape", variable)))
+    if normal.codes is not None:
+        return (*size, len(fixed(normal.codes, "grouping", variable)))
+    *batch, width = evaluate(normal.mu, known).shape
+    if size is None:
+        size = np.broadcast_shapes(tuple(batch), evaluate(normal.cov, known).shape[:-2])
+    return (*size, width)

@@ -92,7 +92,7 @@ def affine_dependence(graph: ModelGraph, variable: Variable, mu: Variable) -> De
     mean = graph.dependence(mu)
     if graph.prior in mean.unknowns:
         raise NotUnderstood(
-            f"The mean of {variable.name!r} depends on {graph.prior.name!r}; an exact posterior "
+            f"The mean of {variable.name!r} depends on {graph.prior.name!r}; a closed form "
             "needs that in covariances only."
         )
     try:
@@ -101,7 +101,7 @@ def affine_dependence(graph: ModelGraph, variable: Variable, mu: Variable) -> De
         names = " and ".join(repr(unknown.name) for unknown in mean.unknowns)
         raise NotUnderstood(
             f"The mean of {variable.name!r} is not linear in {names} (it uses {error.operation}); "
-            "an exact posterior needs a form such as X @ beta."
+            "a closed form needs a form such as X @ beta."
         ) from None
     return mean
 
@@ -127,7 +127,7 @@ def _covariance_multiple(
             )
     except NotCompoundSymmetric as error:
         raise NotUnderstood(
-            f"The covariance of {variable.name!r} {error}; an exact posterior needs a positive "
+            f"The covariance of {variable.name!r} {error}; a closed form needs a positive "
             f"constant times the covariance that {prior.name!r} describes."
         ) from None
     if normal.kappa is None:

@@ -48,7 +48,7 @@ class Residual:
             design = np.broadcast_to(self.design, (*present.shape, p))
             columns = [design[..., index][present] / sd for index in range(p)]
             occupied = occupied_groups(self.response, self.codes)
-            codes = np.searchsorted(occupied, _group_numbers(self.response, self.codes)[present])
+            codes = np.searchsorted(occupied, group_numbers(self.response, self.codes)[present])
             rows = Rows(columns, self.response[present] / sd, codes, len(occupied))
             log_jacobians = -np.bincount(codes, np.log(sd))
         if mean_of is not None:
@@ -58,7 +58,7 @@ class Residual:
 
 def occupied_groups(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
     """The flat positions of the groups that have a member, for values laid out as a response."""
-    return np.flatnonzero(np.bincount(_group_numbers(values, codes)[~np.isnan(values)]))
+    return np.flatnonzero(np.bincount(group_numbers(values, codes)[~np.isnan(values)]))
 
 
 def _group_shape(values: np.ndarray, codes: np.ndarray | None) -> tuple[int, ...]:
@@ -66,7 +66,7 @@ def _group_shape(values: np.ndarray, codes: np.ndarray | None) -> tuple[int, ...
     return batch if codes is None else (*batch, int(codes.max()) + 1)
 
 
-def _group_numbers(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+def group_numbers(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
     shape = _group_shape(values, codes)
     numbers = np.arange(int(np.prod(shape))).reshape(shape)
     numbers = numbers[..., None] if codes is None else numbers[..., codes]

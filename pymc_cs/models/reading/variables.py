@@ -1,7 +1,7 @@
 """Sorting a model's variables into the prior, the means and the observations."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_cs.distributions.long_normal import NO_LABEL, LongNormalRV, RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV, VectorMeanRV
 from pymc_cs.distributions.normal import CSNormalRV
 from pymc_cs.distributions.precision import CSPrecisionRV
+from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.reading.evaluate import UnknownValue, evaluate, is_unknown_root
 
 # Matched by exact type, since a subclass may have a density of its own.
@@ -32,6 +33,19 @@ class NotUnderstood(Exception):
 
 class OtherKind(NotUnderstood):
     """The model is not of the kind that this reader is for, so another's reason says more."""
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Any op may be in a graph, and may fail at a stand-in where a sampler would not."""
+    try:
+        with np.errstate(all="ignore"):  # what comes out infinite is refused by name
+            yield
+    except (NotUnderstood, ImproperPosteriorError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise NotUnderstood(f"{what} could not be evaluated ({cause}).") from error
 
 
 class Variables(NamedTuple):
@@ -70,7 +84,8 @@ def normal_parameters(variable: Variable) -> Normal:
 
 
 def quoted(variables: Iterable[Variable]) -> str:
-    return " and ".join(repr(variable.name) for variable in variables)
+    *others, last = [repr(variable.name) for variable in variables] or [""]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def family(variable: Variable) -> str:
@@ -78,51 +93,47 @@ def family(variable: Variable) -> str:
     return str(getattr(op, "_print_name", [type(op).__name__])[0])
 
 
-def sort_variables(model: Any) -> Variables:
+def means_beside(model: Any, priors: list[Variable]) -> list[Variable]:
     """Refuse whatever adds to the density, or cuts its support, in a way that we do not model."""
-    priors = [variable for variable in model.free_RVs if op_type(variable) in PRIORS]
-    if len(priors) != 1:
-        raise OtherKind(
-            "An exact posterior needs exactly one free CSCovariance, CSPrecision or CSImproper "
-            f"variable; the model has {quoted(priors) or 'none'}."
-        )
-    (prior,) = priors
     require_no_potential(model)
     for variable in model.observed_RVs:
         if op_type(variable) not in NORMALS or op_type(variable) is ScalarMeanRV:
             raise NotUnderstood(
-                f"The observed {variable.name!r} is {family(variable)}; an exact posterior needs "
+                f"The observed {variable.name!r} is {family(variable)}; a closed form needs "
                 "CSNormal or MvNormal, with no truncation, minibatches or imputation (CSNormal "
                 "takes NaN as it is)."
             )
-    means = [variable for variable in model.free_RVs if variable is not prior]
+    means = [variable for variable in model.free_RVs if variable not in priors]
     for variable in means:
-        require_no_hyperprior(variable, prior)
+        for prior in priors:
+            require_no_hyperprior(variable, prior)
         if op_type(variable) not in (FlatRV, *NORMALS):
             raise NotUnderstood(
-                f"{variable.name!r} has a {family(variable)} prior; beside {prior.name!r}, an "
-                "exact posterior allows only means that are pm.Flat or CSMean."
+                f"{variable.name!r} has a {family(variable)} prior; beside {quoted(priors)}, "
+                "a closed form allows only means that are pm.Flat or CSMean."
             )
-    require_whole_supports(model, prior, ConeTransform)
+    require_whole_supports(model, priors, ConeTransform)
     require_plain_graphs(model)
-    return Variables(prior, means, list(model.observed_RVs))
+    return means
 
 
 def require_no_hyperprior(variable: Variable, prior: Variable) -> None:
     if variable in ancestors(parameters(prior)):
         raise NotUnderstood(
-            f"{variable.name!r} is a hyperprior of {prior.name!r}; an exact posterior needs "
+            f"{variable.name!r} is a hyperprior of {prior.name!r}; a closed form needs "
             "fixed numbers in its place."
         )
 
 
-def require_whole_supports(model: Any, prior: Variable, own_transform: type) -> None:
+def require_whole_supports(model: Any, prior: Any, own_transform: type) -> None:
+    """``prior`` is one variable, or a list of them."""
+    priors = prior if isinstance(prior, list) else [prior]
     for variable in model.basic_RVs:
         transform = model.rvs_to_transforms.get(variable)
-        if transform is not None and not (variable is prior and type(transform) is own_transform):
+        if transform is not None and not (variable in priors and type(transform) is own_transform):
             raise NotUnderstood(
-                f"{variable.name!r} has a transform, which may narrow its support; an exact "
-                "posterior needs it removed."
+                f"{variable.name!r} has a transform, which may narrow its support; a closed "
+                "form needs it removed."
             )
         if np.dtype(variable.dtype).kind != "f":
             raise NotUnderstood(f"{variable.name!r} is {variable.dtype}; it must be a float.")
@@ -162,14 +173,15 @@ def require_no_potential(model: Any) -> None:
         )
 
 
-def require_plain_graphs(model: Any) -> None:
+def require_plain_graphs(model: Any, composite: Collection[Variable] = ()) -> None:
+    """The ``composite`` variables may have other distributions among their parameters."""
     graphs = {variable: [variable] for variable in model.deterministics}
     graphs |= {variable: variable.owner.inputs[1:] for variable in model.basic_RVs}
     for variable in model.observed_RVs:
         graphs[variable] = [*graphs[variable], model.rvs_to_values[variable]]
     for variable, outputs in graphs.items():
         for item in ancestors(outputs, blockers=model.basic_RVs):
-            if is_unknown_root(item):
+            if is_unknown_root(item) and variable not in composite:
                 raise NotUnderstood(
                     f"{variable.name!r} depends on something random that is not a variable of the "
                     "model; an exact posterior needs a fixed value in its place."

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_cs._compat import datasets_of, inference_data
 from pymc_cs.distributions.grouped import LongRV
+from pymc_cs.models.reading.batches import without_raising
 from pymc_cs.models.reading.variables import parameters
 from pymc_cs.models.results.options import Output
 from pymc_cs.models.results.over_draws import evaluate_over_draws
@@ -77,12 +78,18 @@ class Results:
                     coords[f"{name}_group"] = as_coordinate(labels)
         return draw_set(arrays, self.chains, dims, coords)
 
-    def log_likelihood_of_any_model(self, values: FreeValues) -> Any:
+    def log_likelihood_of_any_model(self, values: FreeValues, may_compile: bool) -> Any:
         """PyMC's own, except that for long data it would give only the total."""
-        long = [item for item in self.model.observed_RVs if isinstance(item.owner.op, LongRV)]
-        others = [item.name for item in self.model.observed_RVs if item not in long]
-        graphs = [item.owner.op.logp_by_group(item, *parameters(item)) for item in long]
-        arrays = zip((item.name for item in long), self._over_draws(graphs, values), strict=True)
+        graphs, others = {}, []
+        for item in self.model.observed_RVs:
+            if isinstance(item.owner.op, LongRV):
+                graphs[item.name] = item.owner.op.logp_by_group(item, *parameters(item))
+            elif may_compile:
+                others.append(item.name)
+            else:
+                graphs[item.name] = pm.logp(item, self.model.rvs_to_values[item])
+        densities = without_raising(list(graphs.values()), self.model.basic_RVs)
+        arrays = zip(graphs, self._over_draws(densities, values), strict=True)
         result = self.log_likelihood(dict(arrays))
         if others:
             free = {item.name: value for item, value in values.items()}

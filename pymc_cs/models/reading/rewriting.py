@@ -1,14 +1,23 @@
-"""Expressions whose fixed parts overflow as they were written, though not as PyMC compiles them."""
+"""Expressions that cannot be evaluated as they were written, but can as PyMC compiles them."""
 
 from typing import Any
 
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
 
 from pymc_cs.distributions.algebra import InversePair
-from pymc_cs.models.reading.evaluate import IntegerOverflow, Overflow, Values, evaluate, inlined
+from pymc_cs.models.reading.evaluate import (
+    IntegerOverflow,
+    Overflow,
+    Values,
+    evaluate,
+    inlined,
+    is_unknown_root,
+)
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
 
 
@@ -17,11 +26,7 @@ def opened(model: Any, expression: Variable, keep: tuple[type, ...] = (InversePa
     (result,) = inlined([expression], {item: item for item in model.basic_RVs}, keep)
     if _overflow(model, result) is None:
         return result
-    stand_ins = {item: item.type() for item in model.basic_RVs}
-    (result,) = inlined([result], stand_ins, keep)
-    copy = FunctionGraph(outputs=[result], clone=True, copy_inputs=False)
-    rewrite_graph(copy, include=("canonicalize", "stabilize"))
-    (result,) = inlined(copy.outputs, {new: item for item, new in stand_ins.items()}, keep)
+    (result,) = _rewritten(model, [result], ("canonicalize", "stabilize"))
     if isinstance(error := _overflow(model, result), IntegerOverflow):
         users = [item for item in model.basic_RVs if expression in item.owner.inputs]
         data = [
@@ -34,12 +39,27 @@ def opened(model: Any, expression: Variable, keep: tuple[type, ...] = (InversePa
     return result
 
 
+def without_draws(model: Any, graphs: list[Variable]) -> list[Variable]:
+    """Graphs that read the shape of a mixture's component, say, with that shape worked out."""
+    if not any(isinstance(item.type, RandomType) for item in ancestors(graphs, model.basic_RVs)):
+        return graphs
+    return _rewritten(model, graphs, ("ShapeOpt", "canonicalize"))
+
+
+def _rewritten(model: Any, graphs: list[Variable], include: tuple[str, ...]) -> list[Variable]:
+    stand_ins = {item: item.type() for item in model.basic_RVs}
+    closed = inlined(graphs, stand_ins, keep=(OpFromGraph,))
+    copy = FunctionGraph(outputs=closed, clone=True, copy_inputs=False)
+    rewrite_graph(copy, include=include)
+    return inlined(copy.outputs, {new: item for item, new in stand_ins.items()}, (OpFromGraph,))
+
+
 def _overflow(model: Any, expression: Variable) -> Overflow | None:
     """The worst that happens in the parts that depend on no random variable."""
     random, found = set(model.basic_RVs), None
     values: Values = {}
     for node in toposort([expression], blockers=model.basic_RVs):
-        if random.intersection(node.inputs):
+        if random.intersection(node.inputs) or any(map(is_unknown_root, node.inputs)):
             random.update(node.outputs)
             continue
         try:

@@ -1,0 +1,201 @@
+"""Sorting rows into blocks by their errors, and finding the effects that a block can absorb.
+
+Absorbing effects only saves time. Whatever is not absorbed is an ordinary coefficient.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_cs.exact.data.groupings import Groupings
+from pymc_cs.models.hierarchy import matrices
+from pymc_cs.models.hierarchy.equations import Innovations, Observed
+from pymc_cs.models.hierarchy.errors import (
+    Effects,
+    Errors,
+    GroupedErrors,
+    LooseErrors,
+    MatrixErrors,
+)
+from pymc_cs.models.hierarchy.forms import Form, Multiples, distinct
+from pymc_cs.models.hierarchy.scalars import ONE
+from pymc_cs.models.reading.variables import NotUnderstood, op_type
+
+_MOST_SDS = 16
+_MOST_COVARIANCES = 50
+# Effects with a fixed scale tend to have a vast one, which coefficients bear better.
+_FEWEST_FIXED_EFFECTS = 50
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows with ``sds``, or ``groups`` (w, codes, covariance), or a ``matrix``.
+
+    ``log_jacobian`` is what rescaling the rows took out of their log density.
+    """
+
+    rows: Form
+    sds: Multiples | None = None
+    groups: tuple[Multiples, np.ndarray, Multiples] | None = None
+    matrix: Multiples | None = None
+    log_jacobian: float = 0.0
+    effects: list[Effects] = field(default_factory=list)
+
+    @property
+    def has_one_unit(self) -> bool:
+        return self.groups is not None or (self.sds is not None and not np.ptp(self.sds.scalars))
+
+    @property
+    def groupings(self) -> Groupings:
+        own = [] if self.groups is None else [self.groups[1]]
+        return Groupings([*own, *(item.codes for item in self.effects)])
+
+    def n_roots(self, n_columns: int) -> int:
+        """At most how many rows are left of this block's once they are whitened."""
+        if self.matrix is not None:
+            return min(self.rows.size, self.matrix.numbers.size * n_columns)
+        return n_columns if self.has_one_unit else self.rows.size
+
+    def errors(self, columns: np.ndarray, ones: np.ndarray) -> Errors:
+        if self.groups is not None:
+            unit, weights = self.groups[0], np.ones(len(columns))
+            return GroupedErrors(columns, ones, weights, unit, self.effects, self.groups[1:])
+        if self.sds is None:
+            assert self.matrix is not None
+            return MatrixErrors(columns, self.matrix)
+        if not self.has_one_unit:
+            return LooseErrors(columns, self.sds)
+        weights, unit = self.sds.numbers**-2, Multiples(np.ones(()), self.sds.scalars[0])
+        return GroupedErrors(columns, ones, weights, unit, self.effects, None)
+
+
+def blocks_of(observed: list[Observed], innovations: list[Innovations]) -> list[Block]:
+    """``innovations`` are those that may be absorbed."""
+    found = [block for item in observed for block in _by_errors(item)]
+    blocks = [block for block in found if block.sds is None]
+    if independent := [block for block in found if block.sds is not None]:
+        rows = Form.stack([block.rows for block in independent])
+        sds = Multiples(*map(np.concatenate, zip(*(item.sds for item in independent), strict=True)))
+        units = np.unique(sds.scalars)
+        sets = [sds.scalars == unit for unit in units] if len(units) <= _MOST_SDS else [slice(None)]
+        blocks += [Block(rows[chosen], sds.take(chosen)) for chosen in sets]
+        blocks[-1] = replace(blocks[-1], log_jacobian=sum(b.log_jacobian for b in independent))
+    blocks = [replace(block, rows=block.rows.trimmed()) for block in blocks]
+    slots, counts = np.unique(np.concatenate([b.rows.slots for b in blocks]), return_counts=True)
+    return [part for block in blocks for part in _absorbing(block, slots[counts == 1], innovations)]
+
+
+def _by_errors(item: Observed) -> list[Block]:
+    rows, scales, kind = item.residuals, item.scales, op_type(item.variable)
+    if kind is NormalRV:
+        return [Block(rows, scales.take((slice(None), 0)))]
+    if kind is MvNormalRV:
+        d = scales.numbers.shape[1]
+        if not scales.scalars.any():
+            return [_whitened(item, d)]
+        cases, which = distinct(Multiples(*(side.reshape(-1, d * d) for side in scales)))
+        if len(cases.numbers) > _MOST_COVARIANCES or d > matrices.LARGEST:
+            raise NotUnderstood(
+                f"{item.variable.name!r} has {len(cases.numbers)} different covariance matrices of "
+                f"{d} rows; an exact posterior takes {_MOST_COVARIANCES} of {matrices.LARGEST}. "
+                "CSNormal has no such limit."
+            )
+        return [
+            Block(
+                rows[np.repeat(which == at, d)], matrix=Multiples(a.reshape(d, d), b.reshape(d, d))
+            )
+            for at, (a, b) in enumerate(zip(*cases, strict=True))
+        ]
+    # A positive constant that multiplies a group's whole covariance is divided out of its rows.
+    size = np.abs(scales.numbers[:, 0])
+    cases, which = distinct(Multiples(scales.numbers / size[:, None], scales.scalars))
+    if len(cases.numbers) > _MOST_COVARIANCES:
+        raise NotUnderstood(
+            f"{item.variable.name!r} has {len(cases.numbers)} different pairs; an exact posterior "
+            f"takes at most {_MOST_COVARIANCES} that share a parameter."
+        )
+    rows, blocks = rows.scaled(size**-0.5), []
+    for at, (numbers, scalars) in enumerate(zip(*cases, strict=True)):
+        chosen = which == at
+        codes = np.unique(item.groups[chosen], return_inverse=True)[1]
+        groups = (Multiples(numbers[0], scalars[0]), codes, Multiples(numbers[1], scalars[1]))
+        log_jacobian = -np.log(size[chosen]).sum() / 2
+        blocks.append(Block(rows[chosen], groups=groups, log_jacobian=log_jacobian))
+    return blocks
+
+
+def _whitened(item: Observed, d: int) -> Block:
+    """Rows with known covariance matrices, as independent ones."""
+    inverses = matrices.inverse(matrices.cholesky(item.scales.numbers.reshape(-1, d, d)))
+    if not np.isfinite(inverses).all():
+        raise NotUnderstood(f"The covariance of {item.variable.name!r} is not positive definite.")
+    n, layout = item.residuals.size, np.arange(len(inverses) + 1)
+    rows = item.residuals.mapped(sparse.bsr_array((inverses, layout[:-1], layout), (n, n)), (n,))
+    log_jacobian = np.log(np.diagonal(inverses, 0, 1, 2)).sum()
+    return Block(rows, Multiples(np.ones(n), np.full(n, ONE)), log_jacobian=log_jacobian)
+
+
+def _absorbing(block: Block, single: np.ndarray, innovations: list[Innovations]) -> list[Block]:
+    """The block with its effects, cut in pieces if they keep to different rows."""
+    if not block.has_one_unit:
+        return [block]
+    found = _indicators(block.rows, single, innovations)
+    seen = np.array([item.codes >= 0 for item in found]).reshape(len(found), block.rows.size)
+    pieces = np.zeros(block.rows.size, dtype=int)
+    if block.sds is not None and not seen.all(axis=1).any() and 0 < len(found) <= _MOST_SDS:
+        labels = connected_components(sparse.csr_array(seen @ seen.T), directed=False)[1]
+        pieces = (seen * (labels[:, None] + 1)).max(axis=0)
+    result: list[Block] = []
+    for piece in np.unique(pieces):
+        chosen = pieces == piece
+        own = replace(
+            block,
+            rows=block.rows[chosen],
+            sds=None if block.sds is None else block.sds.take(chosen),
+            log_jacobian=0.0 if result else block.log_jacobian,
+        )
+        for item, covered in zip(found, seen, strict=True):
+            if np.array_equal(covered, chosen):
+                wider = replace(
+                    own, effects=[*own.effects, item._replace(codes=item.codes[chosen])]
+                )
+                # A covariance that may be negative has to be the finest level of a chain.
+                if own.groups is None or (
+                    not (all_ := wider.groupings).crossed and all_.chain[0] == 0
+                ):
+                    own = wider
+        result.append(own)
+    return result
+
+
+def _indicators(rows: Form, single: np.ndarray, innovations: list[Innovations]) -> list[Effects]:
+    """Sets of columns that are one multiple of disjoint indicators. Other rows get the code −1.
+
+    ``single`` has the slots that are in one column of one block.
+    """
+    columns, found = rows.matrix.tocsc(), []
+    if not columns.nnz:
+        return []
+    starts, slots, scalars = columns.indptr[:-1], rows.slots, rows.scalars
+    low, high = (side.reduceat(columns.data, starts) for side in (np.minimum, np.maximum))
+    eligible = (low == high) & np.isin(slots, single)
+    for item in innovations:
+        own = np.flatnonzero(np.isin(slots, item.slots) & eligible)
+        cases, which = distinct(Multiples(low[own, None], scalars[own, None]))
+        counts = np.bincount(which, minlength=len(cases.numbers))
+        fewest = np.where(cases.scalars[:, 0] == ONE, _FEWEST_FIXED_EFFECTS, 2)
+        for at in np.flatnonzero(counts >= fewest):
+            chosen = own[which == at]
+            part = columns[:, chosen]
+            codes = np.full(rows.size, -1)
+            codes[part.indices] = np.repeat(np.arange(len(chosen)), np.diff(part.indptr))
+            if np.count_nonzero(codes >= 0) == part.nnz:
+                # The rows are the data less their means.
+                scale = Multiples(-cases.numbers[at, 0], cases.scalars[at, 0])
+                found.append(
+                    Effects(slots[chosen], codes, scale, item.slots if item.zero_sum else None)
+                )
+    return found

@@ -1,0 +1,205 @@
+"""A model's normal variables as one linear system: residuals in the innovations, and errors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV
+from pymc.distributions.multivariate import ZeroSumNormalRV
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+
+from pymc_cs.distributions.long_normal import RowPairsRV
+from pymc_cs.distributions.mean import ScalarMeanRV
+from pymc_cs.models.hierarchy.forms import Form, Multiples
+from pymc_cs.models.hierarchy.matrices import LARGEST
+from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.hierarchy.scalars import Scalars
+from pymc_cs.models.hierarchy.tracing import Tracer, Untraceable
+from pymc_cs.models.reading.covariance_form import given_triangles
+from pymc_cs.models.reading.normals import broadcasts_to, require_shared
+from pymc_cs.models.reading.residual import group_numbers
+from pymc_cs.models.reading.variables import (
+    NotUnderstood,
+    blaming,
+    normal_parameters,
+    op_type,
+    parameters,
+    quoted,
+)
+
+
+class Innovations(NamedTuple):
+    """The slots of one variable, in its shape. They add up to zero along ``zero_sum`` axes."""
+
+    variable: Variable
+    slots: np.ndarray
+    zero_sum: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The rows of an observed variable that are present. Their groups are independent.
+
+    ``scales`` has for each row its sd; or for a ``CSNormal`` its within variance and covariance; or
+    for an ``MvNormal``, which has its groups' rows together, its row of the covariance matrix.
+    """
+
+    variable: Variable
+    residuals: Form
+    scales: Multiples
+    groups: np.ndarray
+
+
+class Equations:
+    """``forms`` has every free variable's. The density is zero unless all ``positive`` are."""
+
+    def __init__(self, roles: Roles) -> None:
+        self._roles, known = roles, roles.known
+        sizes = [known[variable].size for variable in roles.theta]
+        self.scalars = Scalars(sum(sizes))
+        self.forms = {
+            variable: Form.of(1.0, 1 + start + np.arange(size).reshape(known[variable].shape))
+            for variable, start, size in zip(
+                roles.theta, np.cumsum([0, *sizes]), sizes, strict=False
+            )
+        }
+        self._means, self._scales = (
+            Tracer(self.scalars, self.forms, known, is_mean) for is_mean in (True, False)
+        )
+        self.n_slots = 1
+        self.innovations: list[Innovations] = []
+        self._positive = [Multiples(np.zeros(0), np.zeros(0, dtype=int))]
+        self.observed: list[Observed] = []
+        for variable in [*roles.gaussian, *roles.observed]:
+            with blaming(repr(variable.name)):
+                if variable in roles.observed:
+                    self.observed.append(self._observed(variable))
+                else:
+                    self.forms[variable] = self._gaussian(variable)
+        self.positive = Multiples(*map(np.concatenate, zip(*self._positive, strict=True)))
+
+    def _form(self, variable: Variable, expression: Variable, role: str = "scale") -> Form:
+        dependence = self._roles.dependence(expression)
+        try:
+            return (self._means if role == "mean" else self._scales).form(dependence)
+        except Untraceable as error:
+            names = quoted(item for item in dependence.unknowns if item in self._roles.why)
+            raise NotUnderstood(
+                f"The {role} of {variable.name!r} depends on {names or 'a variable'} and {error}, "
+                "which an exact posterior cannot take."
+            ) from None
+
+    def _require_positive(self, variable: Variable, form: Form) -> Multiples:
+        found = form.multiples(self.scalars)
+        moves = found.scalars > 0
+        if not (np.isfinite(found.numbers) & (moves | (found.numbers > 0))).all():
+            raise NotUnderstood(f"The scale of {variable.name!r} is not positive and finite.")
+        signed = np.unique(found.scalars[moves] * np.sign(found.numbers[moves]).astype(int))
+        self._positive.append(Multiples(np.sign(signed).astype(float), np.abs(signed)))
+        return found
+
+    def _mean(self, variable: Variable, shape: tuple[int, ...]) -> Form:
+        mean = self._form(variable, parameters(variable)[0], "mean")
+        if self._roles.known[variable].shape != shape or not broadcasts_to(mean.shape, shape):
+            raise NotUnderstood(
+                f"{variable.name!r} has shape {shape}, but its values have shape "
+                f"{self._roles.known[variable].shape} and its mean {mean.shape}; make them agree."
+            )
+        return mean.broadcast(shape)
+
+    def _sd(self, variable: Variable, expression: Variable) -> Multiples:
+        return self._require_positive(variable, self._form(variable, expression))
+
+    def _matrices(self, variable: Variable) -> Form:
+        cov = normal_parameters(variable).cov
+        rows = self._roles.known[variable].shape[-1]
+        if rows > LARGEST and (unknowns := self._roles.dependence(cov).unknowns):
+            raise NotUnderstood(
+                f"The covariance of {variable.name!r} depends on {quoted(unknowns)} and has {rows} "
+                f"rows; an exact posterior takes {LARGEST}."
+            )
+        for triangle in given_triangles(cov, self._roles.model.basic_RVs):
+            form = self._form(variable, triangle)
+            if form.scaled(1 - np.tri(form.shape[-1])).matrix.nnz:
+                raise NotUnderstood(f"The `chol` of {variable.name!r} is not lower triangular.")
+            self._require_positive(variable, form.take(np.diagonal(form.positions, 0, -2, -1)))
+        return self._form(variable, cov)
+
+    def _pair(self, variable: Variable) -> tuple[Form, Form, int]:
+        """The within variance, the covariance, and d."""
+        normal = normal_parameters(variable)
+        pair, d = self._form(variable, normal.cov), int(self._roles.fixed(normal.d, "d", variable))
+        if normal.kappa is not None:
+            kappa = Form.of(*self._sd(variable, normal.kappa))
+            inverse = self._scales.applied(np.reciprocal, [kappa], homogeneous=True)
+            pair = self._scales.product(pair, inverse[..., None])
+        within, covariance = pair[..., 0] - pair[..., 1], pair[..., 1]
+        self._require_positive(variable, within + covariance.scaled(d))
+        return Form.of(*self._require_positive(variable, within)), covariance, d
+
+    def _gaussian(self, variable: Variable) -> Form:
+        kind, shape, tracer = op_type(variable), self._roles.known[variable].shape, self._scales
+        slots = self.n_slots + np.arange(int(np.prod(shape))).reshape(shape)
+        self.n_slots += slots.size
+        axes = tuple(range(-variable.owner.op.ndim_supp, 0)) if kind is ZeroSumNormalRV else ()
+        self.innovations.append(Innovations(variable, slots, axes))
+        noise = Form.of(1.0, slots=slots)
+        if kind is FlatRV:
+            return noise
+        if kind is ZeroSumNormalRV:
+            return noise.times(self._sd(variable, parameters(variable)[0]), self.scalars)
+        mean = self._mean(variable, shape)
+        if kind is NormalRV:
+            noise = noise.times(self._sd(variable, parameters(variable)[1]), self.scalars)
+        elif kind is MvNormalRV:
+            lower = tracer.cholesky(self._matrices(variable))
+            self._require_positive(variable, lower.take(np.diagonal(lower.positions, 0, -2, -1)))
+            noise = tracer.dot(lower, noise[..., None])[..., 0]
+        elif normal_parameters(variable).codes is not None:
+            raise NotUnderstood(
+                f"{variable.name!r} is long data that are not observed; for an exact posterior, "
+                "add it to the model after sampling."
+            )
+        else:
+            within, covariance, d = self._pair(variable)
+            if kind is ScalarMeanRV:
+                noise = tracer.product(noise, tracer.sqrt(within.scaled(1 / d) + covariance))
+            else:
+                level = noise.sum((-1,)).scaled(1 / shape[-1])
+                between = within + covariance.scaled(shape[-1])
+                noise = tracer.product(noise - level, tracer.sqrt(within)[..., None])
+                noise += tracer.product(level, tracer.sqrt(between)[..., None])
+        result = mean + noise
+        if result.shape != shape or not np.isfinite(result.matrix.data).all():
+            raise NotUnderstood(f"The prior of {variable.name!r} is not finite, or not its shape.")
+        return result
+
+    def _observed(self, variable: Variable) -> Observed:
+        kind, shape, name = op_type(variable), self._roles.shape(variable), repr(variable.name)
+        values = self._roles.known[variable].astype(float)
+        residuals = Form.of(values) - self._mean(variable, shape)
+        present, groups = np.ones(shape, dtype=bool), residuals.positions
+        if kind is NormalRV:
+            scales = self._sd(variable, parameters(variable)[1]).take((..., None))
+        elif kind is MvNormalRV:
+            scales = self._matrices(variable).multiples(self.scalars)
+            groups = group_numbers(values, None)
+        else:
+            present, codes = ~np.isnan(values), normal_parameters(variable).codes
+            codes = None if codes is None else self._roles.fixed(codes, "grouping", variable)
+            groups = group_numbers(values, codes)
+            pair = [form.multiples(self.scalars) for form in self._pair(variable)[:2]]
+            scales = Multiples(*(np.stack(side, axis=-1) for side in zip(*pair, strict=True)))
+            if kind is not RowPairsRV:
+                scales = scales.take((..., None, slice(None)))
+            elif codes is not None:
+                for side in scales:
+                    require_shared(name, side.mT, codes)
+        if not broadcasts_to(scales.numbers.shape[:-1], shape):
+            raise NotUnderstood(f"{name} has more scales than values; make their shapes agree.")
+        residuals = residuals.take(residuals.positions[present])
+        if not (np.isfinite(residuals.matrix.data).all() and np.isfinite(scales.numbers).all()):
+            raise NotUnderstood(f"{name} has a value, a mean or a covariate that is not finite.")
+        scales = scales.broadcast((*shape, scales.numbers.shape[-1])).take(present)
+        return Observed(variable, residuals, scales, groups[present])

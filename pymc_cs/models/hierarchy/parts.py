@@ -1,0 +1,163 @@
+"""The independent parts of a model, each with the density of its own parameters."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV
+from pytensor.graph.basic import Variable
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.models.hierarchy.conditional import Conditional, Layout, undetermined
+from pymc_cs.models.hierarchy.equations import Equations, Observed
+from pymc_cs.models.hierarchy.forms import CONSTANT, Multiples
+from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.hierarchy.scalars import ONE
+from pymc_cs.models.reading.variables import NotUnderstood, op_type
+
+MOST_PARAMETERS = 4
+_NUMBERS_AT_ONCE = 2**21
+
+
+class Part:
+    """Some items of θ, which ``chosen`` numbers, and the rows that they bear on."""
+
+    def __init__(
+        self,
+        priors: Priors,
+        equations: Equations,
+        chosen: np.ndarray,
+        observed: list[Observed],
+        positive: Multiples,
+    ) -> None:
+        self._priors, self._scalars = priors, equations.scalars
+        self._chosen, self._positive = chosen, positive
+        self.items = [priors.items[index] for index in chosen]
+        self.coordinates = np.array([at for item in self.items for at in item.coordinates], int)
+        self.start = priors.start[self.coordinates]
+        k = len(self.coordinates)
+        self.layout = Layout(observed, equations.innovations, k) if observed else None
+
+    @property
+    def variables(self) -> list[Variable]:
+        return list(dict.fromkeys(item.variable for item in self.items))
+
+    @property
+    def shifts_a_mean(self) -> bool:
+        """Whether θ is in a mean, other than as the scale of an innovation."""
+        forms = [block.rows for block in self.layout.blocks] if self.layout else []
+        return any(form.scalars[form.slots == CONSTANT].any() for form in forms)
+
+    @cached_property
+    def conditional(self) -> Conditional | None:
+        return Conditional(self.layout) if self.layout else None
+
+    def prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All the entries of θ, and the log density of each of this part's items."""
+        whole = np.tile(self._priors.start, (len(points), 1))
+        whole[:, self.coordinates] = points
+        entries, densities = self._priors.at(whole)
+        return entries, densities[:, self._chosen]
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self._scalars.at(self.prior(points)[0])
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one point needs."""
+        return self._scalars.count + (self.conditional.width if self.conditional else 0)
+
+    def log_density(self, points: np.ndarray, prior_weight: float = 1.0) -> np.ndarray:
+        """Of the data and this part's coordinates, with every innovation integrated out."""
+        result = np.full(len(points), -np.inf)
+        for block in blocks(len(points), self.width, _NUMBERS_AT_ONCE):
+            entries, densities = self.prior(points[block])
+            values, prior = self._scalars.at(entries), prior_weight * densities.sum(axis=1)
+            valid = (prior > -np.inf) & (self._positive.at(values) > 0).all(axis=1)
+            if self.conditional and valid.any():
+                prior[valid] += self.conditional.log_likelihood(values[valid])
+            result[block] = np.where(valid & ~np.isnan(prior), prior, -np.inf)
+        return result
+
+
+def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
+    """All that depends on no parameter makes one part."""
+    of_scalars, of_rows = _components(priors, equations)
+    of_items = np.array([of_scalars[1 + item.entries[0]] for item in priors.items], dtype=int)
+    of_rows = [np.where(np.isin(labels, of_items), labels, -1) for labels in of_rows]
+    parts = []
+    for label in np.unique(np.concatenate([of_items, *of_rows])):
+        chosen = np.flatnonzero(of_items == label)
+        _require_few([priors.items[index] for index in chosen], roles)
+        observed = [
+            replace(
+                item,
+                residuals=item.residuals[own],
+                scales=item.scales.take(own),
+                groups=item.groups[own],
+            )
+            for item, labels in zip(equations.observed, of_rows, strict=True)
+            if (own := labels == label).any()
+        ]
+        positive = equations.positive.take(of_scalars[equations.positive.scalars] == label)
+        parts.append(Part(priors, equations, chosen, observed, positive))
+    seen = np.concatenate([[], *(part.layout.coefficients for part in parts if part.layout)])
+    for item in equations.innovations:
+        if op_type(item.variable) is FlatRV and not np.isin(item.slots, seen).all():
+            raise undetermined([item])
+    return parts
+
+
+def _require_few(items: list, roles: Roles) -> None:
+    counts: dict[Variable, int] = {}
+    for item in items:
+        counts[item.variable] = counts.get(item.variable, 0) + len(item.coordinates)
+    if (total := sum(counts.values())) > MOST_PARAMETERS:
+        listed = [
+            f"{item.name!r}{f' ({counts[item]} values)' * (counts[item] > 1)} {roles.why[item]}"
+            for item in sorted(counts, key=lambda item: -counts[item])
+        ]
+        raise NotUnderstood(
+            f"An exact posterior takes at most {MOST_PARAMETERS} parameters that are not Gaussian, "
+            f"and {total} are tied together here: {'; '.join(listed[:6])}."
+        )
+
+
+def _components(priors: Priors, equations: Equations) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A label for each scalar and for each observed row, the same wherever they are tied.
+
+    The nodes of the graph are the scalars, then the slots, then the observed variables' groups.
+    """
+    first_slot = equations.scalars.count
+    count, edges, used, nodes = first_slot + equations.n_slots, [], [equations.positive.scalars], []
+
+    def link(left: np.ndarray, right: np.ndarray, kept: np.ndarray | bool = True) -> None:
+        left, right, kept = np.broadcast_arrays(left, right, kept)
+        edges.append(np.stack([left[kept], right[kept]]))
+
+    for item in equations.observed:
+        nodes.append(groups := count + item.groups)
+        count += item.groups.max(initial=0) + 1
+        form = item.residuals
+        scalars, slots = form.scalars[form.matrix.indices], form.slots[form.matrix.indices]
+        link(groups[form.rows], scalars, scalars != ONE)
+        link(groups[form.rows], first_slot + slots, slots != CONSTANT)
+        link(groups[:, None], item.scales.scalars, item.scales.scalars != ONE)
+        used += [scalars, item.scales.scalars.ravel()]
+    for _, tied, zero_sum in equations.innovations:
+        if zero_sum:
+            link(first_slot + tied.ravel(), first_slot + tied.ravel()[:1])
+    for own in priors.items:
+        above = [
+            other.entries
+            for other in priors.items
+            if own.hyperpriors and other.variable in own.hyperpriors
+        ]
+        link(1 + own.entries[:1], 1 + np.concatenate([own.entries, *above]))
+    pairs = np.hstack([equations.scalars.edges_from(np.concatenate(used)), *edges])
+    graph = sparse.coo_array((np.ones(pairs.shape[1], dtype=bool), tuple(pairs)), (count, count))
+    labels = connected_components(graph, directed=False)[1]
+    return labels[:first_slot], [labels[groups] for groups in nodes]

@@ -1,0 +1,74 @@
+"""The scalar functions of the parameters θ that a model's means and scales are made of."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+#: The number of the scalar that is always one. The entries of θ follow it.
+ONE = 0
+
+
+class _Step(NamedTuple):
+    made: slice
+    function: Callable[[np.ndarray], np.ndarray]
+    #: Pairs of a scalar that the step makes and one that it needs.
+    edges: np.ndarray
+
+
+class Scalars:
+    """A numbered list that grows. Values are points × scalars."""
+
+    def __init__(self, n_entries: int) -> None:
+        self.count = 1 + n_entries
+        self._steps: list[_Step] = []
+        self._products: dict[tuple[int, int], int] = {}
+
+    def add(
+        self,
+        count: int,
+        function: Callable[[np.ndarray], np.ndarray],
+        edges: tuple[np.ndarray, ...],
+    ) -> np.ndarray:
+        """The numbers of new scalars. ``edges`` pairs their positions with what each one needs."""
+        start, self.count = self.count, self.count + count
+        made, needed = (side.ravel() for side in np.broadcast_arrays(*edges))
+        self._steps.append(
+            _Step(slice(start, self.count), function, np.stack([start + made, needed]))
+        )
+        return np.arange(start, self.count)
+
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Entry by entry. One product keeps one number, so that what is equal is seen to be."""
+        low, result = np.minimum(left, right), np.maximum(left, right)
+        if (both := low != ONE).any():
+            base = self.count
+            distinct, inverse = np.unique(low[both] * base + result[both], return_inverse=True)
+            pairs = [divmod(code, base) for code in distinct.tolist()]
+            if new := [pair for pair in pairs if pair not in self._products]:
+                sides = np.array(new)
+                numbers = self.add(
+                    len(new),
+                    lambda values: values[:, sides[:, 0]] * values[:, sides[:, 1]],
+                    (np.arange(len(new))[:, None], sides),
+                )
+                self._products.update(zip(new, numbers.tolist(), strict=True))
+            result[both] = np.array([self._products[pair] for pair in pairs])[inverse]
+        return result
+
+    def at(self, entries: np.ndarray) -> np.ndarray:
+        values = np.empty((len(entries), self.count), order="F")
+        values[:, ONE], values[:, 1 : 1 + entries.shape[1]] = 1, entries
+        for step in self._steps:
+            values[:, step.made] = step.function(values)
+        return values
+
+    def edges_from(self, used: np.ndarray) -> np.ndarray:
+        """Every pair of a scalar and one that it needs, on the way from these down to θ."""
+        reached = np.zeros(self.count, dtype=bool)
+        reached[used] = True
+        found = [np.zeros((2, 0), dtype=int)]
+        for step in reversed(self._steps):
+            found.append(step.edges[:, reached[step.edges[0]] & (step.edges[1] != ONE)])
+            reached[found[-1][1]] = True
+        return np.hstack(found)

@@ -1,0 +1,99 @@
+"""A model that is normal and linear given θ: draw θ from its integral, and then the rest."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV
+
+from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.models.hierarchy.conditional import centred
+from pymc_cs.models.hierarchy.equations import Equations
+from pymc_cs.models.hierarchy.forms import CONSTANT
+from pymc_cs.models.hierarchy.integral import Integral
+from pymc_cs.models.hierarchy.parts import parts_of
+from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
+from pymc_cs.models.understood import Drawn, Request, Understood
+from pymc_cs.posterior.drawing import generator
+
+_NUMBERS_AT_ONCE = 2**20
+
+
+class Hierarchy(Understood):
+    """``not_closed`` is the sentence that says why there is no closed form, if one is wanted."""
+
+    def __init__(self, model: Any, not_closed: str = "") -> None:
+        self.model, self._not_closed = model, not_closed
+        self.roles = Roles(model)
+        self.equations = Equations(self.roles)
+        self.priors = Priors(self.roles)
+        self.parts = parts_of(self.roles, self.priors, self.equations)
+        self._failure: str | None = None
+
+    @cached_property
+    def _integrals(self) -> list[Integral]:
+        try:
+            with np.errstate(all="ignore"):
+                return [Integral(part) for part in self.parts]
+        except NotUnderstood as error:
+            self._failure = str(error)
+            return []
+
+    @property
+    def conjugate(self) -> bool:
+        return False
+
+    @property
+    def exact(self) -> bool:
+        return len(self._integrals) == len(self.parts)
+
+    @property
+    def reason(self) -> str:
+        """It starts no integral, and so promises less until ``exact`` has been asked."""
+        theta, gaussian = quoted(self.roles.theta), quoted(self.roles.gaussian)
+        verb = "solves" if "_integrals" in vars(self) else "should solve"
+        how = f"by an integral over {theta}" if theta else f"since {gaussian} can only be normal"
+        verdict = self._failure or f"method='exact' {verb} this model without MCMC, {how}."
+        return f"{self._not_closed} {verdict}".strip()
+
+    @property
+    def log_evidence(self) -> float | None:
+        is_flat = any(op_type(item) is FlatRV for item in self.roles.gaussian)
+        if is_flat or not self.exact or not all(item.proper for item in self._integrals):
+            return None
+        return float(sum(item.log_mass for item in self._integrals))
+
+    def draw(self, method: str, request: Request) -> Drawn:
+        count, rng = request.chains * request.draws, generator(request.random_seed)
+        points = np.empty((count, len(self.priors.start)))
+        for part, integral in zip(self.parts, self._integrals, strict=True):
+            points[:, part.coordinates] = integral.draw(count, rng)
+        forms = {item: self.equations.forms[item] for item in self.model.free_RVs}
+        values = {item: np.empty((count, *form.shape), item.dtype) for item, form in forms.items()}
+        width = self.equations.n_slots + max((part.width for part in self.parts), default=0)
+        with np.errstate(all="ignore"):
+            entries = self.priors.at(points)[0]
+            for block in blocks(count, width, _NUMBERS_AT_ONCE):
+                scalars = self.equations.scalars.at(entries[block])
+                innovations = self._innovations(scalars, rng)
+                for item, form in forms.items():
+                    values[item][block] = form.at(scalars, innovations)
+        return Drawn(values)
+
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        seen = [item.residuals.trimmed().slots for item in self.equations.observed]
+        return np.setdiff1d(np.arange(self.equations.n_slots), np.concatenate([[CONSTANT], *seen]))
+
+    def _innovations(self, scalars: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        out = np.ones((len(scalars), self.equations.n_slots), order="F")
+        out[:, self._unseen] = rng.standard_normal((len(scalars), len(self._unseen)))
+        for part in self.parts:
+            if part.conditional:
+                part.conditional.draw(scalars, out, rng)
+        for item in self.equations.innovations:
+            if item.zero_sum:
+                out[:, item.slots] = centred(out[:, item.slots], item.zero_sum)
+        return out
