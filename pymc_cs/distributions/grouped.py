@@ -39,7 +39,11 @@ class LongRV(GroupedRV):
 def warn_if_taken_for_pointwise() -> None:
     """For the density of long data, which is one total. PyMC has no hook for a log-likelihood."""
     for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name == "compute_log_likelihood":
+        if frame.f_code.co_name != "compute_log_density":
+            continue
+        # PyMC builds the density of every variable, whichever were asked for.
+        is_long = (isinstance(item.owner.op, LongRV) for item in frame.f_locals.get("vars", ()))
+        if frame.f_locals.get("kind") == "likelihood" and any(is_long):
             warnings.warn(
                 "PyMC's log-likelihood of long data is one total, which az.loo and az.compare "
                 "take for a single observation. For one value per group, draw with "

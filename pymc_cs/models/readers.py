@@ -1,6 +1,7 @@
 """The readers of PyMC models, in the order in which they are tried."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from pymc_cs.models.blocks.reader import SeveralOutcomes
@@ -50,18 +51,16 @@ READERS: tuple[Callable[[Any], Understood], ...] = (
 
 
 def examine(model: Any) -> Understood:
-    """What the first reader to understand the model made of it.
+    """What the first reader for this kind of model made of it.
 
-    Raises ``NotUnderstood`` if none does, ``InvalidGroups`` and ``ImproperPosteriorError``.
+    Raises ``NotUnderstood``, ``InvalidGroups`` and ``ImproperPosteriorError``.
     """
     require_valid_groups(model)
-    refusals: list[NotUnderstood] = []
-    for reader in READERS:
-        try:
+    *special, general = READERS
+    for reader in special:
+        with suppress(OtherKind):
             return _attempt(reader, model)
-        except NotUnderstood as error:
-            refusals.append(error)
-    raise next(error for error in refusals if not isinstance(error, OtherKind))
+    return _attempt(general, model)
 
 
 def _attempt(reader: Callable[..., Understood], *arguments: Any) -> Understood:

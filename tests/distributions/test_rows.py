@@ -135,4 +135,4 @@ def test_pymcs_own_log_likelihood_of_long_data_says_what_to_do():
         cs.CSNormal("y", 0, cs.CSCovariance("s", 4, (2, 2), (1, 1)), groups=GROUPS, observed=VALUES)
         idata = cs.sample(5, method="exact")
         with pytest.warns(UserWarning, match=r"cs.sample\(log_likelihood=True\)"):
-            pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs={"mode": PYTHON})
+            pm.compute_log_likelihood(idata, var_names=["y"], compile_kwargs={"mode": PYTHON})
