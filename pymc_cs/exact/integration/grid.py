@@ -13,8 +13,9 @@ import numpy as np
 
 from pymc_cs.exact.errors import UnresolvedError
 from pymc_cs.exact.integration.gauss import GaussRules
+from pymc_cs.exact.integration.knots import first_knots
 from pymc_cs.exact.integration.lattice import Lattice, mesh, outer
-from pymc_cs.exact.integration.modes import DEPTH, Mode, Section, find_modes
+from pymc_cs.exact.integration.modes import Mode, Section, find_modes
 from pymc_cs.exact.integration.pushforward import Function, Space
 from pymc_cs.exact.integration.surface import Surface, legendre, subdivided
 
@@ -95,7 +96,7 @@ class GridDensity(Space):
 
     def _refine(self, modes: list[tuple[Mode, list[Section]]]) -> None:
         step = 0.8 if self._thorough and self.k < 4 else 1.1 if self._thorough else 1.5
-        knots = [_first_knots(modes, axis, step) for axis in range(self.k)]
+        knots = [first_knots(modes, axis, step) for axis in range(self.k)]
         lattice, tolerance = Lattice(self._evaluate), 5 * TOLERANCE
         while max(map(len, knots)) <= _MOST_KNOTS and np.prod([*map(len, knots)]) <= _MOST_POINTS:
             lattice.set_knots(knots)
@@ -279,33 +280,3 @@ class GridDensity(Space):
         shares = np.sqrt(np.maximum(masses / masses.sum(), 1e-14))
         position = PchipInterpolator(np.append(0, np.cumsum(shares)) / shares.sum(), knots)
         return position(levels), position(levels, 1)
-
-
-def _first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float) -> np.ndarray:
-    """Around each mode, at even steps of √(2 × the fall of the log density)."""
-    roots = np.arange(step, np.sqrt(2 * DEPTH) + step, step)
-    knots = np.zeros(0)
-    for mode, sections in modes:
-        offsets, heights = sections[axis].offsets, sections[axis].heights
-        # A section is narrower than the marginal where the coordinates are correlated.
-        stretch = mode.sd[axis] * np.sqrt(np.linalg.inv(mode.covariance)[axis, axis])
-        own = [np.zeros(1)]
-        for side in (slice(len(offsets) // 2, None), slice(len(offsets) // 2, None, -1)):
-            falls = np.maximum.accumulate(np.minimum(heights[side][0] - heights[side], 1e4))
-            found = np.interp(
-                roots, np.sqrt(2 * falls) + 1e-6 * np.arange(len(falls)), offsets[side]
-            )
-            own.append(found + (stretch - 1) / stretch * mode.sd[axis] * roots * np.sign(found))
-        knots = _merged(knots, np.unique(mode.point[axis] + np.concatenate(own)))
-    while len(knots) < 9:
-        knots = subdivided(knots, 2)
-    return knots
-
-
-def _merged(knots: np.ndarray, more: np.ndarray) -> np.ndarray:
-    """Without those that would nearly coincide with a knot, which a spline does not bear."""
-    if not len(knots):
-        return more
-    return np.union1d(
-        knots, more[np.abs(more[:, None] - knots).min(axis=1) > np.gradient(more) / 2]
-    )
