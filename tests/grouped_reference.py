@@ -120,23 +120,25 @@ class DenseGrouped:
     def coefficient(self, row, levels):
         return self.quantiles(self.beta @ row, self.beta_cov @ row @ row, levels)
 
-    def _kriging(self, ratios, groups):
+    def _kriging(self, ratios, groups, effective):
         """Of the rows, for a new one: its gains, and the variance that they explain."""
         together = np.array([own == group for own, group in zip(self.codes, groups, strict=True)])
-        cross = ratios @ together
+        cross = effective @ together
         gain = np.linalg.solve(self.covariance(ratios), cross[..., None])[..., 0]
         return gain, np.sum(gain * cross, axis=1)
 
     def prob_no_room(self, groups):
         ratios = self.ratios(self.points)
-        return self.weights @ (1 + ratios.sum(axis=1) <= self._kriging(ratios, groups)[1])
+        return self.weights @ (1 + ratios.sum(axis=1) <= self._kriging(ratios, groups, ratios)[1])
 
     def prediction(self, row, groups, observation, levels):
         """``groups`` has a code for each grouping, or −1."""
-        ratios = self.ratios(self.points)
-        ratios = ratios if observation else np.maximum(ratios, 0)
-        gain, explained = self._kriging(ratios, groups)
-        own = 1 + ratios.sum(axis=1) if observation else ratios @ (groups >= 0)
+        ratios = effective = self.ratios(self.points)
+        if not observation:
+            effective = np.maximum(ratios, 0)
+            ratios = np.where(effective @ self.inside > 0, effective, ratios)
+        gain, explained = self._kriging(ratios, groups, effective)
+        own = 1 + ratios.sum(axis=1) if observation else effective @ (groups >= 0)
         contrast = row - gain @ self.X
         spreads = np.einsum("ni,nij,nj->n", contrast, self.beta_cov, contrast)
         centres = np.sum(contrast * self.beta, axis=1) + gain @ self.y

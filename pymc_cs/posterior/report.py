@@ -76,7 +76,7 @@ def facts(
 ) -> dict[str, str]:
     """What a reader needs beside the table."""
     if isinstance(solution, Several):
-        return _facts_of_several(solution, source, describe_prior(prior, prior_name))
+        return _facts_of_several(solution, source, prior, prior_name)
     assert isinstance(solution, Solution)
     method = "closed form" if solution.method == "conjugate" else "one-dimensional integral"
     found = {
@@ -105,12 +105,15 @@ def facts(
     return found
 
 
-def _facts_of_several(solution: Several, source: Source, prior: str) -> dict[str, str]:
+def _facts_of_several(
+    solution: Several, source: Source, prior: Prior, prior_name: str | None
+) -> dict[str, str]:
     layout, names = solution.grouped.groupings, source.groupings
 
     def each(values: Iterable[str]) -> str:
         return ", ".join(f"{name} {value}" for name, value in zip(names, values, strict=True))
 
+    spans = each(f"{span:.6g}" for span in solution.spans)
     data = f"{source.sizes.sum():,} rows; groups: {each(f'{count:,}' for count in layout.counts)}"
     method = (
         "closed form" if solution.method == "conjugate" else f"{len(names)}-dimensional integral"
@@ -118,7 +121,7 @@ def _facts_of_several(solution: Several, source: Source, prior: str) -> dict[str
     found = {
         "Model": source.description,
         "Data": data + _dropped(source.n_dropped),
-        "Prior": f"{prior}, for the sizes {each(f'{span:.6g}' for span in solution.spans)}",
+        "Prior": f"{describe_prior(prior, prior_name)}, for the sizes {spans}",
         "Method": f"{solution.method} ({method}; exact)",
     }
     if solution.positive:
@@ -126,7 +129,15 @@ def _facts_of_several(solution: Several, source: Source, prior: str) -> dict[str
         return found | {"Components": f"none may be negative ({cause})"}
     probabilities = (_probability(solution.prob_positive(index)) for index in range(len(names)))
     found["Components"] = "each may be negative (the groupings are nested)"
-    return found | {"P(component > 0)": each(probabilities)}
+    found["P(component > 0)"] = each(probabilities)
+    usual = np.array([*map(np.median, layout.sizes)])
+    if prior_name == "weak" and (far := np.flatnonzero(solution.spans >= _FAR_LARGER * usual)).size:
+        found["Note"] = (
+            f"The size for {' and '.join(names[index] for index in far)} is far above the usual "
+            "one. The weak prior then pulls the component and P(component > 0) down, and intervals "
+            "can miss. Compare with positive=True."
+        )
+    return found
 
 
 def _probability(value: float) -> str:

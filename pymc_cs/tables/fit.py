@@ -92,7 +92,13 @@ def choose_prior(prior: Any) -> Prior | Callable[[Scaled], Prior]:
 
 
 def _weak_prior(data: Scaled) -> CSPrior:
-    return centred_prior(data.within_mean_square(), WEAK_SHAPE)
+    if not (mean_square := data.within_mean_square()):
+        raise ValueError(
+            "The default prior takes its scale from what the covariates and all the groups leave "
+            "unexplained, and they fit every row exactly. Pass a scale of your own, as in "
+            "prior=cs.CSPrior(between=(1, variance), within=(1, variance))."
+        )
+    return centred_prior(mean_square, WEAK_SHAPE)
 
 
 def _uniform_prior(data: Scaled) -> UniformPrior:

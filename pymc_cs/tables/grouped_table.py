@@ -65,10 +65,7 @@ class GroupedTable(InMemory, GroupedSource):
                     "variance cannot be learned. Is it also a term of the formula?"
                 )
         if data.groupings.crossed and data.within_dof <= 0:
-            raise ValueError(
-                "The covariates and the groups fit every row exactly, so the within-group "
-                "variance cannot be learned. Crossed groupings need more rows than groups."
-            )
+            return  # the groups' overlaps still tell the variances apart
         require_dof_within(data.within_dof)
         require_variation_within(data.within_mean_square(), len(self.terms) > 1)
 

@@ -45,7 +45,8 @@ def intraclass_corr(
         The columns that hold what was rated, by whom, and the score.
     k : int, optional
         The number of ratings whose mean the last three rows are for. By default it is the median
-        number that a target has, which on complete data is the number of raters.
+        number that a target has, which on complete data is the number of raters. For a mean of
+        more ratings than any target has, a negative correlation counts as zero.
     prob : float
         The mass of the equal-tailed intervals.
     prior : {"weak", "reference"}
@@ -83,7 +84,7 @@ def intraclass_corr(
                 assert isinstance(solution, Several)
                 found = agreement_marginals(solution, [1, k], levels)
             else:
-                posterior = fit(formula, table, prior=prior, d=max(k, counts.max(), 2))
+                posterior = fit(formula, table, prior=prior)
                 found = reliability_marginals(solution_of(posterior), [1, k], levels)
             rows[:, index] = np.column_stack(found)
         except ValueError as error:

@@ -52,23 +52,35 @@ def layout(rng, counts, share):
     return pd.DataFrame({"a": a, "b": b})
 
 
+def lopsided(rng):
+    """15 outer groups, with lognormal numbers of inner ones, and of rows in those."""
+    counts = np.ceil(rng.lognormal(1, 1, 15)).astype(int)
+    inner = np.concatenate([*map(np.arange, counts)])
+    frame = pd.DataFrame({"a": np.repeat(range(15), counts), "b": inner})
+    return frame.loc[frame.index.repeat(np.ceil(rng.lognormal(1.5, 1, len(frame))).astype(int))]
+
+
 def several_groupings(count=200):
     print(f"Several groupings, {count} data sets for each of the components {TRUTHS}")
-    for name, written, counts, share in (
-        ("6 outer groups, nested", "(1|a/b)", (6, 4, 3), 0.7),
-        ("25 outer groups, nested", "(1|a/b)", (25, 4, 3), 0.7),
-        ("20 x 3, crossed", "(1|a) + (1|b)", (20, 3, 1), 0.85),
-        ("30 x 12, crossed", "(1|a) + (1|b)", (30, 12, 1), 0.5),
+    for name, written, counts, share, positive in (
+        ("6 outer groups, nested", "(1|a/b)", (6, 4, 3), 0.7, False),
+        ("25 outer groups, nested", "(1|a/b)", (25, 4, 3), 0.7, False),
+        ("lopsided, nested", "(1|a/b)", None, 1, False),
+        ("lopsided, nested, positive", "(1|a/b)", None, 1, True),
+        ("20 x 3, crossed", "(1|a) + (1|b)", (20, 3, 1), 0.85, False),
+        ("30 x 12, crossed", "(1|a) + (1|b)", (30, 12, 1), 0.5, False),
     ):
         rng, nested = np.random.default_rng(0), "/" in written
-        frame, shares = layout(rng, counts, share), []
+        frame, shares = layout(rng, counts, share) if counts else lopsided(rng), []
+        counts = counts or frame.max().to_numpy() + 1
         inner = frame["b"] + nested * counts[1] * frame["a"]
         for first, second in TRUTHS:
             truths, hits = np.array([first, second + nested * first]) / (1 + first + second), 0
             for _ in range(count):
                 y = np.sqrt(first) * rng.normal(size=counts[0])[frame["a"]]
                 y += np.sqrt(second) * rng.normal(size=inner.max() + 1)[inner]
-                post = cs.fit(f"y ~ {written}", frame.assign(y=y + rng.normal(size=len(y))))
+                data = frame.assign(y=y + rng.normal(size=len(y)))
+                post = cs.fit(f"y ~ {written}", data, positive=positive)
                 low, high = np.transpose([post.icc_interval(grouping=g) for g in post.groupings])
                 hits += (low <= truths) & (truths <= high)
             shares.append(" and ".join(f"{hit / count:.0%}" for hit in hits))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_cs as cs
 from pymc_cs.posterior.posterior import any_solution_of
-from tests.grouped_reference import simulate_grouped
+from tests.grouped_reference import DenseGrouped, simulate_grouped
 from tests.stack import group
 
 NESTED, CROSSED = "strength ~ 1 + (1|batch/cask)", "score ~ (1|Worker) + (1|Machine)"
@@ -272,3 +272,65 @@ def test_what_takes_one_grouping_says_so(pastes, machines):
             call(grouping="cask")
     with pytest.raises(ValueError, match="no independent groups"):
         cs.fit(CROSSED, machines).sample(log_likelihood=True)
+
+
+def test_lopsided_nested_groups_are_solved_and_pointed_out(pastes):
+    rng = np.random.default_rng(3)
+    counts = np.ceil(rng.lognormal(1, 1, 15)).astype(int)
+    b = np.repeat(range(counts.sum()), np.ceil(rng.lognormal(1.5, 1, counts.sum())).astype(int))
+    a, rng = np.repeat(range(15), counts)[b], np.random.default_rng(1001)
+    y = 0.4 * rng.normal(size=15)[a] + 0.7 * rng.normal(size=b.max() + 1)[b]
+    post = cs.fit("y ~ (1|a/b)", {"a": a, "b": b, "y": y + rng.normal(size=len(a))})
+    assert post.prob_positive(grouping="a") == pytest.approx(0.197, abs=0.02)  # by a coarse grid
+    assert "Compare with positive=True" in repr(post)
+    assert "Note" not in repr(cs.fit(NESTED, cut(pastes)))
+
+
+@pytest.mark.parametrize(("count", "noise"), [(2, 1e-3), (2, 1e-4), (7, 2e-4), (7, 1.3e-4)])
+def test_without_noise_a_component_has_the_posterior_of_its_effects_alone(count, noise):
+    rng = np.random.default_rng(0)
+    a, b, _ = np.indices((8, count, 3)).reshape(3, -1)
+    effects = np.arange(count) / count
+    y = rng.normal(size=8)[a] / 2 + effects[b] + noise * rng.normal(size=len(a))
+    row = cs.fit("y ~ (1|a) + (1|b)", {"a": a, "b": b, "y": y}).summary().loc["component[b]"]
+    expected = stats.invgamma(
+        0.1 + (count - 1) / 2, scale=count * np.var(np.bincount(b, y) / 24) / 2
+    )
+    np.testing.assert_allclose(row[QUANTILES], expected.ppf([0.025, 0.5, 0.975]), rtol=5e-3)
+    np.testing.assert_allclose(row[["mean", "sd"]], [expected.mean(), expected.std()], rtol=0.01)
+
+
+def test_a_negative_inner_component_sharpens_the_outer_means():
+    rng = np.random.default_rng(0)
+    a, b, _ = np.indices((30, 4, 2)).reshape(3, -1)
+    errors, effects = rng.normal(size=(120, 2)), 0.2 * rng.normal(size=30)
+    y = (errors - 0.9 * errors.mean(axis=1, keepdims=True)).ravel() + effects[a]
+    post = cs.fit("y ~ (1|a/b)", {"a": a, "b": b, "y": y})
+    means = post.group_means(grouping="a")
+    assert np.std(means["mean"] - effects) < 1.1 * np.std(means["observed_mean"] - effects)
+    np.testing.assert_allclose(post.group_means(grouping="a:b")["mean"][::4], means["mean"])
+
+
+def test_crossed_groups_that_fit_every_row_need_a_scale():
+    rows = np.arange(30)
+    frame = {"a": rows // 2, "b": (rows + 1) // 2, "y": np.random.default_rng(0).normal(size=30)}
+    with pytest.raises(ValueError, match="Pass a scale of your own"):
+        cs.fit("y ~ (1|a) + (1|b)", frame)
+    post = cs.fit("y ~ (1|a) + (1|b)", frame, prior=cs.CSPrior((1, 1), (1, 1)))
+    codes, prior = [frame["a"], frame["b"]], [(1, 1)] * 2
+    dense = DenseGrouped(
+        np.ones((30, 1)), frame["y"], codes, [2, 30 / 16], prior, True, [(-13, 7)] * 2
+    )
+    expected = dense.icc_summary([0.025, 0.975])[0, :2]
+    np.testing.assert_allclose(post.icc_interval(grouping="a"), expected, atol=1e-3)
+
+
+def test_a_large_offset_changes_only_the_intercept(machines):
+    plain = cs.fit(CROSSED, machines).summary()
+    moved = cs.fit(CROSSED, machines.assign(score=machines["score"] + 1e12)).summary()
+    np.testing.assert_allclose(moved[QUANTILES][1:], plain[QUANTILES][1:], rtol=1e-3)
+
+
+def test_a_misspelt_column_of_groups_is_pointed_out(pastes):
+    with pytest.warns(UserWarning, match="'Cask' but none 'cask'"):
+        cs.fit(NESTED, pastes).predict({"batch": ["A"], "Cask": ["a"]})

@@ -100,3 +100,12 @@ def test_a_rating_without_a_label_is_dropped_aloud():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("prior", ["weak", "reference"])
+def test_more_raters_than_there_were(prior):
+    usual, more = (cs.intraclass_corr(SCORES, k=k, prior=prior) for k in (None, 10))
+    pd.testing.assert_frame_equal(more[:3], usual[:3])
+    single = np.maximum(usual[QUANTILES].to_numpy()[:3], 0)
+    np.testing.assert_allclose(more[QUANTILES][3:], 10 * single / (1 + 9 * single), atol=2e-4)
+    assert more["mean"].between(0, 1).all()

@@ -78,7 +78,7 @@ class Chain:
             weights, _, inflated = levels[index]
             variance = ratios[index] / inflated
             own.append(variance + (variance * weights) ** 2 * above)
-            total.append(variance + above / inflated**2)
+            total.append(variance + (1 - variance * weights) ** 2 * above)
             if index:
                 above = total[-1][self.parents[index - 1]]
         return own[::-1], total[::-1]

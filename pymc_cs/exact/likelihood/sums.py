@@ -74,11 +74,13 @@ class GroupedSums:
         dummies = _indicators(positions, np.ones(len(codes)), q)
         weighted = _indicators(positions, row_weights, q).T
         dummy_sums = (weighted @ _indicators(codes[:, None], np.ones(len(codes)), count)).T.tocsr()
-        centred = [
-            column - mean.take(codes)
-            for column, mean in zip(columns, statistics.means.T, strict=True)
-        ]
-        cross = np.column_stack([weighted @ column for column in centred]) @ transform
+        cross = np.empty((q, len(columns)))
+        for index, (column, means) in enumerate(zip(columns, statistics.means.T, strict=True)):
+            centred = column - means.take(codes)
+            # Once more, because a large offset leaves the means rounded.
+            centred -= (np.bincount(codes, row_weights * centred) / weights).take(codes)
+            cross[:, index] = weighted @ centred
+        cross = cross @ transform
         own = (weighted @ dummies).toarray() - _sparse_scatter(dummy_sums, 1 / weights)
         within = np.block([[own, cross], [cross.T, triangle.T @ triangle]])
         return cls(groupings, weights, dummy_sums, sums, within)

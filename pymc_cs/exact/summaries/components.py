@@ -1,5 +1,7 @@
 """The variances and correlations of several groupings, with no Monte Carlo error."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import gammainccinv
 
@@ -30,8 +32,13 @@ def _quantiles(solution: Several, row: np.ndarray, levels: np.ndarray) -> np.nda
     def numerator(points: np.ndarray) -> np.ndarray:
         return (row[0] + np.exp(points[..., :-1]) @ row[1:]) * np.exp(points[..., -1])
 
-    parts = [solution.distribution(numerator).ppf, lambda u: 1 / gammainccinv(solution.shape, u)]
-    return Independent(parts).distribution(lambda pair: pair[..., 0] * pair[..., 1]).ppf(levels)
+    # Tabulated through asinh, on which scale a heavy tail is nearly straight.
+    unit = np.exp(solution.mean_of(lambda points: np.log(np.abs(numerator(points)) + 1e-300))) / 3
+    first = solution.distribution(lambda points: np.arcsinh(numerator(points) / unit))
+    gamma = partial(gammainccinv, solution.shape)
+    both = Independent([lambda u: np.sinh(first.ppf(u)), lambda u: solution.shape / gamma(u)])
+    found = both.distribution(lambda pair: np.arcsinh(pair[..., 0] * pair[..., 1]))
+    return np.sinh(found.ppf(levels)) * unit / solution.shape
 
 
 def icc_marginals(solution: Several, levels: np.ndarray) -> Marginals:

@@ -39,7 +39,10 @@ def predict_grouped(
 
 
 class _ChainPlaces:
-    """Where each row is in a stack of the chain's effects: own ones, their running sums, and 0."""
+    """Where each row is in a stack of the chain's effects: own ones, their running sums, and 0.
+
+    ``ratios`` give the rows' covariance. A level whose ``effective`` ratio is 0 has no effects.
+    """
 
     def __init__(self, solution: Several, codes: np.ndarray) -> None:
         groupings = solution.grouped.groupings
@@ -51,18 +54,18 @@ class _ChainPlaces:
         places += starts[-1] * known[:, -1]
         self.places = np.where(known.any(axis=1), places, -1)
 
-    def effects(self, ratios: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    def effects(self, ratios: np.ndarray, effective: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The stack of the effects' means, for values with these sums in the finest groups."""
-        own = self._chain.downward(ratios, self._chain.upward(ratios, sums))
+        own = self._chain.downward(effective, self._chain.upward(ratios, sums))
         totals = [own[-1]]
         for effect, parents in zip(own[-2::-1], self._chain.parents[::-1], strict=True):
             totals.insert(0, effect + totals[0][parents])
         return np.vstack([*own, *totals, np.zeros(sums.shape[1])])
 
-    def variances(self, ratios: np.ndarray) -> np.ndarray:
+    def variances(self, ratios: np.ndarray, effective: np.ndarray) -> np.ndarray:
         """Of each row's effect, given all else: rows × the last axis of ``ratios``."""
         levels = self._chain.upward(ratios, np.zeros((len(self._chain.weights), 1)))
-        own, totals = self._chain.variances(ratios, levels)
+        own, totals = self._chain.variances(effective, levels)
         return np.vstack([*own, *totals, np.zeros(ratios.shape[1])])[self.places]
 
 
@@ -88,14 +91,19 @@ class _Rows:
         directions[:-1, :-1], directions[:-1, -1] = root, -root @ (joint[-1, :-1] @ root)
         padded = np.vstack([directions, np.zeros(size + 1)])
 
-        # A negative component has no effects, though it does bear on one more observation.
-        own = (ratios if self._observation else np.maximum(ratios, 0))[self._chain.order, None]
-        spread = self._chain.variances(own)[:, 0]
+        own = effective = ratios[self._chain.order, None]
+        if not self._observation:
+            # A negative component has no effects. Below all positive ones it is part of the noise.
+            effective = np.maximum(own, 0)
+            own = np.where(np.logical_and.accumulate(own < 0), own, effective)
+        spread = self._chain.variances(own, effective)[:, 0]
         if self._observation:
             spread = np.maximum(spread + 1 + self._unknown @ ratios, 0)
         for part in blocks(size + 1, len(self._design) + len(sums.weights), 2**21):
             loaded = self._design @ directions[sums.n_dummies : -1, part]
-            loaded -= self._chain.effects(own, sums.times(directions[:, part]))[self._chain.places]
+            loaded -= self._chain.effects(own, effective, sums.times(directions[:, part]))[
+                self._chain.places
+            ]
             for dummies in self._dummies:
                 loaded += padded[:, part][dummies]
             varying = loaded[:, : size - part.start]
@@ -114,8 +122,7 @@ def prob_no_room(solution: Several, codes: np.ndarray) -> np.ndarray:
     distinct, which = np.unique(codes, axis=0, return_inverse=True)
     chain, found = _ChainPlaces(solution, distinct), np.zeros(len(distinct))
     for part in blocks(len(ratios), len(distinct) + len(solution.data.sizes), 2**20):
-        spread = (
-            1 + chain.variances(ratios[part][:, chain.order].T) + (distinct < 0) @ ratios[part].T
-        )
+        own = ratios[part][:, chain.order].T
+        spread = 1 + chain.variances(own, own) + (distinct < 0) @ ratios[part].T
         found += np.sum(spread <= 0, axis=1) / count
     return found[which.ravel()]

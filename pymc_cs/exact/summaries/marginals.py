@@ -26,12 +26,17 @@ def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
 def reliability_marginals(solution: Solution, sizes: list[float], levels: np.ndarray) -> Marginals:
     """The reliability of a mean of each size; size 1 gives the ICC."""
     line, d = solution.line, solution.d
-    values = np.column_stack([cone.reliability(line.nodes, size, d) for size in sizes])
+
+    def of(log_ratio: np.ndarray, size: float) -> np.ndarray:
+        # A negative correlation need not hold for more than d members, so there it counts as none.
+        return cone.reliability(log_ratio if size <= d else np.maximum(log_ratio, 0), size, d)
+
+    values = np.column_stack([of(line.nodes, size) for size in sizes])
     # A full group's reliability is 1 − 1/t, which has no lower bound.
     mean = line.mean_of(values)
     mean[np.isinf(mean)] = -np.inf
     points = solution.ppf(levels)
-    quantiles = np.array([cone.reliability(points, size, d) for size in sizes])
+    quantiles = np.array([of(points, size) for size in sizes])
     positive = np.full(len(sizes), solution.prob_positive())
     return Marginals(mean, np.sqrt(_variance(line, values)), quantiles, positive)
 

@@ -11,6 +11,7 @@ from pymc_cs.tables.reading.formula import ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, as_frame
 from pymc_cs.tables.reading.kinds import Labels, column_of, labels_of
 from pymc_cs.tables.reading.parsing import parse
+from pymc_cs.tables.warn import warn
 
 #: The name under which groups that were given as an array are kept.
 GROUP = "group"
@@ -86,7 +87,7 @@ class FrameReader:
             raise ValueError(f"`groups` must name {len(own)} column(s), like {list(own)}.")
         elif set(names) == set(own):
             names = own
-        require_columns(names, frame.names, "`groups`")
+        require_columns(names, frame.names, "A grouping" if groups is None else "`groups`")
         return dict(zip(own, names, strict=True))
 
     def _groupings_in(self, frame: Frame) -> tuple[str, ...]:
@@ -95,6 +96,11 @@ class FrameReader:
         A column that is of no use without another, as ``id`` in ``arm:id``, calls for that one.
         """
         formula, given = self.formula, set(frame.names)
+        spelled = {name.strip().casefold(): name for name in given - {*formula.covariate_columns}}
+        for name in sorted(set(formula.group_columns) - given):
+            twin = spelled.get(name.strip().casefold())
+            if twin is not None and twin not in formula.group_columns:
+                warn(f"There is a column {twin!r} but none {name!r}, so those groups count as new.")
         whole = [item for item in formula.groupings if given.issuperset(item)]
         idle = given.difference(formula.covariate_columns, *whole)
         partial = [item for item in formula.groupings if idle.intersection(item)]
