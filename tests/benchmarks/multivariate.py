@@ -53,7 +53,7 @@ def unequal_groups(name, data, outcomes, covariate, groups):
         require(np.abs(gap).max() < 4 * np.sqrt(1 / least + 1 / nuts_least), variable)
     print(
         f"{name}, {len(outcomes)} outcomes: Gibbs {least:,.0f} effective draws in {seconds:.2f} s; "
-        f"NUTS, once compiled, {nuts_least:,.0f} in {nuts_seconds:.1f} s with "
+        f"NUTS, on its second call, {nuts_least:,.0f} in {nuts_seconds:.1f} s with "
         f"{int(idata.sample_stats['diverging'].sum())} divergences"
     )
     ratio = least / seconds / (nuts_least / nuts_seconds)

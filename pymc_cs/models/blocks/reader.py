@@ -72,7 +72,7 @@ class SeveralOutcomes(Understood):
         return True
 
     @property
-    def posterior(self) -> BlockCSPosterior | None:  # type: ignore[override]
+    def posterior(self) -> BlockCSPosterior | None:
         return BlockCSPosterior(self._problem) if self.conjugate else None
 
     @property
