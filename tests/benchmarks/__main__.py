@@ -18,6 +18,8 @@ NAMES = [
     "fallback",
     "scale",
     "many",
+    "multivariate",
+    "multivariate_coverage",
     "evidence",
     "coverage",
     "verdicts",
