@@ -39,12 +39,13 @@ def plot_correlations(
         raise ValueError("There is only one outcome, so there is no correlation to draw.")
     if ax is not None and np.size(ax) != 2:
         raise ValueError(f"`ax` must be a pair of axes; got {np.size(ax)}.")
-    quantiles = posterior.summary(prob).to_numpy()[-q * (q - 1) :, 2:5].reshape(2, -1, 3)
+    summary = posterior.summary(prob)
+    quantiles = summary.to_numpy()[-q * (q - 1) :, 2:5].reshape(2, -1, 3)
     if ax is None:
         side = float(np.clip(0.95 * q, 3, 6))
         ax = plt.subplots(1, 2, figsize=(2 * side + 3, side + 1), layout="constrained")[1]
     axes = np.ravel(ax)
-    titles = ("within groups", f"between means of {posterior.d}")
+    titles = ("within groups", f"between means of {summary.attrs['group_size']:.4g}")
     for panel, title, pairs in zip(axes, titles, quantiles, strict=True):
         image = _matrix(panel, pairs, posterior.outcomes)
         panel.set_title(title)

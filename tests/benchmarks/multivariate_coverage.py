@@ -19,20 +19,22 @@ TRUTHS = [(0.0, 0.5, 0.0), (0.2, 0.6, -0.6), (0.7, 0.0, 0.8)]
 def coverage(sizes, icc, within, level, rng):
     shared = icc * np.array([[1, level], [level, 1]])
     own = (1 - icc) * np.array([[1, within], [within, 1]])
-    truth = np.array([icc, icc, within, dense.correlation(own + max(sizes) * shared)])
+    truth = np.array([icc, icc, within, dense.correlation(own + np.mean(sizes) * shared)])
     covered = np.zeros(4)
     for _ in range(N_DATA_SETS):
         outcomes, groups = dense.simulate(rng, sizes, np.stack([own + shared, shared]))
-        joint = cs.fit_multivariate(outcomes, groups, draws=200, random_seed=rng, progressbar=False)
+        joint = cs.fit_multivariate(
+            outcomes, groups, draws=100, chains=8, random_seed=rng, progressbar=False
+        )
         table = joint.summary()[2:]
         covered += (table["2.5%"].to_numpy() < truth) & (truth < table["97.5%"].to_numpy())
     return np.array([covered[:2].mean(), *covered[2:]]) / N_DATA_SETS
 
 
 def main():
-    rng = np.random.default_rng(0)
     print(f"Two outcomes, {N_DATA_SETS} data sets for each truth in {TRUTHS}")
     for name, sizes in DESIGNS.items():
+        rng = np.random.default_rng(0)
         rates = np.array([coverage(sizes, *truth, rng) for truth in TRUTHS])
         cells = (", ".join(f"{rate:.0%}" for rate in column) for column in rates.T)
         print("  {}: icc {}; within {}; between {}".format(name, *cells), flush=True)

@@ -82,11 +82,12 @@ def test_the_summary_is_that_of_the_draws(frame, tmp_path):
     draws, summary = group(idata, "posterior"), joint.summary(0.8)
     assert draws.attrs["cs_method"] == joint.method
     sigma = draws["sigma"].to_numpy().reshape(-1, 2, 3, 3)
+    others = frame.groupby("g").size().mean() - 1
     expected = {
         "beta[time, b]": draws["beta"].sel(term="time", outcome="b").to_numpy().ravel(),
         "icc[c]": sigma[:, 1, 2, 2] / sigma[:, 0, 2, 2],
         "within_correlation[a, c]": dense.correlation(sigma[:, 0] - sigma[:, 1], 0, 2),
-        "between_correlation[b, c]": dense.correlation(sigma[:, 0] + 3 * sigma[:, 1], 1, 2),
+        "between_correlation[b, c]": dense.correlation(sigma[:, 0] + others * sigma[:, 1], 1, 2),
     }
     for name, values in expected.items():
         below = (values[:, None] < summary.loc[name].to_numpy()[2:5]).mean(axis=0)

@@ -84,7 +84,7 @@ def _diagnostics(problem: BlockProblem, draws: BlockDraws, chains: int) -> pd.Da
     import arviz as az
 
     table = pd.DataFrame(np.nan, quantities.names(problem), DIAGNOSTICS)
-    chained = draw_set({"x": quantities.columns(draws, problem.d)}, chains, {}, {})
+    chained = draw_set({"x": quantities.columns(problem, draws)}, chains, {}, {})
     if chained.sizes["draw"] >= 4:  # the fewest that ArviZ takes
         table["ess_bulk"] = az.ess(chained, method="bulk")["x"].to_numpy()
         table["ess_tail"] = az.ess(chained, method="tail", prob=(0.05, 0.95))["x"].to_numpy()

@@ -60,7 +60,7 @@ class BlockCSPosterior:
 
     @property
     def d(self) -> int:
-        """The largest group size allowed for, and the size whose means are correlated."""
+        """The largest group size allowed for."""
         return self._problem.d
 
     @property
@@ -85,8 +85,8 @@ class BlockCSPosterior:
         """The coefficients, each outcome's ICC, and two correlations for each pair of outcomes.
 
         ``within_correlation[a, b]`` is that of the deviations from a group's mean, and
-        ``between_correlation[a, b]`` that of the means of groups of ``d``. Both are of what the
-        covariates leave.
+        ``between_correlation[a, b]`` that of the means of groups of the mean size. Both are of
+        what the covariates leave.
 
         Parameters
         ----------
@@ -104,12 +104,12 @@ class BlockCSPosterior:
             assert problem.closed_form is not None
             values = quantities.exact_summary(problem.closed_form, levels)
         else:
-            values = quantities.sampled_summary(self._chains.draws, self.d, levels)
+            values = quantities.sampled_summary(problem, self._chains.draws, levels)
         columns = ["mean", "sd", *report.level_names(levels), "prob_positive"]
         table = pd.DataFrame(values, quantities.names(problem), columns)
         counts = {name: getattr(self, name) for name in ("n_obs", "n_groups", "n_dropped", "d")}
         table.attrs = {"method": self.method, "prior": problem.prior_description, **counts}
-        table.attrs |= self._worst_diagnostics()
+        table.attrs |= {"group_size": problem.typical_size, **self._worst_diagnostics()}
         return table
 
     def diagnostics(self) -> pd.DataFrame:
@@ -168,7 +168,7 @@ class BlockCSPosterior:
             "Model": problem.description,
             "Data": report.describe_rows(problem.sizes, problem.n_dropped),
             "Prior": f"{problem.prior_description}, for d={self.d}",
-            "Between": f"correlations of the means of {self.d} members",
+            "Between": f"correlations of the means of {problem.typical_size:.4g} members",
             "Method": "conjugate (closed form; exact)",
         }
         if chains:

@@ -41,6 +41,14 @@ class BlockProblem:
         return self.closed_form.draw(count, generator(random_seed))
 
     @property
+    def typical_size(self) -> float:
+        """The size of the groups whose means are correlated: d, wherever there is a closed form.
+
+        Means of a size far above most groups' are an extrapolation, which the prior would decide.
+        """
+        return float(self.sizes.mean()) if len(self.sizes) else float(self.d)
+
+    @property
     def pairs(self) -> list[str]:
         """The pairs of outcomes, in the order of ``np.triu_indices``."""
         names = self.outcomes

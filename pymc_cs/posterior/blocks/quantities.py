@@ -38,31 +38,35 @@ def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
     return np.vstack(parts)
 
 
-def sampled_summary(draws: BlockDraws, d: int, levels: np.ndarray) -> np.ndarray:
-    values = columns(draws, d)
+def sampled_summary(problem: BlockProblem, draws: BlockDraws, levels: np.ndarray) -> np.ndarray:
+    values = columns(problem, draws)
     quantiles = np.quantile(values, levels, axis=0).T
     return np.column_stack([values.mean(0), values.std(0), quantiles, (values > 0).mean(0)])
 
 
-def _reported(draws: BlockDraws, d: int) -> dict[str, np.ndarray]:
-    between, within = (np.einsum("nii->ni", block) for block in (draws.between, draws.within))
+def _reported(problem: BlockProblem, draws: BlockDraws) -> dict[str, np.ndarray]:
+    blocks, d = (draws.between, draws.within), problem.d
+    between, within = (np.einsum("nii->ni", block) for block in blocks)
     variance, covariance = cone.entries(between, within, d)
     arrays = {"beta": draws.beta, "icc": covariance / variance}
     first, second = np.triu_indices(between.shape[1], 1)
-    for name, block, sd in zip(
-        CORRELATIONS, (draws.within, draws.between), (within**0.5, between**0.5), strict=True
-    ):
+    size = problem.typical_size
+    of_means = draws.between if size == d else cone.between_of_size(size, *blocks, d)
+    for name, block in zip(CORRELATIONS, (draws.within, of_means), strict=True):
+        sd = np.sqrt(np.einsum("nii->ni", block))
         arrays[name] = block[:, first, second] / sd[:, first] / sd[:, second]
     return arrays
 
 
-def columns(draws: BlockDraws, d: int) -> np.ndarray:
+def columns(problem: BlockProblem, draws: BlockDraws) -> np.ndarray:
     """Draws × ``names``."""
-    return np.hstack([array.reshape(len(array), -1) for array in _reported(draws, d).values()])
+    return np.hstack(
+        [array.reshape(len(array), -1) for array in _reported(problem, draws).values()]
+    )
 
 
 def as_dataset(problem: BlockProblem, draws: BlockDraws, chains: int) -> Any:
-    arrays = {name: array for name, array in _reported(draws, problem.d).items() if array.size}
+    arrays = {name: array for name, array in _reported(problem, draws).items() if array.size}
     arrays["sigma"] = np.stack(cone.entries(draws.between, draws.within, problem.d), axis=1)
     dims = {
         "beta": ["term", "outcome"],
