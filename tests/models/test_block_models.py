@@ -231,7 +231,8 @@ def test_a_model_that_is_not_understood_has_its_log_likelihood_by_group_too():
     model = built(lambda: long(pm.Normal("mu", shape=Q), covariance()))
     pairs, mu = np.stack([dense.random_pair(RNG, Q, D) for _ in range(3)]), np.eye(3, Q)
     results = Results(model, 1, take_output(model, True, {}))
-    found = results.log_likelihood_of_any_model({model["sigma"]: pairs, model["mu"]: mu})
+    values = {model["sigma"]: pairs, model["mu"]: mu}
+    found = results.log_likelihood_of_any_model(values, may_compile=False)
     expected = [dense.group_logpdf(values, pairs[1]) for values in CUBE - mu[1]]
     np.testing.assert_allclose(found["y"][0, 1], expected)
 
