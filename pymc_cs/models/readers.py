@@ -37,8 +37,7 @@ def _normal_model(model: Any) -> Understood:
     try:
         return _attempt(Hierarchy, model, not_closed)
     except NotUnderstood as error:
-        # Reasons that open alike are about one and the same fault.
-        is_repeated = not_closed.split()[:3] == str(error).split()[:3]
+        is_repeated = not_closed.partition(";")[0] == str(error).partition(";")[0]
         raise NotUnderstood(f"{'' if is_repeated else not_closed} {error}".strip()) from None
 
 

@@ -5,8 +5,10 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from scipy import sparse
 
 import pymc_cs as cs
 from pymc_cs.models.hierarchy.understood import Hierarchy
@@ -32,6 +34,7 @@ SCALES = {
     "precision": lambda name: pm.Gamma(name, 2, 2) ** -0.5,
     "log": lambda name: pt.exp(pm.Normal(name, 0, 1)),
     "truncated": lambda name: pm.TruncatedNormal(name, 1, 1, lower=0.1),
+    "any truncated": lambda name: pm.Truncated(name, pm.Laplace.dist(0, 2), lower=0),
     "no transform": lambda name: pm.LogNormal(name, 0, 1, default_transform=None),
     "known": lambda name: 0.8,
 }
@@ -64,6 +67,9 @@ EFFECTS = {
     "non-centred": lambda sd: pm.Deterministic("a", pm.Normal("z", shape=J) * sd)[GROUP],
     "tau": lambda sd: pm.Normal("a", 0, tau=1 / sd**2, shape=J)[GROUP],
     "dummies": lambda sd: -2 * np.eye(J)[GROUP] @ pm.Normal("a", 0, sd, shape=J),
+    "sparse": lambda sd: pytensor.sparse.structured_dot(
+        sparse.csr_matrix(np.eye(J)[GROUP]), pm.Normal("a", 0, sd, shape=(J, 1))
+    )[:, 0],
     "predictor": lambda sd: pm.Normal("a", pm.Normal("g", 0, 2) * U, sd)[GROUP],
     "zero sum": lambda sd: pm.ZeroSumNormal("a", sd, shape=J)[GROUP],
     "zero-sum table": lambda sd: pm.ZeroSumNormal("a", sd, shape=(J, 3), n_zerosum_axes=2)[

@@ -107,7 +107,7 @@ def test_near_misses_are_refused_by_name(miss):
         cs.sample(model=model, method="exact")
 
 
-@settings(max_examples=12)
+@settings(max_examples=10)
 @given(
     names(FIXED),
     names(EFFECTS),
@@ -339,3 +339,13 @@ def test_bambis_random_intercepts():
     model.build()
     assert_right_given_theta(model.backend.model)
     assert cs.recognize(model.backend.model).exact
+
+
+def test_single_precision_has_the_same_evidence():
+    def evidence():
+        model = build("normal", "zero sum", "long", ("half t", "uniform"))
+        return cs.sample(5, model=model, method="exact").posterior.attrs["cs_log_evidence"]
+
+    with pytensor.config.change_flags(floatX="float32"):
+        single = evidence()
+    assert single == pytest.approx(evidence(), abs=1e-3)

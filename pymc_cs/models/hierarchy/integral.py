@@ -72,9 +72,7 @@ class Integral:
             starts = self._footing()
         modes = [mode for mode, _ in find_modes(part.log_density, starts, False)]
         lines = [line for mode in modes for line in _lines(mode, fine)]
-        heights = np.split(
-            part.log_density(np.vstack(lines)), np.cumsum([*map(len, lines[:-1])], dtype=int)
-        )
+        heights = self._along(lines)
         rises = [line[_tops(own)] for line, own in zip(lines, heights, strict=True)]
         others = np.vstack([*rises, self._mirrored(modes[0], lines)])
         others = others[[not any(mode.is_near(x) for mode in modes) for x in others]]
@@ -85,10 +83,18 @@ class Integral:
         # A narrow mode goes first, because it would be taken for a wide one that it is near to.
         modes.sort(key=lambda mode: np.linalg.det(mode.covariance))
         grid = _Grid(part.log_density, np.vstack([*(mode.point for mode in modes), others]))
+        if not any(mode.is_near(grid.mode) for mode in modes):
+            highest = find_modes(part.log_density, grid.mode[None], False)[0][0]
+            lines = [*lines, *_lines(highest, fine)]
+            heights = self._along(lines)
         self._require_agreement(grid, lines, heights)
         if not self.proper:
             self._require_falling_tails(grid)
         return grid
+
+    def _along(self, lines: list[np.ndarray]) -> list[np.ndarray]:
+        ends = np.cumsum([len(line) for line in lines])
+        return np.split(self._part.log_density(np.vstack(lines)), ends[:-1])
 
     def _footing(self) -> np.ndarray:
         """A start with a density, where the priors' own centre makes some scale invalid."""

@@ -18,7 +18,6 @@ from pymc_cs.models.reading.variables import (
     blaming,
     family,
     op_type,
-    parameters,
     quoted,
 )
 
@@ -91,9 +90,7 @@ class Priors:
             entries = n_entries + np.arange(value.size).reshape(count, -1)
             coordinates = n_coordinates + np.arange(start.size).reshape(count, -1)
             n_entries, n_coordinates = n_entries + value.size, n_coordinates + start.size
-            above = [
-                item for own in parameters(variable) for item in roles.dependence(own).unknowns
-            ]
+            above = roles.hyperpriors(variable)
             plain = _is_plain(variable.owner.op)
             proper = plain and natural[index] and op_type(variable).__name__ not in _IMPROPER
             self.items += [

@@ -8,6 +8,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_cs.distributions.mean import ScalarMeanRV
@@ -69,6 +70,10 @@ class Roles:
         unknowns = self.free if unknowns is None else unknowns
         return Dependence(self._opened[expression], unknowns, self.known)
 
+    def hyperpriors(self, variable: Variable) -> list[Variable]:
+        reached = set(ancestors(variable.owner.inputs, self.model.basic_RVs))
+        return [item for item in self.free if item in reached]
+
     def fixed(self, expression: Variable, role: str, owner: Variable) -> Any:
         dependence = self.dependence(expression)
         if dependence.unknowns:
@@ -127,10 +132,11 @@ class Roles:
         """Move to θ some variables that cannot be Gaussian given the others, if there are any."""
         gaussian = self.gaussian
         for variable in [*self.free, *self.observed]:
-            has_mean = variable not in self.why and op_type(variable) is not ZeroSumNormalRV
-            for item in parameters(variable)[has_mean:]:
+            has_mean = op_type(variable) is not ZeroSumNormalRV
+            is_theta = variable in self.why
+            for item in variable.owner.inputs if is_theta else parameters(variable)[has_mean:]:
                 if found := self.dependence(item, gaussian).unknowns:
-                    role = "a hyperprior" if variable in self.why else "in the scale"
+                    role = "a hyperprior" if is_theta else "in the scale"
                     self.why |= dict.fromkeys(found, f"is {role} of {variable.name!r}")
                     return True
         for variable in [*gaussian, *self.observed]:

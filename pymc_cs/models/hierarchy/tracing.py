@@ -75,7 +75,7 @@ class Tracer:
             if isinstance(op, scalar.TrueDiv):
                 inverse = self.applied(np.reciprocal, [_as_form(inputs[1])], homogeneous=True)
                 return [self.product(_as_form(inputs[0]), inverse)]
-            if isinstance(op, Dot):
+            if isinstance(op, Dot) or name == "StructuredDot":
                 return [self.dot(*inputs)]
             if name in _SMOOTH and (function := elementwise(node)):
                 homogeneous = name in _HOMOGENEOUS or (name == "Pow" and positions == [0])
@@ -101,7 +101,7 @@ class Tracer:
             return self.dot(left[None], right)[..., 0, :]
         if len(left.shape) == len(right.shape) == 2:
             if not isinstance(left, Form):
-                if np.count_nonzero(left) * right.shape[1] > MOST_TERMS:
+                if (left != 0).sum() * right.shape[1] > MOST_TERMS:
                     raise TooLarge
                 linear = sparse.kron(sparse.csr_array(left), sparse.eye_array(right.shape[1]))
                 return right.mapped(linear, (left.shape[0], right.shape[1]))

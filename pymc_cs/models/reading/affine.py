@@ -109,6 +109,8 @@ def summands(node: Apply) -> list[int]:
 def multiplicands(node: Apply) -> list[int]:
     """The inputs in which the node is linear while all the others are held fixed."""
     op = core_op(node)
+    if op_name(node) == "StructuredDot":
+        return [1]
     if isinstance(op, scalar.Mul | Dot):
         return list(range(len(node.inputs)))
     return [0] if isinstance(op, scalar.TrueDiv) else []
