@@ -28,6 +28,8 @@ from pymc_cs.tables.warn import warn
 
 # The square of anything outside this range, or a draw far in its tail, would leave the doubles.
 _SMALLEST_SD, _LARGEST_VALUE = 1e-100, 1e100
+# Where the weak prior's coverage is in doubt: see the manual's simulation.
+_FEW_GROUPS, _LOPSIDED = 30, 3
 
 
 def fit_multivariate(
@@ -103,6 +105,14 @@ def fit_multivariate(
             "An improper prior needs the closed form: equal groups, and no covariate that varies "
             "both within and between them. Otherwise the posterior may be improper, and a sampler "
             "would not show it. Use prior='weak'."
+        )
+    is_lopsided = len(problem.sizes) < _FEW_GROUPS and problem.d > _LOPSIDED * problem.typical_size
+    if prior == "weak" and problem.pairs and is_lopsided:
+        warn(
+            f"With only {len(problem.sizes)} groups, of {problem.typical_size:.3g} on average "
+            f"where d={problem.d}, the weak prior pulls the correlations between their means "
+            "towards ±1, and their intervals may be too narrow. Compare a fit with a smaller d, "
+            "on fewer rows of the largest groups."
         )
     run = run_chains(problem, draws, chains, rng, tune, progressbar)
     if run.complaint:

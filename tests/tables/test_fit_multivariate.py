@@ -121,6 +121,12 @@ def test_chains_that_mix_slowly_are_thinned_until_they_give_the_exact_answer():
     np.testing.assert_allclose(below, [0.2, 0.8], atol=4 * 0.4 / np.sqrt(240))
 
 
+def test_a_few_lopsided_groups_get_a_warning():
+    with pytest.warns(UserWarning) as caught:
+        joint_of(table([3] * 8 + [30]), draws=10)
+    assert "only 9 groups, of 6 on average where d=30" in str(caught[0].message)
+
+
 def test_the_same_model_in_pymc():
     joint = joint_of(EQUAL, formula="time")
     with pm.Model():
