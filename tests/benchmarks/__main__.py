@@ -12,6 +12,7 @@ NAMES = [
     "peers",
     "summaries",
     "groupings",
+    "hierarchies",
     "first_call",
     "gradient",
     "nested_gradient",
