@@ -1,38 +1,49 @@
-"""The readers of PyMC models, in the order in which they are tried."""
+"""Choosing the reader for a model. Each is imported when needed, so that a first call is quick."""
 
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
-from pymc_cs.models.blocks.reader import SeveralOutcomes
-from pymc_cs.models.nested import Nested
-from pymc_cs.models.one_grouping import OneGrouping
 from pymc_cs.models.reading.variables import (
     PRIORS,
+    Improper,
     NotUnderstood,
     OtherKind,
     blaming,
     op_type,
     require_valid_groups,
 )
-from pymc_cs.models.several_arms import Improper, SeveralArms
 from pymc_cs.models.understood import Understood
 
+#: By a package of distributions: the module and the name of the reader for models that use it.
+READERS = {
+    "pymc_cs.distributions.blocks": ("pymc_cs.models.blocks.reader", "SeveralOutcomes"),
+    "pymc_cs.distributions.nested": ("pymc_cs.models.nested", "Nested"),
+}
 
-def _normal_model(model: Any) -> Understood:
-    """As a conjugate model if its priors on the cone allow, and otherwise as a hierarchy."""
-    priors = [item for item in model.free_RVs if op_type(item) in PRIORS]
+
+def examine(model: Any) -> Understood:
+    """What the reader for this kind of model made of it.
+
+    Raises ``NotUnderstood``, ``InvalidGroups`` and ``ImproperPosteriorError``.
+    """
+    require_valid_groups(model)
+    for package, (module, name) in READERS.items():
+        if any(op_type(item).__module__.startswith(package) for item in model.basic_RVs):
+            with suppress(OtherKind):
+                return _attempt(getattr(import_module(module), name), model)
+
     not_closed = ""
-    try:
-        if len(priors) == 1 and priors[0].ndim == 1:
-            return _attempt(OneGrouping, model, priors[0])
-        if priors:
-            return _attempt(SeveralArms, model, priors)
-    except Improper:
-        raise
-    except NotUnderstood as error:
-        not_closed = str(error)
-    from pymc_cs.models.hierarchy.understood import Hierarchy  # a closed form need not wait for it
+    if priors := [item for item in model.free_RVs if op_type(item) in PRIORS]:
+        try:
+            return _on_the_cone(model, priors)
+        except Improper:
+            raise
+        except NotUnderstood as error:
+            not_closed = str(error)
+
+    from pymc_cs.models.hierarchy.understood import Hierarchy
 
     try:
         return _attempt(Hierarchy, model, not_closed)
@@ -41,25 +52,14 @@ def _normal_model(model: Any) -> Understood:
         raise NotUnderstood(f"{'' if is_repeated else not_closed} {error}".strip()) from None
 
 
-READERS: tuple[Callable[[Any], Understood], ...] = (
-    # Those for a distribution of their own go first.
-    SeveralOutcomes,
-    Nested,
-    _normal_model,
-)
+def _on_the_cone(model: Any, priors: list[Any]) -> Understood:
+    if len(priors) == 1 and priors[0].ndim == 1:
+        from pymc_cs.models.one_grouping import OneGrouping
 
+        return _attempt(OneGrouping, model, priors[0])
+    from pymc_cs.models.several_arms import SeveralArms
 
-def examine(model: Any) -> Understood:
-    """What the first reader for this kind of model made of it.
-
-    Raises ``NotUnderstood``, ``InvalidGroups`` and ``ImproperPosteriorError``.
-    """
-    require_valid_groups(model)
-    *special, general = READERS
-    for reader in special:
-        with suppress(OtherKind):
-            return _attempt(reader, model)
-    return _attempt(general, model)
+    return _attempt(SeveralArms, model, priors)
 
 
 def _attempt(reader: Callable[..., Understood], *arguments: Any) -> Understood:

@@ -10,7 +10,7 @@ from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.one_grouping import log_evidence_of
 from pymc_cs.models.reading.arms import read_arms
 from pymc_cs.models.reading.conjugate import pairs_of
-from pymc_cs.models.reading.variables import NotUnderstood, quoted
+from pymc_cs.models.reading.variables import Improper, quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import draw, generator
 from pymc_cs.posterior.posterior import posterior_of, solution_of
@@ -61,7 +61,3 @@ class SeveralArms(Understood):
             pairs[:, arm.index] = pairs_of(arm.variable, draws, posterior.d)
         values |= graph.split(beta)
         return Drawn({item: values[item].astype(item.dtype) for item in graph.model.free_RVs})
-
-
-class Improper(NotUnderstood):
-    """Final for the exact methods, which need not look further. NUTS is still allowed to try."""

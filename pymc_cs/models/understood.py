@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
-from pymc_cs.posterior.posterior import CSPosterior
+if TYPE_CHECKING:
+    from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
+    from pymc_cs.posterior.posterior import CSPosterior
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Understood(ABC):
         return None
 
     @property
-    def posterior(self) -> CSPosterior | BlockCSPosterior | None:
+    def posterior(self) -> "CSPosterior | BlockCSPosterior | None":
         """The posterior, for a model that one of those classes can describe."""
         return None
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.models.hierarchy import integral
+from pymc_cs.models.hierarchy import integral, understood
 from pymc_cs.models.reading.variables import NotUnderstood
 from tests.models.hierarchies import (
     EFFECTS,
@@ -349,3 +349,13 @@ def test_single_precision_has_the_same_evidence():
     with pytensor.config.change_flags(floatX="float32"):
         single = evidence()
     assert single == pytest.approx(evidence(), abs=1e-3)
+
+
+def test_seeds_reproduce_and_blocks_of_draws_do_not_repeat(monkeypatch):
+    monkeypatch.setattr(understood, "_NUMBERS_AT_ONCE", 2**12)
+    model = textbook()
+    first = group(cs.sample(100, model=model, method="exact", random_seed=3), "posterior")
+    monkeypatch.setattr(understood, "_MOST_THREADS", 1)
+    second = group(cs.sample(100, model=model, method="exact", random_seed=3), "posterior")
+    xr.testing.assert_equal(first, second)
+    assert len(np.unique(first["z"].sel(county="d"))) == 400  # no row sees it: it is pure noise

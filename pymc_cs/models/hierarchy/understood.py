@@ -1,5 +1,7 @@
 """A model that is normal and linear given θ: draw θ from its integral, and then the rest."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +20,8 @@ from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import generator
 
-_NUMBERS_AT_ONCE = 2**20
+_NUMBERS_AT_ONCE = 2**18
+_MOST_THREADS = 4
 
 
 class Hierarchy(Understood):
@@ -73,13 +76,20 @@ class Hierarchy(Understood):
         forms = {item: self.equations.forms[item] for item in self.model.free_RVs}
         values = {item: np.empty((count, *form.shape), item.dtype) for item, form in forms.items()}
         width = self.equations.n_slots + max((part.width for part in self.parts), default=0)
-        with np.errstate(all="ignore"):
-            entries = self.priors.at(points)[0]
-            for block in blocks(count, width, _NUMBERS_AT_ONCE):
-                scalars = self.equations.scalars.at(entries[block])
-                innovations = self._innovations(scalars, rng)
+
+        def fill(block: slice, own_rng: np.random.Generator) -> None:
+            with np.errstate(all="ignore"):
+                scalars = self.equations.scalars.at(self.priors.at(points[block])[0])
+                innovations = self._innovations(scalars, own_rng)
                 for item, form in forms.items():
                     values[item][block] = form.at(scalars, innovations)
+
+        # Each block has its own stream, so the draws do not depend on the number of threads.
+        pieces = list(blocks(count, width, _NUMBERS_AT_ONCE))
+        streams = list(map(np.random.default_rng, rng.integers(2**63, size=(len(pieces), 2))))
+        fill(pieces[0], streams[0])  # alone, since it computes what the others share
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            list(pool.map(fill, pieces[1:], streams[1:]))
         return Drawn(values)
 
     @cached_property

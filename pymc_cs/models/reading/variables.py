@@ -35,6 +35,10 @@ class OtherKind(NotUnderstood):
     """The model is not of the kind that this reader is for, so another's reason says more."""
 
 
+class Improper(NotUnderstood):
+    """No other reader need look at the model, though NUTS is still allowed to try."""
+
+
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
     """Any op may be in a graph, and may fail at a stand-in where a sampler would not."""
