@@ -33,7 +33,7 @@ def data_set(
             # PyMC lets a slice of a variable keep the name of a dimension that is longer.
             if dim is None or len(used.get(dim, coords.get(dim, range(length)))) != length:
                 dim = names[axis] = f"{name}_dim_{axis - len(sample_dims)}"
-            used[dim] = coords[dim] if dim in coords else np.arange(length)
+            used[dim] = coords[dim] if dim in coords else range(length)
         variables[name] = xr.Variable(names, array, fastpath=True)
     attrs = {
         "created_at": datetime.now(UTC).isoformat(),
@@ -48,8 +48,9 @@ def _coordinates(labels: Mapping[str, Any]) -> xr.Coordinates:
     indexes = {}
     variables: dict[Any, Any] = {}
     for dim, given in labels.items():
-        values = np.asarray(given)
-        if values.dtype.kind == "O":  # pandas finds the dates among them
+        if isinstance(given, range):
+            indexes[dim] = PandasIndex(pd.RangeIndex.from_range(given), dim, fastpath=True)
+        elif (values := np.asarray(given)).dtype.kind == "O":  # pandas finds the dates among them
             indexes[dim] = PandasIndex(pd.Index(list(values)), dim)
         else:
             index = pd.Index(values, dtype=object if values.dtype.kind == "U" else None)

@@ -83,7 +83,7 @@ def _log_shrinkage(
     if np.all(data.sizes == profile.d):
         spreads, squares = np.full((1, n_contrasts), 1 / len(data.sizes)), data.ols[None, 1:] ** 2
     else:
-        estimate, root = profile.coefficients(log_ratio)
+        _, estimate, root = profile.coefficients(log_ratio)
         axes, lengths, _ = np.linalg.svd(root[:, 1:], full_matrices=False)
         spreads, squares = lengths**2, np.einsum("ti,tij->tj", estimate[:, 1:], axes) ** 2
 

@@ -41,7 +41,8 @@ def interpolant(
     """
     low, high = points.min(axis=0), points.max(axis=0)
     high = np.maximum(high, low + 1e-6)
-    lengths = np.select([high - low < 0.7, high - low < 3], [5, 9], 17)
+    effort = (high - low) * (3 if tolerance < 1e-5 else 1)
+    lengths = np.where(effort < 0.7, 5, np.where(effort < 3, 9, 17))
     lattice = Lattice(function)
     while lengths.prod() <= most:
         axes = zip(low, high, lengths, strict=True)

@@ -133,7 +133,7 @@ class LineDensity:
         ends, inner = ([0, -1], [0, -1]), ([0, -1], [1, -2])
         rates = (logs[inner] - logs[ends]) / np.abs(nodes[inner] - nodes[ends])[:, None]
         empty = (logs[ends] < self.log_mass - 50) & (rates > 0)
-        on_asymptote = np.isclose(rates, self._rates, rtol=1e-4, atol=1e-6)
+        on_asymptote = np.abs(rates - self._rates) <= 1e-6 + 1e-4 * self._rates
         return np.all(empty | on_asymptote | np.isinf(self._rates), axis=0)
 
     @cached_property
@@ -192,11 +192,17 @@ class LineDensity:
         """The quantiles: levels × columns."""
         panels, columns = self.panels, np.arange(len(self._total))
         mass = levels[:, None] * self._total
-        index = (self._cumulative[1:-2, None] < mass).sum(axis=0)
+        starts = self._cumulative[1:-2]
+        if len(columns) == 1:
+            index = np.searchsorted(starts[:, 0], mass)
+        else:
+            index = (starts[:, None] < mass).sum(axis=0)
         half_width = panels.half_width[index, 0]
         target = (mass - self._cumulative[index, columns]) / half_width
         # Thousands of draws share a dozen panels.
-        used, which = np.unique(index * len(columns) + columns, return_inverse=True)
+        flat = index * len(columns) + columns
+        is_used = np.bincount(flat.ravel()) > 0
+        used, which = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[flat]
         heights = panels.heights[used // len(columns), :, used % len(columns)].T
         local = _invert_integral(heights, which.ravel(), target.ravel()).reshape(index.shape)
         return panels.left[index] + half_width * (local + 1)
@@ -219,7 +225,7 @@ def _exp(logs: np.ndarray) -> np.ndarray:
 def _invert_integral(heights: np.ndarray, which: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Where in [−1, 1] the integrals of those columns reach the targets: Newton, between nodes."""
     running = _TO_RUNNING_TOTAL @ heights
-    below = sum(row.take(which) < target for row in running[1:-1])
+    below = (running[1:-1].take(which, axis=1) < target).sum(axis=0, dtype=np.int8).astype(int)
     low, high = _NODES[below], _NODES[below + 1]
     start, rise = running[below, which], running[below + 1, which] - running[below, which]
     share = np.divide(target - start, rise, out=np.zeros_like(rise), where=rise > 0)

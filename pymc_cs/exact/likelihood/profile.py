@@ -93,16 +93,17 @@ class Profile:
         step = _solve_upper(part.lower, part.direction) / part.length[:, None]
         return self.data.ols - self.data.residual_norm * step @ part.side.loadings.T
 
-    def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """β̂(t), and a root of M_xx(t)⁻¹: the covariance of β is w·root·rootᵀ."""
-        p = self.data.n_coefficients
-        estimate, root = np.empty((len(log_ratio), p)), np.empty((len(log_ratio), p, p + 1))
+    def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Q, β̂(t), and a root of M_xx(t)⁻¹: the covariance of β is w·root·rootᵀ."""
+        count, p = len(log_ratio), self.data.n_coefficients
+        rss, estimate, root = np.empty(count), np.empty((count, p)), np.empty((count, p, p + 1))
         for part in self._decomposed(log_ratio):
+            rss[part.at] = (self.data.residual_norm / part.length) ** 2
             estimate[part.at] = self._estimate(part)
             joint = _solve_lower(part.lower[:, None], part.side.loadings)
             direction = part.direction[:, None, :]
             root[part.at] = joint - np.sum(joint * direction, axis=2, keepdims=True) * direction
-        return estimate, root
+        return rss, estimate, root
 
     def fit_with_noise(
         self, log_ratio: np.ndarray, noise: np.ndarray

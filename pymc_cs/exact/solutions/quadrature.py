@@ -9,6 +9,7 @@ from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.chebyshev import Interpolant, interpolant
 from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.prior import Prior, UniformPrior, uniform_log_density
+from pymc_cs.exact.solutions.base import Conditionals
 from pymc_cs.exact.solutions.coefficient_draws import interpolated_draws
 from pymc_cs.exact.solutions.narrowing import live_range
 from pymc_cs.exact.solutions.solution import LIGHT_TAIL, Draws, Solution
@@ -100,7 +101,11 @@ class Quadrature(Solution):
         return logs
 
     def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.profile.coefficients(log_ratio)
+        return self.profile.coefficients(log_ratio)[1:]
+
+    def conditionals(self, points: np.ndarray) -> Conditionals:
+        rss, estimate, root = self.profile.coefficients(points[:, 0])
+        return Conditionals(self._scale(points[:, 0], rss), estimate, root)
 
     def cdf(self, log_ratio: float) -> float:
         return float(self.line.cdf(log_ratio)[0])

@@ -5,15 +5,21 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
-#: Maps points, and the positions of the distributions that they belong to, to CDFs and densities.
+#: Maps points, and the flat positions of the quantiles that they are for, to CDFs and densities.
 Cdf = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A last step of this many normal scores leaves an error of about its square.
-_LAST_STEP = 2e-5
+LAST_STEP = 2e-5
 _NEWTON_STEPS = 10
 
 
-def invert(cdf: Cdf, conditional: np.ndarray, start: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def invert(
+    cdf: Cdf,
+    conditional: np.ndarray,
+    start: np.ndarray,
+    levels: np.ndarray,
+    last_step: float = LAST_STEP,
+) -> np.ndarray:
     """Mixtures' quantiles (quantities × levels), from their parts' (quantities × levels × parts).
 
     Newton's method on the normal score against asinh(x), on which scales even heavy tails are
@@ -23,17 +29,17 @@ def invert(cdf: Cdf, conditional: np.ndarray, start: np.ndarray, levels: np.ndar
     high = np.arcsinh(conditional.max(axis=2)).ravel() + 1e-6
     found = np.clip(np.arcsinh(start).ravel(), low, high)
     point, open_ = found.copy(), np.arange(len(found))
-    quantity, target = open_ // len(levels), np.tile(ndtri(levels), len(start))
+    target = np.tile(ndtri(levels), len(start))
     for step in range(150):
         with np.errstate(all="ignore"):
-            below, density = cdf(np.sinh(point), quantity)
+            below, density = cdf(np.sinh(point), open_)
             score = ndtri(np.minimum(below, 1))
             gap = target - score
             slope = density * np.cosh(point) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
             low, high = np.where(gap > 0, point, low), np.where(gap > 0, high, point)
             point = point + gap / slope
         trusted = (low <= point) & (point <= high)
-        done = trusted & (np.abs(gap) < _LAST_STEP)
+        done = trusted & (np.abs(gap) < last_step)
         if step >= _NEWTON_STEPS and step % 2:
             trusted = done
         found[open_] = point = np.where(trusted, point, (low + high) / 2)
@@ -41,6 +47,5 @@ def invert(cdf: Cdf, conditional: np.ndarray, start: np.ndarray, levels: np.ndar
         if not left.any():
             break
         if not left.all():
-            state = (open_, quantity, target, point, low, high)
-            open_, quantity, target, point, low, high = (values[left] for values in state)
+            open_, target, point, low, high = (v[left] for v in (open_, target, point, low, high))
     return np.sinh(found).reshape(start.shape)

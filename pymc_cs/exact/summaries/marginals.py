@@ -16,6 +16,8 @@ from pymc_cs.exact.summaries.student import Marginals as Marginals
 from pymc_cs.exact.summaries.student import linear_marginals as linear_marginals
 
 VARIANCES = ("variance", "covariance", "within_variance")
+# Of a panel's mass. Its quadrature errs by some fifty times less than its series does.
+_UNRESOLVED = 1e-6
 
 
 def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
@@ -55,19 +57,14 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
 
     # With few, large groups w is known so well that the conditional CDF is nearly a step in t,
     # and the panels must be split around it.
-    quantiles = _inverse_gamma_quantiles(line, scales, shape, levels, None)
+    quantiles, error = _inverse_gamma_quantiles(line, scales, shape, levels, None)
     for _ in range(12):
-        mass = line.weights[:, 0].reshape(line.panels.nodes.shape).sum(axis=1)
-        live = np.flatnonzero(mass > 1e-8)
-        by_panel = scales.reshape(*line.panels.nodes.shape, -1, 1)[live]
-        below = _inverse_gamma(quantiles, by_panel, shape)[0]
-        error = np.zeros(len(mass))
-        error[live] = series_error(below.reshape(*below.shape[:2], -1)).max(axis=1) * mass[live]
-        if error.max() < 1e-7:
+        if error.max() >= _UNRESOLVED:
+            line, known = line.split(error >= _UNRESOLVED), line.nodes
+            scales = _variance_scales(solution, line, known, scales)
+        quantiles, error = _inverse_gamma_quantiles(line, scales, shape, levels, quantiles)
+        if error.max() < _UNRESOLVED:
             break
-        line, known = line.split(error >= 1e-7), line.nodes
-        scales = _variance_scales(solution, line, known, scales)
-        quantiles = _inverse_gamma_quantiles(line, scales, shape, levels, quantiles)
     return Marginals(mean, sd, quantiles, np.array([1, solution.prob_positive(), 1]))
 
 
@@ -114,24 +111,34 @@ def _inverse_gamma_quantiles(
     shape: float,
     levels: np.ndarray,
     start: np.ndarray | None,
-) -> np.ndarray:
-    kept, weights = line.significant
+) -> tuple[np.ndarray, np.ndarray]:
+    """The quantiles, only roughly without a ``start``, and each panel's error at them."""
+    by_panel = line.weights[:, 0].reshape(line.panels.nodes.shape)
+    mass = by_panel.sum(axis=1)
+    live = mass > 1e-11
+    weights = by_panel[live].ravel()
+    scales = scales[np.repeat(live, len(by_panel.T))].T
     # Far below the typical size, so that the search is on a log scale in either direction.
-    unit = 1e-3 * np.abs(scales[kept][np.argmax(weights), 2]) / shape
-    scales = scales[kept].T / unit
+    unit = 1e-3 * np.abs(scales[2, np.argmax(weights)]) / shape
+    scales, latest = scales / unit, np.empty((len(scales) * len(levels), len(weights)))
 
-    def cdf(point: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        below, density = _inverse_gamma(point[:, None], scales[quantity], shape)
+    def cdf(point: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below, density = _inverse_gamma(point[:, None], scales[wanted // len(levels)], shape)
+        latest[wanted] = below
         return below @ weights, density @ weights
 
     upward, downward = (
         np.maximum(gammainccinv(shape, tail), 1e-150)[:, None] for tail in (levels, 1 - levels)
     )
     conditional = scales[:, None] / np.where(scales[:, None] > 0, upward, downward)
-    start = (
-        _rough_quantiles(scales / shape, weights, shape, levels) if start is None else start / unit
-    )
-    return unit * invert(cdf, conditional, start, levels)
+    if start is None:
+        rough = _rough_quantiles(scales / shape, weights, shape, levels)
+        found = invert(cdf, conditional, rough, levels, last_step=0.03)
+    else:
+        found = invert(cdf, conditional, start / unit, levels)
+    error = np.zeros(len(mass))
+    error[live] = series_error(latest.T.reshape(live.sum(), -1, len(latest))).max(axis=1)
+    return unit * found, error * mass
 
 
 def _rough_quantiles(

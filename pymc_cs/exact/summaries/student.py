@@ -93,7 +93,8 @@ def _summaries(
     sd = np.sqrt(scatter + own * shape * mean_per_unit_scale(shape))
     sd[~spreads.any(axis=1) & (scatter[:, 0] == 0)] = 0
 
-    def cdf(point: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(point: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        quantity = wanted // len(levels)
         width = widths.take(quantity, axis=0)
         below, density = student(
             (point[:, None] - shifts.take(quantity, axis=0)) / width, 2 * shape
