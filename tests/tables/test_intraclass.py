@@ -68,7 +68,7 @@ def test_k_is_the_number_of_ratings_that_targets_have():
     table = cs.intraclass_corr(scores)
     assert table.attrs == {"k": 3, "n_targets": 40, "n_raters": 12}
     single = table[QUANTILES].to_numpy()[:3]
-    np.testing.assert_allclose(table[QUANTILES][3:], 3 * single / (1 + 2 * single), atol=2e-4)
+    np.testing.assert_allclose(table[QUANTILES][3:], 3 * single / (1 + 2 * single), atol=1e-12)
     assert cs.intraclass_corr(scores, k=12).loc["ICC(C,k)", "50%"] > table.loc["ICC(C,k)", "50%"]
 
 
@@ -107,5 +107,5 @@ def test_more_raters_than_there_were(prior):
     usual, more = (cs.intraclass_corr(SCORES, k=k, prior=prior) for k in (None, 10))
     pd.testing.assert_frame_equal(more[:3], usual[:3])
     single = np.maximum(usual[QUANTILES].to_numpy()[:3], 0)
-    np.testing.assert_allclose(more[QUANTILES][3:], 10 * single / (1 + 9 * single), atol=2e-4)
+    np.testing.assert_allclose(more[QUANTILES][3:], 10 * single / (1 + 9 * single), atol=1e-12)
     assert more["mean"].between(0, 1).all()

@@ -58,14 +58,14 @@ def agreement_marginals(solution: Several, sizes: list[float], levels: np.ndarra
     """The first component's share of the variance of a mean over that many of all else."""
     assert solution.positive
 
-    def shares(points: np.ndarray) -> np.ndarray:
+    def single(points: np.ndarray) -> np.ndarray:
         ratios = solution.strata.ratios(points[..., :-1])
-        rest = 1 + ratios[..., 1:].sum(axis=-1, keepdims=True)
-        return ratios[..., :1] / (ratios[..., :1] + rest / sizes)
+        return ratios[..., 0] / (1 + ratios.sum(axis=-1))
 
-    def quantiles(index: int) -> np.ndarray:
-        return solution.distribution(lambda points: shares(points)[..., index]).ppf(levels)
+    def of_means(share: np.ndarray) -> np.ndarray:
+        return share[:, None] / (share[:, None] + (1 - share[:, None]) / sizes)
 
-    mean = solution.mean_of(shares)
-    sd = np.sqrt(solution.mean_of(lambda points: (shares(points) - mean) ** 2))
-    return Marginals(mean, sd, np.array([*map(quantiles, range(len(sizes)))]), np.ones(len(sizes)))
+    mean = solution.mean_of(lambda points: of_means(single(points)))
+    sd = np.sqrt(solution.mean_of(lambda points: (of_means(single(points)) - mean) ** 2))
+    quantiles = of_means(solution.distribution(single).ppf(levels)).T
+    return Marginals(mean, sd, quantiles, np.ones(len(sizes)))
