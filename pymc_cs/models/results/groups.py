@@ -78,7 +78,7 @@ class Results:
                     coords[f"{name}_group"] = as_coordinate(labels)
         return draw_set(arrays, self.chains, dims, coords)
 
-    def log_likelihood_of_any_model(self, values: FreeValues, may_compile: bool) -> Any:
+    def log_likelihood_of_any_model(self, values: FreeValues, may_compile: bool = True) -> Any:
         """PyMC's own, except that for long data it would give only the total."""
         graphs, others = {}, []
         for item in self.model.observed_RVs:
