@@ -86,7 +86,8 @@ class Hierarchy(Understood):
 
         # Each block has its own stream, so the draws do not depend on the number of threads.
         pieces = list(blocks(count, width, _NUMBERS_AT_ONCE))
-        streams = list(map(np.random.default_rng, rng.integers(2**63, size=(len(pieces), 2))))
+        seeds = rng.integers(2**63, size=(len(pieces), 2))
+        streams = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]  # the quickest
         fill(pieces[0], streams[0])  # alone, since it computes what the others share
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             list(pool.map(fill, pieces[1:], streams[1:]))
