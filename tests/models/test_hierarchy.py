@@ -244,6 +244,42 @@ def test_an_integral_that_cannot_be_trusted_is_refused_by_name(prior):
     assert not verdict.exact and "'bad'" in verdict.reason
 
 
+@pytest.mark.parametrize(("nu", "distance", "n"), [(30, 300, 10), (7, 3000, 5)])
+def test_the_priors_mode_is_found_far_from_the_datas(nu, distance, n):
+    y = distance + np.linspace(-1, 1, n)
+    with pm.Model():
+        pm.Normal("y", pm.StudentT("mu", nu=nu, mu=0, sigma=1), pm.HalfCauchy("sd", 1), observed=y)
+        found = cs.sample(5, method="exact").posterior.attrs["cs_log_evidence"]
+    steps, sd = np.geomspace(1e-4, 1e7, 600), np.geomspace(1e-3, 1e8, 400)
+    mu = np.unique([steps, -steps, distance + steps, distance - steps])[:, None]
+    logs = stats.t(nu).logpdf(mu) + stats.halfcauchy.logpdf(sd)
+    logs += sum(stats.norm(mu, sd).logpdf(value) for value in y)
+    mass = np.trapezoid(np.trapezoid(np.exp(logs) * sd, np.log(sd)), mu[:, 0])
+    assert found == pytest.approx(np.log(mass), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "scale",
+    [
+        lambda: pm.Gamma("bad", 0.001, 0.001),
+        lambda: pt.sqrt(pm.Gamma("bad", 0.001, 0.001)),
+        lambda: 1 + 0 * pm.InverseGamma("bad", 0.001, 0.001),
+        lambda: 1 + pm.Beta("bad", 0.01, 0.01),
+    ],
+)
+def test_mass_beyond_floating_point_is_not_dropped(scale):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a", 0, scale(), shape=8), SCHOOLS[1], observed=SCHOOLS[0])
+        verdict = cs.recognize()
+    assert not verdict.exact and "'bad'" in verdict.reason
+
+
+def test_a_scale_of_both_signs_is_named():
+    with pm.Model():
+        pm.Normal("y", 0, pm.HalfNormal("sd") * X, observed=Y)
+        assert "scale of 'y' is negative" in cs.recognize().reason
+
+
 def test_a_level_tail_is_refused_however_low_it_is():
     with pm.Model():
         a = pm.Normal("a", 0, pt.exp(pm.Flat("bad")), shape=8)

@@ -57,7 +57,7 @@ def find_modes(
     for _ in range(len(starts) + _MOST_CLIMBS):
         if not waiting:
             break
-        mode = _climb(log_density, waiting.pop(0), [mode for mode, _ in found])
+        mode = climb(log_density, waiting.pop(0), [mode for mode, _ in found])
         if mode is None or any(mode.height < other.height - 2 * DEPTH for other, _ in found):
             continue
         sections, rises = _scan(log_density, mode, thorough)
@@ -84,7 +84,7 @@ def _stencil(k: int) -> tuple[np.ndarray, np.ndarray]:
     return offsets, fit
 
 
-def _climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode | None:
+def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode | None:
     """Newton's method with a trust region. None if it joins a known mode, or has no footing."""
     k = len(point)
     offsets, fit = _stencil(k)

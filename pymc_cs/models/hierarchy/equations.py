@@ -96,6 +96,8 @@ class Equations:
         if not (np.isfinite(found.numbers) & (moves | (found.numbers > 0))).all():
             raise NotUnderstood(f"The scale of {variable.name!r} is not positive and finite.")
         signed = np.unique(found.scalars[moves] * np.sign(found.numbers[moves]).astype(int))
+        if np.isin(-signed, signed).any():
+            raise NotUnderstood(f"The scale of {variable.name!r} is negative in some of its rows.")
         self._positive.append(Multiples(np.sign(signed).astype(float), np.abs(signed)))
         return found
 

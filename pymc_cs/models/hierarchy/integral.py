@@ -12,7 +12,8 @@ import numpy as np
 
 from pymc_cs.exact.errors import UnresolvedError
 from pymc_cs.exact.integration.grid import GridDensity
-from pymc_cs.exact.integration.modes import Mode, find_modes
+from pymc_cs.exact.integration.lattice import outer
+from pymc_cs.exact.integration.modes import Mode, climb, find_modes
 from pymc_cs.models.hierarchy.parts import Part
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
 
@@ -28,6 +29,18 @@ class _Grid(GridDensity):
         low, high = np.transpose([knots[[0, -1]] for knots in self._surface.knots])
         heights = self._surface.peak + self._surface.at(np.clip(own, low, high))
         return np.where(((own >= low) & (own <= high)).all(axis=1), heights, -np.inf)
+
+    def share_cut_off(self) -> float:
+        """The mass beyond where the density stops, if it went on for ten times as far again."""
+        knots, logs = self._surface.knots, self._surface._values[..., 0] - self.log_mass
+        centre, total = np.linalg.solve(self._shear, self.mode), 0.0
+        for axis, own in enumerate(knots):
+            widths = [np.gradient(item) for item in knots]
+            widths[axis] = 10 * np.abs(own - centre[axis])
+            masses = np.moveaxis(np.exp(logs) * outer(widths), axis, 0)
+            stops = np.moveaxis(np.isneginf(logs), axis, 0)
+            total += masses[1:][stops[:-1]].sum() + masses[:-1][stops[1:]].sum()
+        return float(total)
 
 
 class Integral:
@@ -64,12 +77,14 @@ class Integral:
         starts = np.array(list(product(*peaks)))
         if len(starts) > _MOST_STARTS:
             raise UnresolvedError("the priors have too many modes")
+        n_peaks = len(starts)
         if part.shifts_a_mean:
             with suppress(UnresolvedError):
                 found = find_modes(lambda x: part.log_density(x, 1e-3), starts[:1], False)
                 starts = np.vstack([starts, *(mode.point for mode, _ in found)])
         if not np.isfinite(part.log_density(starts)).any():
             starts = self._footing()
+        starts = np.vstack([starts, *self._compromises([starts[0], *starts[n_peaks:]])])
         modes = [mode for mode, _ in find_modes(part.log_density, starts, False)]
         lines = [line for mode in modes for line in _lines(mode, fine)]
         heights = self._along(lines)
@@ -88,9 +103,34 @@ class Integral:
             lines = [*lines, *_lines(highest, fine)]
             heights = self._along(lines)
         self._require_agreement(grid, lines, heights)
+        if grid.share_cut_off() > 1e-3:
+            raise UnresolvedError(
+                "there is mass at a hard edge, or beyond the range of floating-point numbers, "
+                "as under a prior with a shape near zero"
+            )
         if not self.proper:
             self._require_falling_tails(grid)
         return grid
+
+    def _compromises(self, origins: list[np.ndarray]) -> list[np.ndarray]:
+        """The best points with some parameters held at their priors' centre.
+
+        Where a prior and the data disagree, each way of making up the difference is a mode.
+        """
+        found = []
+        for choice, origin in product(product((False, True), repeat=self._k), origins):
+            if (free := np.array(choice)).any() and not free.all():
+
+                def log_density(own: np.ndarray, free: np.ndarray = free) -> np.ndarray:
+                    points = np.tile(origins[0], (len(own), 1))
+                    points[:, free] = own
+                    return self._part.log_density(points)
+
+                with suppress(UnresolvedError):
+                    if (mode := climb(log_density, origin[free], [])) is not None:
+                        found.append(origins[0].copy())
+                        found[-1][free] = mode.point
+        return found
 
     def _along(self, lines: list[np.ndarray]) -> list[np.ndarray]:
         ends = np.cumsum([len(line) for line in lines])
