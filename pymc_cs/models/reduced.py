@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 
 from pymc_cs._compat import datasets_of
 from pymc_cs.exact.cone import between_of_size
-from pymc_cs.exact.solutions.solution import Draws, Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
+from pymc_cs.exact.solutions.solution import Draws
 
 # With fewer rows nothing is gained, and sampling the user's own graph is an independent check.
 _FEWEST_ROWS = 1000
@@ -35,7 +36,7 @@ _PORTABLE = {
 }
 
 
-def is_worthwhile(solution: Solution, kwargs: dict[str, Any]) -> bool:
+def is_worthwhile(solution: LineSolution, kwargs: dict[str, Any]) -> bool:
     data = solution.data
     numbers_per_column = (len(np.unique(data.sizes)) + 1) * (data.n_coefficients + 1)
     return data.n_rows >= max(_FEWEST_ROWS, numbers_per_column) and set(kwargs) <= _PORTABLE
@@ -48,7 +49,7 @@ class ReducedModel:
     and nothing else: the density is the prior times the likelihood of the statistics.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: LineSolution) -> None:
         data, p = solution.data, solution.data.n_coefficients
         low, median, high = solution.ppf(np.array([0.16, 0.5, 0.84]))
         within = float(solution.scale(np.array([median]))[0] / solution.shape)

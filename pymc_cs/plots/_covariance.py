@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from pymc_cs._arguments.checks import equal_tails, positive_number, whole_number
 from pymc_cs.exact import cone
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.summaries import densities
 from pymc_cs.plots._shared import (
     IMPOSSIBLE,
@@ -114,7 +114,7 @@ def _frame_the_cone(ax: Axes, d: int, x_limits: np.ndarray, y_limits: np.ndarray
 
 def _draw_contours(
     ax: Axes,
-    solution: Solution,
+    solution: LineSolution,
     sample: tuple[np.ndarray, ...],
     outside: np.ndarray,
     max_variance: float,

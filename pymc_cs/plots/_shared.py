@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs.exact.prior import CSPrior, agreed_size
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.summaries import densities
 from pymc_cs.posterior.posterior import CSPosterior, solution_of
 
@@ -22,7 +22,9 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
-def solutions_to_draw(distribution: Any, d: int | None, with_prior: bool) -> dict[str, Solution]:
+def solutions_to_draw(
+    distribution: Any, d: int | None, with_prior: bool
+) -> dict[str, LineSolution]:
     """What to draw, by name, with the main subject last."""
     if isinstance(distribution, CSPrior):
         if not distribution.proper:

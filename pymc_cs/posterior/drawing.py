@@ -7,15 +7,15 @@ import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solutions.base import BaseSolution, Draws
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
+from pymc_cs.exact.solutions.solution import Draws, Solution
 
 _log = logging.getLogger("pymc_cs")
 ENOUGH_PER_CHAIN = 100
 
 
 def draw(
-    solution: BaseSolution,
+    solution: Solution,
     method: str,
     draws: int,
     chains: int,
@@ -31,7 +31,7 @@ def draw(
         return solution.draw(chains * draws, rng)
 
     if (
-        not isinstance(solution, Solution)
+        not isinstance(solution, LineSolution)
         or solution.positive
         or not isinstance(solution.prior, CSPrior)
     ):

@@ -15,8 +15,8 @@ from pymc_cs._compat import inference_data
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns, NotConjugateError
 from pymc_cs.exact.prior import CSPrior, Prior
-from pymc_cs.exact.solutions.base import BaseSolution
 from pymc_cs.exact.solutions.closed_form import ClosedForm
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.exact.solutions.solve_several import solve_several
@@ -43,7 +43,7 @@ class CSPosterior(Contrasts):
     array([0.084, 0.848])
     """
 
-    _solution: BaseSolution
+    _solution: Solution
     _source: Source
     _prior: Prior
     _prior_name: str | None
@@ -362,7 +362,7 @@ def posterior_of(
     """Solve a source. A prior that takes its scale from the data is given as a function."""
     data = source.data if isinstance(source, GroupedSource) else whiten(source)
     numbers = prior(data) if callable(prior) else prior
-    solution: BaseSolution
+    solution: Solution
     if isinstance(data, Whitened):
         solution = solve(data, numbers, source.d, positive)
     elif isinstance(numbers, CSPrior):
@@ -385,14 +385,14 @@ def grouping_index(posterior: CSPosterior, grouping: str | None) -> int:
     return 0 if grouping is None else names.index(one_of("grouping", grouping, names))
 
 
-def solution_of(posterior: CSPosterior, user: str = "This") -> Solution:
+def solution_of(posterior: CSPosterior, user: str = "This") -> LineSolution:
     """The engine's object, for what takes one grouping only."""
-    if not isinstance(posterior._solution, Solution):
+    if not isinstance(posterior._solution, LineSolution):
         raise ValueError(
             f"{user} is for one grouping, and the posterior has several: {posterior.groupings}."
         )
     return posterior._solution
 
 
-def any_solution_of(posterior: CSPosterior) -> BaseSolution:
+def any_solution_of(posterior: CSPosterior) -> Solution:
     return posterior._solution

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.solutions.base import BaseSolution
+from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries.prediction import predict, prob_no_room
 from pymc_cs.posterior.report import level_names
 from pymc_cs.posterior.source import NewRows, Source
@@ -13,7 +13,7 @@ _IGNORABLE = 1e-3
 
 
 def predictions(
-    solution: BaseSolution, source: Source, rows: NewRows, observation: bool, levels: np.ndarray
+    solution: Solution, source: Source, rows: NewRows, observation: bool, levels: np.ndarray
 ) -> pd.DataFrame:
     k = len(source.groupings)
     all_codes = rows.codes.reshape(-1, k)
@@ -58,7 +58,7 @@ def _no_room(source: Source, codes: np.ndarray, excluded: float) -> ValueError:
 
 
 def group_means(
-    solution: BaseSolution, source: Source, grouping: int, levels: np.ndarray
+    solution: Solution, source: Source, grouping: int, levels: np.ndarray
 ) -> pd.DataFrame:
     groups = source.groups(grouping)
     values = predict(solution, source.statistics, groups.means[:, :-1], groups.codes, False, levels)
@@ -70,7 +70,7 @@ def group_means(
 
 
 def group_effects(
-    solution: BaseSolution, source: Source, grouping: int, levels: np.ndarray
+    solution: Solution, source: Source, grouping: int, levels: np.ndarray
 ) -> pd.DataFrame:
     groups = source.groups(grouping)
     alone = np.where(np.arange(len(source.groupings)) == grouping, groups.codes, -1)

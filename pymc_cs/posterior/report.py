@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.exact.prior import Prior, UniformPrior, prior_prob_positive
-from pymc_cs.exact.solutions.base import BaseSolution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries import marginals
@@ -29,7 +29,7 @@ def coefficient_names(terms: Sequence[str], taken: Sequence[str] = _OWN_ROWS) ->
 
 
 def summary(
-    solution: BaseSolution, source: Source, levels: np.ndarray, group_size: float
+    solution: Solution, source: Source, levels: np.ndarray, group_size: float
 ) -> pd.DataFrame:
     if isinstance(solution, Several):
         parts = [component_marginals(solution, levels), icc_marginals(solution, levels)]
@@ -38,7 +38,7 @@ def summary(
         )
         names: Sequence[str] = ["variance", *components, "within_variance", *iccs]
     else:
-        assert isinstance(solution, Solution)
+        assert isinstance(solution, LineSolution)
         reliabilities = marginals.reliability_marginals(solution, [1, group_size], levels)
         parts, names = [marginals.variance_marginals(solution, levels), reliabilities], _OWN_ROWS
     if source.terms:
@@ -72,12 +72,12 @@ def _dropped(count: int) -> str:
 
 
 def facts(
-    solution: BaseSolution, source: Source, prior: Prior, prior_name: str | None, size: float
+    solution: Solution, source: Source, prior: Prior, prior_name: str | None, size: float
 ) -> dict[str, str]:
     """What a reader needs beside the table."""
     if isinstance(solution, Several):
         return _facts_of_several(solution, source, prior, prior_name)
-    assert isinstance(solution, Solution)
+    assert isinstance(solution, LineSolution)
     method = "closed form" if solution.method == "conjugate" else "one-dimensional integral"
     found = {
         "Model": source.description,

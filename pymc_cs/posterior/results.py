@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cs.exact.solutions.base import BaseSolution, Draws
 from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.solutions.solution import Draws, Solution
 from pymc_cs.posterior.datasets import ENTRIES, as_coordinate, data_set, draw_set
 from pymc_cs.posterior.source import Source
 
 
 def posterior_groups(
-    solution: BaseSolution, source: Source, draws: Draws, chains: int, log_likelihood: bool
+    solution: Solution, source: Source, draws: Draws, chains: int, log_likelihood: bool
 ) -> dict[str, xr.Dataset]:
     groups = {"posterior": draw_set(*_variables(solution, source, draws, chains))}
     if log_likelihood:
@@ -24,9 +24,7 @@ def posterior_groups(
     return groups
 
 
-def _variables(
-    solution: BaseSolution, source: Source, draws: Draws, chains: int
-) -> tuple[Any, ...]:
+def _variables(solution: Solution, source: Source, draws: Draws, chains: int) -> tuple[Any, ...]:
     components, iccs = solution.components(draws), solution.iccs(draws)
     variance = draws.within + components.sum(axis=1)
     dims, coords = {"beta": ["term"], "sigma": ["entry"]}, {"term": np.array(source.terms)}
@@ -52,7 +50,7 @@ def nested_entries(solution: Several, source: Source) -> list[str]:
     return [ENTRIES[0], *(f"within {name}" for name in names)]
 
 
-def _log_likelihood(solution: BaseSolution, source: Source, draws: Draws) -> tuple[np.ndarray, int]:
+def _log_likelihood(solution: Solution, source: Source, draws: Draws) -> tuple[np.ndarray, int]:
     """Draws × independent groups, and the grouping that those belong to."""
     if isinstance(solution, Several):
         if solution.grouped.groupings.crossed:

@@ -11,8 +11,8 @@ import numpy as np
 from pymc_cs.exact.integration.line import LIMIT, LogDensity
 from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.quadrature import conditional_scale, marginal_log_density
-from pymc_cs.exact.solutions.solution import Solution
 
 _PARTS = 4
 _NEGLIGIBLE = -35.0
@@ -24,7 +24,7 @@ _HOPELESS = -1e11
 _Integrand = Callable[[np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
 
-def co_precision_density(solution: Solution, unit: float) -> LogDensity:
+def co_precision_density(solution: LineSolution, unit: float) -> LogDensity:
     """The normalised log density of asinh(co-precision / ``unit``).
 
     With a tiny unit that is a logarithmic scale on either side of zero, and the kink between the
@@ -44,7 +44,9 @@ def co_precision_density(solution: Solution, unit: float) -> LogDensity:
     return log_density
 
 
-def _integrand(solution: Solution, profile: Profile, sign: int, log_size: np.ndarray) -> _Integrand:
+def _integrand(
+    solution: LineSolution, profile: Profile, sign: int, log_size: np.ndarray
+) -> _Integrand:
     """The joint density of log |co-precision| and of s, where |log t| = log(1 + eˢ)."""
     (shape_b, scale_b), (_, scale_w) = solution.prior.between, solution.prior.within
     constant = -solution.log_normalizer - solution.residual_dof / 2 * LOG_2PI

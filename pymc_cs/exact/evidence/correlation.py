@@ -12,12 +12,12 @@ from scipy.special import betaln, logsumexp
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.closed_form import ratio_log_kernel
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 
 Range = tuple[float, float]
 
 
-def evidence_within(solution: Solution, ranges: Sequence[Range]) -> tuple[float, float]:
+def evidence_within(solution: LineSolution, ranges: Sequence[Range]) -> tuple[float, float]:
     """The log evidence that log t is in one of these disjoint ranges, and its log prior mass."""
     prior = solution.conjugate_prior
     before = logsumexp([_log_prior_mass(prior, bounds) for bounds in ranges])
@@ -25,7 +25,7 @@ def evidence_within(solution: Solution, ranges: Sequence[Range]) -> tuple[float,
     return float(solution.log_evidence + after - solution.line.log_mass[0] - before), float(before)
 
 
-def evidence_of_zero(solution: Solution) -> float:
+def evidence_of_zero(solution: LineSolution) -> float:
     """The log evidence that t = 1, by the Savage–Dickey ratio."""
     zero = np.zeros(1)
     after = solution.log_density(zero) - solution.line.log_mass

@@ -5,14 +5,14 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, softmax
 
 from pymc_cs.exact.cone import icc
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 
 # Even steps in the normal score follow both the centre and the tails of any distribution.
 _SCORES = np.linspace(-6, 6, 2401)
 _LEVELS, _WEIGHTS = ndtr(_SCORES), softmax(-(_SCORES**2) / 2)
 
 
-def icc_quantiles(solution: Solution) -> np.ndarray:
+def icc_quantiles(solution: LineSolution) -> np.ndarray:
     """The ICC at the levels that :func:`difference_summary` expects."""
     return np.maximum.accumulate(icc(solution.ppf(_LEVELS), solution.d))
 

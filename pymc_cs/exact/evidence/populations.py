@@ -16,8 +16,8 @@ from pymc_cs.exact.integration.line import LineDensity, LogDensity
 from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.normal import LOG_2PI
 from pymc_cs.exact.prior import CSPrior, centred_prior, log_kernel_integral
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.quadrature import conditional_scale, marginal_log_density
-from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.solutions.solve import solve, tail_decay
 
 #: The largest ratio of two populations' variances at which their co-precisions fit on one line.
@@ -34,7 +34,7 @@ def pooled_prior(populations: Sequence[Whitened], weight: float) -> CSPrior:
 
 def solve_each(
     populations: Sequence[Whitened], quantity: str, d: int, weight: float
-) -> list[Solution]:
+) -> list[LineSolution]:
     """Independent posteriors, under priors that give the quantity one distribution in all."""
     variances = [data.within_mean_square() for data in populations]
     # An ICC has no units, so each prior can follow its own population's. Co-precisions need one
@@ -46,11 +46,11 @@ def solve_each(
     ]
 
 
-def evidence_of_separate(solutions: Sequence[Solution]) -> float:
+def evidence_of_separate(solutions: Sequence[LineSolution]) -> float:
     return sum(solution.log_evidence for solution in solutions)
 
 
-def evidence_of_equal_iccs(solutions: Sequence[Solution], chosen: Sequence[int]) -> float:
+def evidence_of_equal_iccs(solutions: Sequence[LineSolution], chosen: Sequence[int]) -> float:
     """The log evidence that the chosen populations share t, while each keeps its own w.
 
     The shared t has the prior that each population's own t has, and w its prior given t.
@@ -67,7 +67,7 @@ def evidence_of_equal_iccs(solutions: Sequence[Solution], chosen: Sequence[int])
 
 
 def evidence_of_order(
-    solutions: Sequence[Solution], order: Sequence[int], quantity: str
+    solutions: Sequence[LineSolution], order: Sequence[int], quantity: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log evidence that the quantity increases along ``order`` and that it does not; and the
     log prior mass of each.
@@ -85,7 +85,7 @@ def evidence_of_order(
     return evidence_of_separate(solutions) + after - before, before
 
 
-def _log_ratio_density(solution: Solution) -> LogDensity:
+def _log_ratio_density(solution: LineSolution) -> LogDensity:
     """At one d, the ICCs are in the order of their log t."""
     return lambda log_ratio: solution.log_density(log_ratio) - solution.line.log_mass[0]
 

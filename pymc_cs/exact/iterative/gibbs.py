@@ -5,11 +5,12 @@ from tqdm import trange
 
 from pymc_cs.exact.iterative.completion import Completion
 from pymc_cs.exact.iterative.em import climb
-from pymc_cs.exact.solutions.solution import Draws, Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
+from pymc_cs.exact.solutions.solution import Draws
 
 
 def gibbs(
-    solution: Solution,
+    solution: LineSolution,
     draws: int,
     chains: int,
     tune: int,
@@ -45,7 +46,7 @@ def gibbs(
     return Draws(groups.coefficients(flat[:, :-2]), flat[:, -2], flat[:, -1])
 
 
-def _start(groups: Completion, solution: Solution) -> tuple[np.ndarray, float, float]:
+def _start(groups: Completion, solution: LineSolution) -> tuple[np.ndarray, float, float]:
     """EM's estimate, or least squares with no correlation where EM has none inside the cone."""
     if groups.data.residual_norm > 0:
         estimate = climb(groups, max_iterations=200, tolerance=1e-4)

@@ -9,9 +9,9 @@ from pymc_cs.exact.data.grouped_data import GroupedData
 from pymc_cs.exact.data.whitening import COLLINEAR
 from pymc_cs.exact.integration.grid import Bends, GridDensity
 from pymc_cs.exact.integration.pushforward import Distribution, Function, Independent, even_levels
-from pymc_cs.exact.solutions.base import Conditionals, Draws, mean_per_unit_scale
 from pymc_cs.exact.solutions.closed_form import ratio_cdf
 from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.solutions.solution import Conditionals, Draws, mean_per_unit_scale
 from pymc_cs.exact.strata import Strata, StrataPrior
 
 _MOST_ON_A_GRID = 3

@@ -5,7 +5,8 @@ from scipy.special import betainc, betaincinv, expit
 
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.prior import CSPrior, log_kernel_integral
-from pymc_cs.exact.solutions.solution import Draws, Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
+from pymc_cs.exact.solutions.solution import Draws
 
 
 def is_balanced(data: Whitened, d: int) -> bool:
@@ -39,7 +40,7 @@ def ratio_ppf(levels: np.ndarray, shape_b: float, shape_w: float) -> np.ndarray:
         )
 
 
-class ClosedForm(Solution):
+class ClosedForm(LineSolution):
     """The posterior of a balanced design. ``updated`` holds the eigenvalues' new parameters."""
 
     method = "conjugate"

@@ -4,13 +4,13 @@ import numpy as np
 
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.chebyshev import interpolant
-from pymc_cs.exact.solutions.base import BaseSolution
+from pymc_cs.exact.solutions.solution import Solution
 
 _MOST_STORED = 2**25
 
 
 def interpolated_draws(
-    solution: BaseSolution, points: np.ndarray, rng: np.random.Generator, tolerance: float
+    solution: Solution, points: np.ndarray, rng: np.random.Generator, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """β and w; None if no short series is within ``tolerance`` sds of the conditionals."""
     data, p, sharpness = solution.data, solution.data.n_coefficients, np.sqrt(solution.shape)
@@ -64,7 +64,7 @@ def _times_noise(
 
 
 def direct_draws(
-    solution: BaseSolution, points: np.ndarray, rng: np.random.Generator
+    solution: Solution, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """β and w."""
     beta = np.empty((len(points), solution.data.n_coefficients))

@@ -11,14 +11,14 @@ from pymc_cs.exact.errors import UnresolvedError
 from pymc_cs.exact.integration.grid import Bends, GridDensity
 from pymc_cs.exact.integration.pushforward import Distribution, Function
 from pymc_cs.exact.likelihood.grouped_profile import REACH
-from pymc_cs.exact.solutions.base import (
+from pymc_cs.exact.solutions.coefficient_draws import direct_draws, interpolated_draws
+from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.solutions.solution import (
     Conditionals,
     Draws,
     Mixture,
     mean_per_unit_scale,
 )
-from pymc_cs.exact.solutions.coefficient_draws import direct_draws, interpolated_draws
-from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.strata import Strata, StrataPrior
 
 # Beyond this many operations for a full lattice, a sparser one is tried first.

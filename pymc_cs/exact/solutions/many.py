@@ -15,8 +15,8 @@ from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.prior import WEAK_SHAPE, UniformPrior
 from pymc_cs.exact.solutions.closed_form import ClosedForm, added_shapes, ratio_cdf, ratio_ppf
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.quadrature import Quadrature, conditional_scale
-from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries.marginals import per_unit_within
 
 # The most that a subtraction may shrink a sum of squares by.
@@ -52,7 +52,7 @@ class ManyOutcomes:
     """
 
     def __init__(
-        self, rows: Rows, stand_in: Solution, follows_units: bool, levels: np.ndarray
+        self, rows: Rows, stand_in: LineSolution, follows_units: bool, levels: np.ndarray
     ) -> None:
         self.solution, self._follows_units, self.levels = stand_in, follows_units, levels
         data = stand_in.data
@@ -179,14 +179,14 @@ class _Conditionals:
         return (self._root @ self._scores)[self._positions]
 
 
-def _levels_off(solution: Solution) -> bool:
+def _levels_off(solution: LineSolution) -> bool:
     """Whether the scale of w stays bounded as t falls, which only the uniform prior survives."""
     if not isinstance(solution, Quadrature) or not isinstance(solution.prior, UniformPrior):
         return False
     return not solution.profile.largest.has_residual
 
 
-def _lowest(solution: Solution) -> float:
+def _lowest(solution: LineSolution) -> float:
     """The log t below which the sums are taken from their asymptote, before they cancel."""
     return -12.0 if _levels_off(solution) else -_REACH
 

@@ -9,10 +9,10 @@ from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.chebyshev import Interpolant, interpolant
 from pymc_cs.exact.likelihood.profile import Profile
 from pymc_cs.exact.prior import Prior, UniformPrior, uniform_log_density
-from pymc_cs.exact.solutions.base import Conditionals
 from pymc_cs.exact.solutions.coefficient_draws import interpolated_draws
+from pymc_cs.exact.solutions.line_solution import LIGHT_TAIL, LineSolution
 from pymc_cs.exact.solutions.narrowing import live_range
-from pymc_cs.exact.solutions.solution import LIGHT_TAIL, Draws, Solution
+from pymc_cs.exact.solutions.solution import Conditionals, Draws
 
 # From here on, a decomposition costs more than the search that spares most of them.
 _MANY_COEFFICIENTS = 30
@@ -36,7 +36,7 @@ def marginal_log_density(
     return -shape_b * log_ratio - log_determinant / 2 - shape * np.log(scale)
 
 
-class Quadrature(Solution):
+class Quadrature(LineSolution):
     """The posterior for unequal groups, or covariates that vary both within and between them."""
 
     method = "quadrature"

@@ -10,15 +10,15 @@ from pymc_cs.exact.data.grouped_data import GroupedData
 from pymc_cs.exact.integration.grid import Bends
 from pymc_cs.exact.integration.pushforward import Distribution, Function
 from pymc_cs.exact.likelihood.grouped_profile import GroupedProfile
-from pymc_cs.exact.solutions.base import (
-    BaseSolution,
+from pymc_cs.exact.solutions.solution import (
     Draws,
     Mixture,
+    Solution,
 )
 from pymc_cs.exact.strata import Strata, StrataPrior
 
 
-class Several(BaseSolution):
+class Several(Solution):
     """Every variance is a linear function of the *generators* w·(1, exp(point))."""
 
     def __init__(self, grouped: GroupedData, prior: StrataPrior, strata: Strata) -> None:

@@ -1,133 +1,147 @@
-"""The posterior of one grouping, whose points lie on a line: log t."""
+"""What every exact posterior offers, however many variances it has."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cs.exact import cone
+from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.integration.gauss import GaussRules
-from pymc_cs.exact.integration.line import LineDensity
-from pymc_cs.exact.prior import CSPrior, Prior, log_kernel_integral, prior_prob_positive
-from pymc_cs.exact.solutions.base import (
-    BaseSolution,
-    Conditionals,
-    Mixture,
-    mean_per_unit_scale,
-)
-from pymc_cs.exact.solutions.base import Draws as Draws
+from pymc_cs.exact.normal import LOG_2PI
 
-# For so few quantities, finding a Gauss rule costs more than it saves.
-_FEW = 12
-# A tail that falls at this rate adds nothing to a variance beyond the significant nodes.
-LIGHT_TAIL = 4
+_MOST_KEPT = 2**23
 
 
-class Solution(BaseSolution):
-    """w | t is InverseGamma(``shape``, ``scale(log t)``), and β | t, w is normal."""
+class Draws(NamedTuple):
+    """Draws of the coefficients (draws × p), and of the variances between and within groups.
 
-    #: The rates at which the log density of log t falls towards −∞ and +∞.
-    decay: tuple[float, float]
+    With several groupings, ``between`` has a column for each one's stratum variance.
+    """
 
-    def __init__(self, data: Whitened, prior: Prior, d: int, positive: bool = False) -> None:
-        self.data, self.prior, self.d = data, prior, d
-        self.spans, self.positive = np.array([d]), positive
-        self.shape = prior.between[0] + prior.within[0] + self.residual_dof / 2
+    beta: np.ndarray
+    between: np.ndarray
+    within: np.ndarray
 
-    @abstractmethod
-    def log_density(self, log_ratio: np.ndarray) -> np.ndarray:
-        """The log density of log t, up to a constant."""
 
-    @abstractmethod
-    def scale(self, log_ratio: np.ndarray) -> np.ndarray:
-        """The scale of w, given log t."""
+class Conditionals(NamedTuple):
+    """At each of some points: w ~ InverseGamma(shape, scale), and β ~ N(estimate, w·root·rootᵀ)."""
 
-    @abstractmethod
-    def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of β, and a root such that its covariance is w·root·rootᵀ, given log t."""
+    scale: np.ndarray
+    estimate: np.ndarray
+    root: np.ndarray
 
-    @abstractmethod
-    def cdf(self, log_ratio: float) -> float:
-        """The distribution function of log t."""
+
+class Solution(ABC):
+    """A posterior in three steps: a *point*; then w given the point; then β given both.
+
+    A point has one coordinate for each grouping, and fixes the ratios of the variances to w.
+    """
+
+    method: str
+    data: Whitened
+    #: Of w, given a point.
+    shape: float
+    #: The group size that each grouping's stratum variance is for.
+    spans: np.ndarray
+    #: Whether the components are restricted to be at least zero.
+    positive: bool = False
 
     @abstractmethod
-    def ppf(self, levels: np.ndarray) -> np.ndarray:
-        """The quantiles of log t."""
+    def conditionals(self, points: np.ndarray) -> Conditionals:
+        """For n × groupings points."""
+
+    @abstractmethod
+    def mixtures(self, n_quantities: int, kinked: bool = False) -> Iterator["Mixture"]:
+        """Ever more points that stand for the posterior; the last are enough for anything.
+
+        Coarse ones come first if they save work on that many quantities. ``kinked`` says that the
+        quantities bend where a component changes sign.
+        """
+
+    @abstractmethod
+    def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mean and variance of matrix·β, or None if ``mixtures`` reach far enough for them."""
+
+    @abstractmethod
+    def components(self, draws: Draws) -> np.ndarray:
+        """Draws × groupings."""
+
+    @abstractmethod
+    def iccs(self, draws: Draws) -> np.ndarray:
+        """Draws × groupings."""
+
+    @abstractmethod
+    def icc_quantiles(self, levels: np.ndarray, grouping: int = 0) -> np.ndarray:
+        """Of the correlation of two rows that share a group of this grouping, and nothing finer."""
+
+    @abstractmethod
+    def prob_positive(self, grouping: int = 0) -> float:
+        """Of the grouping's component."""
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> Draws:
+        """Independent draws."""
+
+    @abstractmethod
+    def _log_kernel_integral(self) -> float:
+        """The log integral of likelihood × unnormalised prior, without the powers of 2π."""
+
+    @abstractmethod
+    def _log_prior_mass(self) -> float:
+        """The log integral of the unnormalised prior; NaN if it is improper."""
 
     @property
-    def conjugate_prior(self) -> CSPrior:
-        """For what is only ever given the paper's priors."""
-        assert isinstance(self.prior, CSPrior) and not self.positive
-        return self.prior
+    def residual_dof(self) -> int:
+        return self.data.n_rows - self.data.n_coefficients
 
-    def conditionals(self, points: np.ndarray) -> Conditionals:
-        return Conditionals(self.scale(points[:, 0]), *self.coefficients(points[:, 0]))
+    @property
+    def log_normalizer(self) -> float:
+        """The log integral of likelihood × unnormalised prior, with density 1 for β."""
+        return self._log_kernel_integral() - self.residual_dof / 2 * LOG_2PI
 
-    def mixtures(self, n_quantities: int, kinked: bool = False) -> Iterator[Mixture]:
-        return self.mixtures_of(self.line, n_quantities)
+    @property
+    def log_evidence(self) -> float:
+        """As ``log_normalizer`` for the normalised prior; NaN if the prior is improper."""
+        mass = self._log_prior_mass()
+        return mass if np.isnan(mass) else self.log_normalizer - mass
 
-    def mixtures_of(self, line: LineDensity, n_quantities: int) -> Iterator[Mixture]:
-        """As ``mixtures``, for the density of log t or a part of it."""
-        kept, weights = line.significant
-        nodes = line.nodes[kept]
-        if n_quantities + self.data.n_coefficients**2 / 30 > _FEW:
-            # Predictions bend at t = 1, so each side of it has its own rule.
-            sides = [side for side in (nodes < 0, nodes >= 0) if side.any()]
-            rules = [
-                (GaussRules(nodes[side], weights[side]), weights[side].sum()) for side in sides
-            ]
-            count = 2.0 + min(10 * GaussRules(nodes, weights).sd, 6)
-            while 2 * count < len(nodes):
-                parts = [(*own.rule(round(count)), mass) for own, mass in rules]
-                points = np.concatenate([points for points, _, _ in parts])[:, None]
-                yield Mixture(self, points, np.concatenate([own * mass for _, own, mass in parts]))
-                count = max(1.5 * count, count + 1.5)
-        yield Mixture(self, nodes[:, None], weights)
 
-    def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        if min(*self.decay, self.shape) >= LIGHT_TAIL:
-            return None
-        line, weights = self.line, self.line.weights[:, 0]
-        centres, spreads = Mixture(self, line.nodes[:, None], weights).projected(matrix)
-        mean = centres @ weights
-        variance = line.mean_of(spreads.T) * mean_per_unit_scale(self.shape)
-        variance += (centres - mean[:, None]) ** 2 @ weights
-        mean[np.isinf(line.mean_of(spreads.T, 0.5)) | (self.shape <= 0.5)] = np.nan
-        return mean, variance
+class Mixture:
+    """Weighted points of a solution, each with its normal for the coefficients."""
 
-    def components(self, draws: Draws) -> np.ndarray:
-        return cone.entries(draws.between, draws.within, self.d)[1][:, None]
+    def __init__(self, solution: Solution, points: np.ndarray, weights: np.ndarray) -> None:
+        self._solution, self.points, self.weights = solution, points, weights
+        self._width = (solution.data.n_coefficients + 1) ** 2
 
-    def iccs(self, draws: Draws) -> np.ndarray:
-        variance, covariance = cone.entries(draws.between, draws.within, self.d)
-        return (covariance / variance)[:, None]
-
-    def icc_quantiles(self, levels: np.ndarray, grouping: int = 0) -> np.ndarray:
-        return cone.icc(self.ppf(levels), self.d)
-
-    def prob_positive(self, grouping: int = 0) -> float:
-        return 1.0 if self.positive else 1 - self.cdf(0.0)
+    def parts(self) -> Iterator[tuple[slice, Conditionals]]:
+        """The conditionals, for as many points at a time as fit in memory."""
+        if len(self.points) * self._width <= _MOST_KEPT:
+            yield slice(None), self._whole
+            return
+        for block in blocks(len(self.points), self._width, _MOST_KEPT):
+            yield block, self._solution.conditionals(self.points[block])
 
     @cached_property
-    def line(self) -> LineDensity:
-        return self.line_within((-np.inf, np.inf))
+    def _whole(self) -> Conditionals:
+        return self._solution.conditionals(self.points)
 
-    def line_within(self, bounds: tuple[float, float]) -> LineDensity:
-        """The density of log t restricted to a range, accurate however little mass is there."""
-        if self.positive:
-            bounds = max(bounds[0], 0), bounds[1]
-        line = LineDensity(self.log_density, self.decay, bounds)
-        if not line.has_settled().all():
-            raise ValueError(
-                f"The scales of {self.prior} are so far from the data's that the ratio of the two "
-                "variances leaves the range 1e-69 to 1e69. Check the prior's units."
-            )
-        return line
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return np.concatenate([own.scale for _, own in self.parts()])
 
-    def _log_prior_mass(self) -> float:
-        if not self.prior.proper:
-            return float("nan")
-        allowed = prior_prob_positive(self.prior, self.d) if self.positive else 1.0
-        return log_kernel_integral(self.prior) + float(np.log(allowed))
+    def projected(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows × points: each row of matrix·β is N(centre, spread / Gamma(shape))."""
+        centres, spreads = np.empty((2, len(matrix), len(self.points)))
+        for at, (scale, estimate, root) in self.parts():
+            centres[:, at] = matrix @ estimate.T
+            for rows in blocks(len(matrix), root.shape[0] * root.shape[2], _MOST_KEPT):
+                loaded = matrix[rows] @ root
+                spreads[rows, at] = np.einsum("nij,nij->in", loaded, loaded) * scale
+        return centres, spreads
+
+
+def mean_per_unit_scale(shape: float) -> float:
+    """Of an inverse gamma."""
+    return 1 / (shape - 1) if shape > 1 else np.inf

@@ -6,14 +6,14 @@ from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.exact.prior import CSPrior, Prior, UniformPrior
 from pymc_cs.exact.solutions.closed_form import ClosedForm, is_balanced
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.quadrature import Quadrature
-from pymc_cs.exact.solutions.solution import Solution
 
 # A tail that falls more slowly than this is level but for rounding in the shapes.
 _LEVEL = 1e-9
 
 
-def solve(data: Whitened, prior: Prior, d: int, positive: bool = False) -> Solution:
+def solve(data: Whitened, prior: Prior, d: int, positive: bool = False) -> LineSolution:
     """The exact posterior, in closed form where the design has one."""
     decay = tail_decay(data, prior, d, positive)
     if isinstance(prior, CSPrior) and not positive and is_balanced(data, d):

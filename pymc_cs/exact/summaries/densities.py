@@ -8,28 +8,28 @@ from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.line import LIMIT
 from pymc_cs.exact.prior import Prior
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solve import solve
 
 
-def prior_solution(prior: Prior, d: int, positive: bool = False) -> Solution:
+def prior_solution(prior: Prior, d: int, positive: bool = False) -> LineSolution:
     """A proper prior, as the posterior given no data."""
     return solve(Whitened(Statistics.empty(0)), prior, d, positive)
 
 
-def _ratio_log_density(solution: Solution, log_ratio: np.ndarray) -> np.ndarray:
+def _ratio_log_density(solution: LineSolution, log_ratio: np.ndarray) -> np.ndarray:
     logs = solution.log_density(log_ratio) - solution.line.log_mass[0]
     return np.where(solution.positive & (log_ratio < 0), -np.inf, logs)
 
 
-def icc_density(solution: Solution, icc: np.ndarray) -> np.ndarray:
+def icc_density(solution: LineSolution, icc: np.ndarray) -> np.ndarray:
     """At points strictly inside the ICC's range."""
     between, within = cone.eigenvalues(1.0, icc, solution.d)
     log_ratio = cone.log_ratio_of_icc(icc, solution.d)
     return np.exp(_ratio_log_density(solution, log_ratio)) * solution.d / (between * within)
 
 
-def pair_log_density(solution: Solution, between: np.ndarray, within: np.ndarray) -> np.ndarray:
+def pair_log_density(solution: LineSolution, between: np.ndarray, within: np.ndarray) -> np.ndarray:
     """Of (variance, covariance), at the points with these eigenvalues; −∞ outside the cone."""
     result = np.full(between.shape, -np.inf)
     inside = (between > 0) & (within > 0) & np.isfinite(between + within)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_cs.exact.data.statistics import blocks
-from pymc_cs.exact.solutions.base import Mixture
 from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.solutions.solution import Mixture
 from pymc_cs.exact.summaries.student import student_marginals
 
 

@@ -9,11 +9,10 @@ from scipy.special import gammaincc, gammainccinv, gammaln
 
 from pymc_cs.exact import cone
 from pymc_cs.exact.integration.line import LineDensity, series_error
-from pymc_cs.exact.solutions.base import mean_per_unit_scale
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
+from pymc_cs.exact.solutions.solution import mean_per_unit_scale
 from pymc_cs.exact.summaries.inversion import invert
-from pymc_cs.exact.summaries.student import Marginals as Marginals
-from pymc_cs.exact.summaries.student import linear_marginals as linear_marginals
+from pymc_cs.exact.summaries.student import Marginals
 
 VARIANCES = ("variance", "covariance", "within_variance")
 # Of a panel's mass. Its quadrature errs by some fifty times less than its series does.
@@ -25,7 +24,9 @@ def per_unit_within(log_ratio: np.ndarray, d: int) -> np.ndarray:
     return np.column_stack([*cone.entries(np.exp(log_ratio), 1.0, d), np.ones_like(log_ratio)])
 
 
-def reliability_marginals(solution: Solution, sizes: list[float], levels: np.ndarray) -> Marginals:
+def reliability_marginals(
+    solution: LineSolution, sizes: list[float], levels: np.ndarray
+) -> Marginals:
     """The reliability of a mean of each size; size 1 gives the ICC."""
     line, d = solution.line, solution.d
 
@@ -43,7 +44,7 @@ def reliability_marginals(solution: Solution, sizes: list[float], levels: np.nda
     return Marginals(mean, np.sqrt(_variance(line, values)), quantiles, positive)
 
 
-def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
+def variance_marginals(solution: LineSolution, levels: np.ndarray) -> Marginals:
     """The posteriors of ``VARIANCES``. Moments that do not exist are infinite."""
     line, shape = solution.line, solution.shape
     scales = _scales_at(solution, line.nodes)
@@ -69,7 +70,7 @@ def variance_marginals(solution: Solution, levels: np.ndarray) -> Marginals:
 
 
 def _variance_scales(
-    solution: Solution, line: LineDensity, known: np.ndarray, scales: np.ndarray
+    solution: LineSolution, line: LineDensity, known: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """At the line's nodes, given those at the ``known`` nodes."""
     positions = np.minimum(np.searchsorted(known, line.nodes), len(known) - 1)
@@ -78,7 +79,7 @@ def _variance_scales(
     return result
 
 
-def _scales_at(solution: Solution, log_ratio: np.ndarray) -> np.ndarray:
+def _scales_at(solution: LineSolution, log_ratio: np.ndarray) -> np.ndarray:
     return solution.scale(log_ratio)[:, None] * per_unit_within(log_ratio, solution.d)
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from pymc_cs.exact.data.statistics import Statistics, blocks
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.normal import absent_members
-from pymc_cs.exact.solutions.base import BaseSolution, Mixture
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.several import Several
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.solution import Mixture, Solution
 from pymc_cs.exact.summaries import grouped_prediction
 from pymc_cs.exact.summaries.student import student_marginals
 
 
 def predict(
-    solution: BaseSolution,
+    solution: Solution,
     statistics: Statistics,
     design: np.ndarray,
     codes: np.ndarray,
@@ -27,7 +27,7 @@ def predict(
     """The mean and quantiles for each row: rows × (1 + levels)."""
     if isinstance(solution, Several):
         return grouped_prediction.predict_grouped(solution, design, codes, observation, levels)
-    assert isinstance(solution, Solution)
+    assert isinstance(solution, LineSolution)
     sizes, means = _sizes(statistics, codes), statistics.means[codes[:, 0]]
     outgrows = (sizes == solution.d) & observation
     values = np.empty((len(design), 1 + len(levels)))
@@ -41,11 +41,11 @@ def predict(
     return values
 
 
-def prob_no_room(solution: BaseSolution, statistics: Statistics, codes: np.ndarray) -> np.ndarray:
+def prob_no_room(solution: Solution, statistics: Statistics, codes: np.ndarray) -> np.ndarray:
     """For each row, the probability of a correlation too negative for its group to take it."""
     if isinstance(solution, Several):
         return grouped_prediction.prob_no_room(solution, codes)
-    assert isinstance(solution, Solution)
+    assert isinstance(solution, LineSolution)
     is_full = _sizes(statistics, codes) == solution.d
     return is_full * solution.cdf(_least_for_one_more(solution.d))
 
@@ -61,7 +61,7 @@ def _least_for_one_more(d: int) -> float:
 
 def _predict_on(
     line: LineDensity,
-    solution: Solution,
+    solution: LineSolution,
     design: np.ndarray,
     sizes: np.ndarray,
     means: np.ndarray,

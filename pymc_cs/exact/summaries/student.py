@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaln, ndtr, stdtr, stdtrit
 
 from pymc_cs.exact.data.statistics import blocks
-from pymc_cs.exact.solutions.base import BaseSolution, Mixture, mean_per_unit_scale
+from pymc_cs.exact.solutions.solution import Mixture, Solution, mean_per_unit_scale
 from pymc_cs.exact.summaries.inversion import invert
 
 #: For the chosen quantities, each is N(centre, spread / Gamma(shape)): quantities × points, twice.
@@ -28,7 +28,7 @@ class Marginals(NamedTuple):
 
 
 def linear_marginals(
-    solution: BaseSolution,
+    solution: Solution,
     matrix: np.ndarray,
     levels: np.ndarray,
     offsets: np.ndarray | float = 0.0,

@@ -11,7 +11,7 @@ from pymc_cs.distributions.mean import CSMean
 from pymc_cs.distributions.normal import CSNormal
 from pymc_cs.exact.cone import eigenvalues
 from pymc_cs.exact.prior import CSPrior, UniformPrior
-from pymc_cs.exact.solutions.base import BaseSolution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.strata import StrataPrior
@@ -21,10 +21,10 @@ from pymc_cs.posterior.datasets import ENTRIES
 from pymc_cs.posterior.source import Source, response_name
 
 
-def build_model(solution: BaseSolution, source: Source) -> pm.Model:
+def build_model(solution: Solution, source: Source) -> pm.Model:
     if isinstance(solution, Several):
         return build_grouped_model(solution, source)
-    assert isinstance(solution, Solution)
+    assert isinstance(solution, LineSolution)
     contributions = [
         contribution for contribution in source.contributions() if contribution.rows.response.size
     ]
@@ -60,7 +60,7 @@ def build_model(solution: BaseSolution, source: Source) -> pm.Model:
     return model
 
 
-def _covariance_pair(solution: Solution) -> TensorVariable:
+def _covariance_pair(solution: LineSolution) -> TensorVariable:
     """``sigma``. A prior that is not the paper's is put on the variables that it is simplest in."""
     prior, d = solution.prior, solution.d
     if isinstance(prior, UniformPrior):

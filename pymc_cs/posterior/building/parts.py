@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_cs.exact.solutions.base import BaseSolution
+from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.strata import StrataPrior
 from pymc_cs.posterior.datasets import as_coordinate
 
@@ -23,7 +23,7 @@ def with_offset(mu: Any, response: np.ndarray, offset: Any) -> tuple[Any, np.nda
     return (mu + offset, response + offset) if np.any(offset) else (mu, response)
 
 
-def typical_within(solution: BaseSolution) -> float:
+def typical_within(solution: Solution) -> float:
     return float(next(solution.mixtures(1)).scales.mean() / solution.shape)
 
 
@@ -38,7 +38,7 @@ def stand_in(name: str, family: Any, dims: str | None, **params: Any) -> tuple[A
 
 
 def positive_variances(
-    solution: BaseSolution, prior: StrataPrior, inside: np.ndarray, name: str, dims: str | None
+    solution: Solution, prior: StrataPrior, inside: np.ndarray, name: str, dims: str | None
 ) -> tuple[Any, Any]:
     """The components, under this name, and ``within_variance``, with the prior's density."""
     params = {"alpha": 1.0, "beta": typical_within(solution)}

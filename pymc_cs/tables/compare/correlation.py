@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_cs.exact.cone import log_ratio_of_icc
 from pymc_cs.exact.evidence.correlation import Range, evidence_of_zero, evidence_within
 from pymc_cs.exact.prior import centred_prior
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solve import solve
 from pymc_cs.posterior.posterior import whiten
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
@@ -80,13 +80,13 @@ def compare_correlation(
     return comparison(index, against, evidence_at, weight, prior_odds)
 
 
-def _of_signs(solution: Solution) -> Evidence:
+def _of_signs(solution: LineSolution) -> Evidence:
     negative, _ = evidence_within(solution, [(-np.inf, 0.0)])
     positive, _ = evidence_within(solution, [(0.0, np.inf)])
     return Evidence(np.array([negative, evidence_of_zero(solution), positive]))
 
 
-def _of_range(solution: Solution, low: float, high: float) -> Evidence:
+def _of_range(solution: LineSolution, low: float, high: float) -> Evidence:
     rest = [(start, stop) for start, stop in [(-np.inf, low), (high, np.inf)] if start < stop]
     inside, outside = evidence_within(solution, [(low, high)]), evidence_within(solution, rest)
     return Evidence(*np.transpose([inside, outside]))
