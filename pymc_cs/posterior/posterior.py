@@ -3,28 +3,24 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from pymc_cs._arguments.checks import equal_tails, one_of, positive_number
 from pymc_cs._arguments.sampling import require_sampler_keywords
 from pymc_cs._compat import inference_data
-from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.errors import CollinearColumns, NotConjugateError
+from pymc_cs.exact.errors import NotConjugateError
 from pymc_cs.exact.prior import CSPrior, Prior
 from pymc_cs.exact.solutions.closed_form import ClosedForm
 from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.solutions.solve import solve
-from pymc_cs.exact.solutions.solve_several import solve_several
-from pymc_cs.exact.strata import StrataPrior
 from pymc_cs.posterior import predicting, report, results
 from pymc_cs.posterior.contrasts import Contrasts
 from pymc_cs.posterior.drawing import draw
-from pymc_cs.posterior.source import GroupedSource, Source
+from pymc_cs.posterior.solving import Scaled, solve_source
+from pymc_cs.posterior.source import Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -335,22 +331,6 @@ def _levels(prob: float | None) -> np.ndarray:
     return np.zeros(0) if prob is None else equal_tails(prob)
 
 
-def whiten(source: Source) -> Whitened:
-    """The source's statistics, ready for the engine, or an error in the source's own words."""
-    try:
-        data = Whitened(source.statistics)
-    except CollinearColumns as error:
-        raise source.collinear_error([source.terms[index] for index in error.columns]) from None
-    source.require_informative(data)
-    return data
-
-
-class Scaled(Protocol):
-    """Data that a prior can take its scale from."""
-
-    def within_mean_square(self) -> float: ...
-
-
 def posterior_of(
     source: Source,
     prior: Prior | Callable[[Scaled], Prior],
@@ -360,19 +340,7 @@ def posterior_of(
     progressbar: bool = True,
 ) -> CSPosterior:
     """Solve a source. A prior that takes its scale from the data is given as a function."""
-    data = source.data if isinstance(source, GroupedSource) else whiten(source)
-    numbers = prior(data) if callable(prior) else prior
-    solution: Solution
-    if isinstance(data, Whitened):
-        solution = solve(data, numbers, source.d, positive)
-    elif isinstance(numbers, CSPrior):
-        names, alike = source.groupings, StrataPrior.alike(numbers, len(source.groupings))
-        with tqdm(desc="Integrating", unit=" points", delay=2, disable=not progressbar) as bar:
-            solution = solve_several(data, alike, names, positive=positive, report=bar.update)
-    else:
-        raise ValueError(
-            "prior='uniform' is for one grouping, and the formula has several. Use prior='weak'."
-        )
+    solution, numbers = solve_source(source, prior, positive, progressbar)
     return CSPosterior(solution, source, numbers, prior_name, positive)
 
 

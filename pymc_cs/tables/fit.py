@@ -13,7 +13,8 @@ from pymc_cs.exact.prior import (
     agreed_size,
     centred_prior,
 )
-from pymc_cs.posterior.posterior import CSPosterior, Scaled, posterior_of
+from pymc_cs.posterior.posterior import CSPosterior, posterior_of
+from pymc_cs.posterior.solving import Scaled
 from pymc_cs.tables.sources import read_source
 
 

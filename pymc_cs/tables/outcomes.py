@@ -8,8 +8,9 @@ from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.many import ManyOutcomes
 from pymc_cs.exact.summaries.marginals import VARIANCES
-from pymc_cs.posterior.posterior import posterior_of, solution_of, whiten
+from pymc_cs.posterior.posterior import posterior_of, solution_of
 from pymc_cs.posterior.report import level_names
+from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.fit import choose_prior
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.reader import FrameReader

@@ -11,7 +11,7 @@ from pymc_cs.exact.evidence.correlation import Range, evidence_of_zero, evidence
 from pymc_cs.exact.prior import centred_prior
 from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solve import solve
-from pymc_cs.posterior.posterior import whiten
+from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
 from pymc_cs.tables.sources import read_source
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns
-from pymc_cs.posterior.posterior import whiten
+from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.arrays import WideReader
 from pymc_cs.tables.reading.columns import Columns
