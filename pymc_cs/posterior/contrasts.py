@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of
+from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries.student import linear_marginals
 from pymc_cs.posterior.combinations import Combinations, Means, require_few_rows
 from pymc_cs.posterior.report import level_names
@@ -18,7 +19,7 @@ from pymc_cs.posterior.report import level_names
 class Contrasts:
     """The methods of a posterior that ask about its coefficients together."""
 
-    _solution: Any
+    _solution: Solution
     _source: Any
 
     def marginal_means(

@@ -1,13 +1,9 @@
 """Sorting the keywords of ``pm.sample`` into those that shape the result and those that tune."""
 
-import inspect
 from dataclasses import dataclass
 from typing import Any
 
-from pymc.backends.arviz import to_inference_data
-from pymc.sampling import mcmc
-from pymc.step_methods import NUTS, STEP_METHODS
-from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pymc_cs._arguments.sampling import require_sampler_keywords
 
 
 @dataclass(frozen=True)
@@ -25,12 +21,7 @@ class Output:
 
 def take_output(model: Any, log_likelihood: bool, kwargs: dict[str, Any]) -> Output:
     """Check the keywords, and take out of ``kwargs`` what every method must honour."""
-    _require_known(kwargs)
-    if kwargs.get("return_inferencedata") is False or kwargs.get("trace") is not None:
-        raise ValueError(
-            "`sample` always returns ArviZ data, so it takes neither `return_inferencedata=False` "
-            "nor `trace`. Use `pm.sample` for those."
-        )
+    require_sampler_keywords(kwargs)
     var_names = kwargs.pop("var_names", None)
     if var_names is not None:
         var_names = [var_names] if isinstance(var_names, str) else list(var_names)
@@ -39,12 +30,6 @@ def take_output(model: Any, log_likelihood: bool, kwargs: dict[str, Any]) -> Out
             raise ValueError(f"`var_names` has {unknown[0]!r}, which the model does not sample.")
 
     options = dict(kwargs.pop("idata_kwargs", None) or {})
-    if unknown := sorted(
-        set(options) - {*inspect.signature(to_inference_data).parameters, "attrs"}
-    ):
-        raise TypeError(
-            f"`idata_kwargs` has {unknown[0]!r}, which `pm.sample` does not take either."
-        )
     asked = options.pop("log_likelihood", False)
     observed = [item.name for item in model.observed_RVs]
     names = observed if log_likelihood or asked is True else list(asked or [])
@@ -61,12 +46,3 @@ def take_output(model: Any, log_likelihood: bool, kwargs: dict[str, Any]) -> Out
         dict(options.get("coords") or {}),
         dict(options.get("dims") or {}),
     )
-
-
-def _require_known(kwargs: dict[str, Any]) -> None:
-    """An exact method ignores the samplers' options, and so would ignore a misspelt one."""
-    known = {step.name for step in STEP_METHODS}
-    for function in (mcmc.sample, NUTS.__init__, BaseHMC.__init__):
-        known.update(inspect.signature(function).parameters)
-    if unknown := sorted(set(kwargs) - known):
-        raise TypeError(f"`sample` got {unknown[0]!r}, which `pm.sample` does not take either.")
