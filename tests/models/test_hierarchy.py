@@ -395,3 +395,7 @@ def test_seeds_reproduce_and_blocks_of_draws_do_not_repeat(monkeypatch):
     second = group(cs.sample(100, model=model, method="exact", random_seed=3), "posterior")
     xr.testing.assert_equal(first, second)
     assert len(np.unique(first["z"].sel(county="d"))) == 400  # no row sees it: it is pure noise
+
+
+def test_a_scale_whose_support_point_is_zero():
+    assert_right_given_theta(build(errors="inverse matrix", scales=("known", "any truncated")))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.distributions.distribution import support_point
 from pymc.distributions.multivariate import ZeroSumNormalRV
@@ -126,7 +127,13 @@ class Roles:
             # Not zero, where a scale would have no density.
             return np.ones(self.shape(variable)) * (op_type(variable) is not ZeroSumNormalRV)
         (point,) = without_draws(self.model, [support_point(variable)])
-        return np.asarray(evaluate(point, dict(self.known)), dtype=float)
+        value = np.asarray(evaluate(point, dict(self.known)), dtype=float)
+        if (transform := self.model.rvs_to_transforms[variable]) is None or value.all():
+            return value
+        # A truncated variable's support point may be its bound, where a scale would be zero.
+        free = transform.forward(variable, *variable.owner.inputs)
+        inside = transform.backward(pt.switch(pt.isinf(free), 0, free), *variable.owner.inputs)
+        return evaluate(without_draws(self.model, [inside])[0], self.known | {variable: value})
 
     def _demote(self) -> bool:
         """Move to θ some variables that cannot be Gaussian given the others, if there are any."""
