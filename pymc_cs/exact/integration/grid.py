@@ -217,6 +217,25 @@ class GridDensity(Space):
         nodes, weights = np.hstack(parts)
         return nodes, weights
 
+    def interpolated(self, points: np.ndarray) -> np.ndarray:
+        """The log density that draws follow."""
+        own = np.linalg.solve(self._shear, points.T).T
+        low, high = np.transpose([knots[[0, -1]] for knots in self._surface.knots])
+        heights = self._surface.peak + self._surface.at(np.clip(own, low, high))
+        return np.where(((own >= low) & (own <= high)).all(axis=1), heights, -np.inf)
+
+    def share_cut_off(self) -> float:
+        """The mass beyond where the density stops, if it went on for ten times as far again."""
+        knots, logs = self._surface.knots, self._surface._values[..., 0] - self.log_mass
+        centre, total = np.linalg.solve(self._shear, self.mode), 0.0
+        for axis, own in enumerate(knots):
+            widths = [np.gradient(item) for item in knots]
+            widths[axis] = 10 * np.abs(own - centre[axis])
+            masses = np.moveaxis(np.exp(logs) * outer(widths), axis, 0)
+            stops = np.moveaxis(np.isneginf(logs), axis, 0)
+            total += masses[1:][stops[:-1]].sum() + masses[:-1][stops[1:]].sum()
+        return float(total)
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Independent draws of the k coordinates."""
         return self._draw(count, rng) @ self._shear.T

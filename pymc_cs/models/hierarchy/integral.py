@@ -12,7 +12,6 @@ import numpy as np
 
 from pymc_cs.exact.errors import UnresolvedError
 from pymc_cs.exact.integration.grid import GridDensity
-from pymc_cs.exact.integration.lattice import outer
 from pymc_cs.exact.integration.modes import Mode, climb, find_modes
 from pymc_cs.models.hierarchy.parts import Part
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
@@ -20,27 +19,6 @@ from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
 # A start this far below the best mode may still climb to one that matters.
 _PROMISING = 200.0
 _MOST_STARTS = 32
-
-
-class _Grid(GridDensity):
-    def interpolated(self, points: np.ndarray) -> np.ndarray:
-        """The log density that draws follow."""
-        own = np.linalg.solve(self._shear, points.T).T
-        low, high = np.transpose([knots[[0, -1]] for knots in self._surface.knots])
-        heights = self._surface.peak + self._surface.at(np.clip(own, low, high))
-        return np.where(((own >= low) & (own <= high)).all(axis=1), heights, -np.inf)
-
-    def share_cut_off(self) -> float:
-        """The mass beyond where the density stops, if it went on for ten times as far again."""
-        knots, logs = self._surface.knots, self._surface._values[..., 0] - self.log_mass
-        centre, total = np.linalg.solve(self._shear, self.mode), 0.0
-        for axis, own in enumerate(knots):
-            widths = [np.gradient(item) for item in knots]
-            widths[axis] = 10 * np.abs(own - centre[axis])
-            masses = np.moveaxis(np.exp(logs) * outer(widths), axis, 0)
-            stops = np.moveaxis(np.isneginf(logs), axis, 0)
-            total += masses[1:][stops[:-1]].sum() + masses[:-1][stops[1:]].sum()
-        return float(total)
 
 
 class Integral:
@@ -71,7 +49,7 @@ class Integral:
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._grid.draw(count, rng) if self._grid else np.zeros((count, 0))
 
-    def _integrated(self) -> _Grid:
+    def _integrated(self) -> GridDensity:
         part = self._part
         peaks, fine = self._prior_peaks()
         starts = np.array(list(product(*peaks)))
@@ -97,7 +75,7 @@ class Integral:
             others = others[best[own[best] > modes[0].height - _PROMISING]]
         # A narrow mode goes first, because it would be taken for a wide one that it is near to.
         modes.sort(key=lambda mode: np.linalg.det(mode.covariance))
-        grid = _Grid(part.log_density, np.vstack([*(mode.point for mode in modes), others]))
+        grid = GridDensity(part.log_density, np.vstack([*(mode.point for mode in modes), others]))
         if not any(mode.is_near(grid.mode) for mode in modes):
             highest = find_modes(part.log_density, grid.mode[None], False)[0][0]
             lines = [*lines, *_lines(highest, fine)]
@@ -198,7 +176,7 @@ class Integral:
             axis += len(item.coordinates)
         return np.array(list(product(*choices)))
 
-    def _require_agreement(self, grid: _Grid, lines: list, heights: list) -> None:
+    def _require_agreement(self, grid: GridDensity, lines: list, heights: list) -> None:
         """Along every line through a mode, and far beyond the lattice."""
         errors, totals = np.zeros(self._k), np.zeros(self._k)
         for index, (line, own) in enumerate(zip(lines, heights, strict=True)):
@@ -209,7 +187,7 @@ class Integral:
         if not np.all(errors < 3e-3 * totals):
             raise UnresolvedError("the density has a mode or an edge that the lattice misses")
 
-    def _require_falling_tails(self, grid: _Grid) -> None:
+    def _require_falling_tails(self, grid: GridDensity) -> None:
         """An improper prior can leave a tail that is level, though too low for a lattice to see."""
         directions = np.array([item for item in product((-1, 0, 1), repeat=self._k) if any(item)])
         spread = np.maximum(grid.draw(64, np.random.default_rng(0)).std(axis=0) / 2, 1)
