@@ -66,11 +66,11 @@ def _integrand(
         marginal = marginal_log_density(log_ratio, log_determinant, scale, shape_b, solution.shape)
         marginal += s - distance + constant
         log_gap = s if sign > 0 else s - distance  # log |1/t − 1|
-        log_factor = log_gap - np.log(solution.d * scale)
-        log_gamma = log_size[numbers, None] - log_factor.reshape(len(distinct), -1)[cell]
+        log_multiplier = log_gap - np.log(solution.d * scale)
+        log_gamma = log_size[numbers, None] - log_multiplier.reshape(len(distinct), -1)[cell]
         marginal = marginal.reshape(len(distinct), -1)
         logs = marginal[cell] + conditional(log_gamma)
-        # The factor grows with s, so the conditional's top in each part is known exactly. That is
+        # log_gamma falls with s, so the conditional's top in each part is known exactly. That is
         # the tighter bound where it falls off a cliff.
         nearest_mode = np.clip(np.log(solution.shape), log_gamma[:, 1:], log_gamma[:, :-1])
         bound = _ceiling(marginal)[cell] + conditional(nearest_mode)

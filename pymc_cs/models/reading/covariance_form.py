@@ -1,6 +1,6 @@
 """Is this covariance a positive constant times the matrix that the prior describes?
 
-Between the prior and the likelihood there may be linear maps, inverses, and a Cholesky factor
+Between the prior and the likelihood there may be linear maps, inverses, and a Cholesky triangle
 multiplied out again. Each of those keeps an expression linear in one pair: the prior's own, or that
 of its inverse. So an expression is described by its two images, at the pairs (1, 0) and (0, 1).
 """
@@ -116,14 +116,14 @@ def _triangle_of(node: Apply) -> Variable | None:
 
 
 def given_triangles(cov: Variable, blockers: list[Variable]) -> list[Variable]:
-    """Any ``chol`` behind this covariance. PyMC's compiled density takes it for the factor."""
+    """Any ``chol`` behind this covariance. PyMC's compiled density takes it for the triangle."""
     nodes = toposort([cov], blockers=blockers)
     found = [left for node in nodes if (left := _triangle_of(node)) is not None]
     return [left for left in found if getattr(left.tag, "lower_triangular", False)]
 
 
 def _squared(triangle: Variable, prior: Variable, known: Values) -> Form:
-    """The form of L·Lᵀ, where L is a lower Cholesky factor times constants."""
+    """The form of L·Lᵀ, where L is a lower Cholesky triangle times constants."""
     multiple, is_transposed = 1.0, False
     steps = Dependence(triangle, [prior], known).steps
     while (node := triangle.owner) in steps and op_name(node) != "Cholesky":
@@ -146,7 +146,7 @@ def _squared(triangle: Variable, prior: Variable, known: Values) -> Form:
     # PyMC takes `chol=` as it comes, and a negative diagonal would make its logp NaN.
     if not is_cholesky or core_op(node).lower == is_transposed or not multiple > 0:
         raise NotCompoundSymmetric(
-            "has a `chol` that is not the lower Cholesky factor of the prior"
+            "has a `chol` that is not the lower Cholesky triangle of the prior"
         )
     inner = form_of(node.inputs[0], prior, known)
     inner.multiples(is_matrix=True)  # Cholesky reads one triangle, so the matrix must be symmetric
