@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.benchmarks.measure import require
+from tests.benchmarks.measure import require, timed
 
 
 class Fit(NamedTuple):
@@ -33,6 +33,21 @@ def run_lmer(formula, data, repeats=21):
         frozenset(a.split(":")): float(b) for a, b in zip(shares[::2], shares[1::2], strict=True)
     }
     return Fit(*map(float, seconds), by_name, [*map(float, beta)])
+
+
+def in_turns(formula, data, works, repeats):
+    """lmer's fit and the seconds of each work of ours; None if lmer is absent.
+
+    The machine's speed drifts, so short fits take three turns, and each side keeps its best median.
+    """
+    fits, seconds = [], []
+    for _ in range(3 if repeats > 10 else 1):
+        fits.append(run_lmer(formula, data, repeats))
+        if fits[0] is None:
+            return None
+        seconds.append([timed(work, repeats, warm=repeats > 1)[0] for work in works])
+    best = np.min([fit[:2] for fit in fits], axis=0)
+    return Fit(*best, *fits[0][2:]), np.min(seconds, axis=0)
 
 
 def require_agreement(fit, post):

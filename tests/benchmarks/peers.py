@@ -1,4 +1,4 @@
-"""From a data frame to a posterior, beside lmer, statsmodels, bambi and pm.MvNormal."""
+"""From a data frame to a posterior, beside statsmodels, bambi and pm.MvNormal."""
 
 import warnings
 from functools import cache
@@ -9,19 +9,12 @@ import numpy as np
 import pymc as pm
 
 import pymc_cs as cs
-from tests.benchmarks.lmer import run_lmer
 from tests.benchmarks.measure import STUDIES, least_ess, require, study, target, timed
 
 OURS = ["beta", "variance", "within_variance", "icc"]
 
 
 # Each peer returns its seconds, its least effective sample size, the ICC and the coefficients.
-def lmer(name):
-    formula, data, groups = study(name)
-    fit = run_lmer(f"{formula} + (1|{groups})", data)
-    return fit and (fit.seconds, None, fit.shares[frozenset([groups])], fit.beta)
-
-
 def statsmodels(name):
     if not find_spec("statsmodels"):
         return None
@@ -87,7 +80,7 @@ def main():
         ours, idata = timed(lambda a=arguments: cs.fit(*a).sample(random_seed=1), 21)
         rate, table = least_ess(idata, OURS) / ours, cs.fit(*arguments).summary()
         print(f"{name}: {1000 * ours:.1f} ms, {rate:,.0f} effective samples per second")
-        for peer in (lmer, statsmodels, bambi, mvnormal):
+        for peer in (statsmodels, bambi, mvnormal):
             if (result := peer(name)) is None:
                 print(f"  {peer.__name__}: {'unequal groups' if peer is mvnormal else 'absent'}")
                 continue
@@ -100,9 +93,7 @@ def main():
                 f"  {peer.__name__}: {1000 * seconds:,.1f} ms, {seconds / ours:,.1f}x our time; "
                 f"ICC {icc:.3f} against {table.loc['icc', '50%']:.3f}, beta within {gap:.2f} sd"
             )
-            if peer is lmer:
-                target("  speed against lmer", seconds / ours, 5)
-            elif peer is bambi:
+            if peer is bambi:
                 target("  effective samples per second", rate * seconds / effective, 1000)
             elif effective:
                 print(f"    effective samples per second: {rate * seconds / effective:,.0f}x")

@@ -1,16 +1,28 @@
-"""What users look at: the summary, predictions and group means, beside lmer."""
+"""What users look at: draws, the summary, predictions and group means, beside lmer."""
 
 import numpy as np
 import pandas as pd
 
 import pymc_cs as cs
-from tests.benchmarks.lmer import require_agreement, run_lmer
+from tests.benchmarks.lmer import in_turns, require_agreement
 from tests.benchmarks.measure import STUDIES, study, target, timed
 
 
-def against(label, work, theirs, repeats, least):
-    ours = timed(work, repeats)[0]
+def report(label, ours, theirs, least):
     target(f"{label}: {1000 * ours:,.1f} ms, against {1000 * theirs:,.0f}", theirs / ours, least)
+
+
+def compare(name, formula, data, repeats, least_draws, least_summary):
+    works = (lambda: cs.fit(formula, data).sample(), lambda: cs.fit(formula, data).summary())
+    if (found := in_turns(formula, data, works, repeats)) is None:
+        print(f"{name}: lmer is absent")
+        return None
+    print(name)
+    theirs, (draws, summary) = found
+    require_agreement(theirs, cs.fit(formula, data))
+    report("draws", draws, theirs.seconds, least_draws)
+    report("summary", summary, theirs.with_summary, least_summary)
+    return theirs
 
 
 def many_levels():
@@ -23,25 +35,10 @@ def many_levels():
 def main():
     for name in STUDIES:
         formula, data, groups = study(name)
-        formula = f"{formula} + (1|{groups})"
-        if (theirs := run_lmer(formula, data)) is None:
-            print("lmer: absent")
-            return
-        print(name)
-        require_agreement(theirs, post := cs.fit(formula, data))
-        least = 10 if name == "Chem97" else 3
-        against(
-            "summary",
-            lambda f=formula, d=data: cs.fit(f, d).summary(),
-            theirs.with_summary,
-            21,
-            least,
-        )
-    against("predict", post.predict, theirs.seconds, 5, 0.5)
-    against("group_means", post.group_means, theirs.seconds, 5, 1)
-
-    print("A factor of 200 levels, 20,000 rows, 500 groups")
-    arguments = "y ~ f + (1|g)", many_levels()
-    require_agreement(theirs := run_lmer(*arguments, repeats=3), cs.fit(*arguments))
-    against("draws", lambda: cs.fit(*arguments).sample(), theirs.seconds, 3, 3)
-    against("summary", lambda: cs.fit(*arguments).summary(), theirs.with_summary, 3, 3)
+        formula, is_large = f"{formula} + (1|{groups})", name == "Chem97"
+        theirs = compare(name, formula, data, 7 if is_large else 21, 5, 10 if is_large else 3)
+        if theirs and is_large:
+            post = cs.fit(formula, data)
+            report("predict", timed(post.predict, 5)[0], theirs.seconds, 0.5)
+            report("group_means", timed(post.group_means, 5)[0], theirs.seconds, 1)
+    compare("200 levels, 20,000 rows, 500 groups", "y ~ f + (1|g)", many_levels(), 2, 3, 3)

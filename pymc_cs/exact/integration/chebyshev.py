@@ -18,17 +18,27 @@ class Interpolant:
         self._low, self._width, self._lengths = low, high - low, series.shape[:-1]
         self.series = series.reshape(-1, series.shape[-1])
 
+    def _along_axes(self, points: np.ndarray) -> list[np.ndarray]:
+        local = 2 * (points - self._low) / self._width - 1
+        pairs = zip(local.T, self._lengths, strict=True)
+        return [chebyshev.chebvander(column, length - 1).T for column, length in pairs]
+
     def basis(self, points: np.ndarray) -> np.ndarray:
         """Points × terms."""
-        local = 2 * (points - self._low) / self._width - 1
-        basis = chebyshev.chebvander(local[:, 0], self._lengths[0] - 1).T
-        for column, length in zip(local.T[1:], self._lengths[1:], strict=True):
-            own = chebyshev.chebvander(column, length - 1).T
+        basis, *others = self._along_axes(points)
+        for own in others:
             basis = (basis[:, None] * own).reshape(-1, len(points))
         return basis.T
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.basis(points) @ self.series
+        if self.series.shape[1] >= self._lengths[0]:
+            return self.basis(points) @ self.series
+        # With few outputs, one axis at a time takes less memory than the whole basis.
+        first, *others = self._along_axes(points)
+        values = self.series.reshape(len(first), -1).T @ first
+        for own in others:
+            values = np.einsum("ijn,in->jn", values.reshape(len(own), -1, len(points)), own)
+        return values.T
 
 
 def interpolant(

@@ -7,6 +7,7 @@ from pymc_cs.exact.integration.chebyshev import interpolant
 from pymc_cs.exact.solutions.solution import Solution
 
 _MOST_STORED = 2**25
+_FEW_COEFFICIENTS = 20
 
 
 def interpolated_draws(
@@ -41,26 +42,21 @@ def interpolated_draws(
         return None
     if found is None:
         return None
-    basis, lowers = found.basis(points), found.series[:, 2 * p + 1 :]
-    log_scale, shifts, log_pivots = np.split(basis @ found.series[:, : 2 * p + 1], [1, p + 1], 1)
+    # A triangle for every draw is quickest while it is small.
+    is_small = p < len(found.series) and p <= _FEW_COEFFICIENTS
+    values = found(points) if is_small else found.basis(points) @ found.series[:, : 2 * p + 1]
+    log_scale, shifts, log_pivots, lowers = np.split(values, [1, p + 1, 2 * p + 1], axis=1)
     scale = centre.scale * np.exp(log_scale[:, 0] / sharpness)
     within = scale / rng.standard_gamma(solution.shape, len(points))
     noise = rng.standard_normal((len(points), p)) * np.exp(log_pivots) * np.sqrt(within)[:, None]
-    shifts = sd * shifts + _times_noise(basis, lowers, noise, tolerance)
+    shifts = sd * shifts
+    if is_small:
+        shifts += np.einsum("nij,nj->ni", lowers.reshape(len(noise), p, p), noise)
+    else:
+        for term, lower in zip(found.basis(points).T, found.series[:, 2 * p + 1 :], strict=True):
+            if np.abs(lower).max() > tolerance / 10:
+                shifts += term[:, None] * (noise @ lower.reshape(p, p).T)
     return centre.estimate + shifts @ (data.to_coefficients @ unit).T, within
-
-
-def _times_noise(
-    basis: np.ndarray, lowers: np.ndarray, noise: np.ndarray, tolerance: float
-) -> np.ndarray:
-    p = noise.shape[1]
-    needed = np.abs(lowers).max(axis=1, initial=0) > tolerance / 10
-    if needed.sum() > p:
-        return np.einsum("nij,nj->ni", (basis @ lowers).reshape(len(noise), p, p), noise)
-    result = np.zeros_like(noise)
-    for term, lower in zip(basis.T[needed], lowers[needed], strict=True):
-        result += term[:, None] * (noise @ lower.reshape(p, p).T)
-    return result
 
 
 def direct_draws(
