@@ -12,3 +12,5 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+# A shape in a parameter's type, such as (..., d, d), is taken for a reference to an attribute `d`.
+suppress_warnings = ["ref.python"]
