@@ -17,7 +17,7 @@ def interpolated_draws(
     data, p, sharpness = solution.data, solution.data.n_coefficients, np.sqrt(solution.shape)
     centre = solution.conditionals(np.median(points, axis=0)[None])
     whitened = data.to_whitened @ centre.root[0]
-    unit = np.linalg.qr(whitened.T, mode="r").T
+    unit = np.asarray(np.linalg.qr(whitened.T, mode="r")).T
     to_units = np.linalg.solve(unit, data.to_whitened)
     sd = np.sqrt(centre.scale[0]) / sharpness
 

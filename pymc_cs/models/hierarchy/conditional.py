@@ -135,7 +135,7 @@ class Conditional:
             log_determinant, root = block.errors.whitened(values)
             total += log_determinant
             rows.insert(0, root @ block.design(values))
-        return total, np.linalg.qr(np.concatenate(rows, axis=1), mode="r")
+        return total, np.asarray(np.linalg.qr(np.concatenate(rows, axis=1), mode="r"))
 
     def log_likelihood(self, values: np.ndarray) -> np.ndarray:
         """The log density of the rows, given θ alone."""

@@ -68,7 +68,7 @@ class GroupedErrors:
             if sums.groupings.crossed:
                 self._largest = _LARGEST_CROSSED / weights.sum()
         else:
-            self._fixed = np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r")
+            self._fixed = np.asarray(np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r"))
 
     def _variances(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """w, and each grouping's ratio."""
@@ -83,7 +83,7 @@ class GroupedErrors:
         log_determinant = self._n_rows * np.log(w) - self._log_weights
         if self._likelihood is None:
             return log_determinant, self._fixed / np.sqrt(w)[:, None, None]
-        valid = (ratios < self._largest).all(axis=1)
+        valid = np.asarray((ratios < self._largest).all(axis=1))
         # Points that share a ratio but for rounding can then share their work.
         fractions, exponents = np.frexp(np.where(valid[:, None], ratios, 1.0))
         ratios = np.ldexp(np.round(fractions, 13), exponents)
@@ -159,7 +159,7 @@ class MatrixErrors:
         d, m = len(covariance.numbers), columns.shape[1]
         self._covariance, self._n_groups = covariance, len(columns) // d
         # Any rotation of the groups leaves their scatter, and one leaves at most d·m of them.
-        groups = np.linalg.qr(columns.reshape(self._n_groups, d * m), mode="r")
+        groups = np.asarray(np.linalg.qr(columns.reshape(self._n_groups, d * m), mode="r"))
         self._columns = groups.reshape(-1, d, m).transpose(1, 0, 2).reshape(d, -1)
         self._m = m
 

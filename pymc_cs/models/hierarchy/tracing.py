@@ -117,7 +117,7 @@ class Tracer:
         table = Multiples(
             *(np.stack([*map(np.ravel, side)], 1) for side in zip(*columns, strict=True))
         )
-        moves = table.scalars.any(axis=1)
+        moves = np.asarray(table.scalars.any(axis=1))
         numbers, scalars = np.ones(len(moves)), np.full(len(moves), ONE)
         numbers[~moves] = function(*table.numbers[~moves].T)
         if moves.any():
