@@ -108,4 +108,8 @@ def log_euler_integral(a: float, b: float, z: float) -> tuple[float, float, floa
     peak = peak_log_odds(a, b, z)
     mass, log_u, log_rest, u = integrate_around(a, b, z, peak)
     p, log_p, log_q = expit(peak), log_expit(peak), log_expit(-peak)
-    return a * log_p + b * log_q + z * p + math.log(mass), log_p + log_u, log_q + log_rest, p + u
+    mean = p + u
+    if mean < 0.01 * p:  # that sum cancelled, so add up u itself on each side of the peak
+        above, _, _, rest_above = integrate_below(b, a, -z, -peak)
+        mean = (p * integrate_below(a + 1.0, b, z, peak)[0] + above * (p - rest_above)) / mass
+    return a * log_p + b * log_q + z * p + math.log(mass), log_p + log_u, log_q + log_rest, mean
