@@ -41,6 +41,7 @@ def test_accuracy_across_the_range(a, b, z):
 @settings(max_examples=300)
 @example(1.67e-5, 1.0, 2.0)
 @example(1e-8, 1.0, 2.0)
+@example(8.4e6, 5e-4, -4.0)
 @given(log_uniform(1e-8, 1e9), log_uniform(1e-8, 1e9), st.floats(-1e9, 1e9))
 def test_raising_a_shape_multiplies_by_the_mean_even_beyond_the_range(a, b, z):
     value, _, _, mean = log_euler_integral(a, b, z)

@@ -43,7 +43,7 @@ def slope_and_bend(a: float, b: float, z: float, t: float) -> tuple[float, float
 def changes_below(p: float, q: float, distance: float) -> tuple[float, float, float]:
     """How log u, log(1 − u) and u change when the log odds fall by ``distance``."""
     if distance > 600.0:  # e^distance would soon overflow
-        rise = -math.log(q + p * math.exp(-distance))
+        rise = -math.log1p(-p) if p < 0.5 else -math.log(q + p * math.exp(-distance))
         return rise - distance, rise, p * math.expm1(rise - distance)
     growth = math.expm1(distance)
     share = p * growth / (1.0 + q * growth)
