@@ -10,6 +10,7 @@ LAYERS = [
     "_arguments",
     "exact",
     "distributions",
+    "structures",
     "posterior",
     "models",
     "tables",

@@ -154,11 +154,15 @@ def centred_prior(variance: float, shape: float) -> CSPrior:
     return CSPrior((shape, shape * variance), (shape, shape * variance))
 
 
+def log_inverse_gamma_integral(shapes: np.ndarray, scales: np.ndarray) -> float:
+    """The log integral of a product of kernels x^(−shape−1)·exp(−scale/x)."""
+    return float(np.sum(gammaln(shapes) - shapes * np.log(scales)))
+
+
 def log_kernel_integral(prior: Prior) -> float:
     """The log of the integral of a proper prior's unnormalised density."""
     parts = [prior.within] if isinstance(prior, UniformPrior) else [prior.between, prior.within]
-    shapes, scales = np.transpose(parts)
-    return float(np.sum(gammaln(shapes) - shapes * np.log(scales)))
+    return log_inverse_gamma_integral(*np.transpose(parts))
 
 
 def prior_prob_positive(prior: Prior, d: int) -> float:
@@ -167,3 +171,11 @@ def prior_prob_positive(prior: Prior, d: int) -> float:
         return (d - 1) / d
     (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
     return float(betainc(shape_b, shape_w, scale_b / (scale_b + scale_w)))
+
+
+def log_prior_mass(prior: Prior, d: int, positive: bool) -> float:
+    """As :func:`log_kernel_integral`, over the correlations allowed; NaN if it is improper."""
+    if not prior.proper:
+        return float("nan")
+    allowed = prior_prob_positive(prior, d) if positive else 1.0
+    return log_kernel_integral(prior) + float(np.log(allowed))

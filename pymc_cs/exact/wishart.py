@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import multigammaln
 
-from pymc_cs.exact.data.statistics import triangle_of
+from pymc_cs.exact.linalg import cholesky_of_rows
 from pymc_cs.exact.prior import CSPrior
 
 # Relative to the diagonal: far above what rounding leaves, and far below a slip of the hand.
@@ -46,7 +46,7 @@ class InverseWishart:
         return self.shape > 0 and bool(np.diag(self.triangle).all())
 
     def updated(self, dof: int, residuals: np.ndarray) -> "InverseWishart":
-        return InverseWishart(self.dof + dof, triangle_of(self.triangle, residuals))
+        return InverseWishart(self.dof + dof, cholesky_of_rows(self.triangle, residuals))
 
     def log_kernel_integral(self) -> float:
         q = len(self.triangle)

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.distributions.nested import strata
-from pymc_cs.exact.data.grouped_data import GroupedData
-from pymc_cs.exact.data.groupings import Groupings
+from pymc_cs.exact.data.rows import RandomTerm, Rows
 from pymc_cs.exact.errors import CollinearColumns, ImproperPosteriorError
+from pymc_cs.exact.likelihood.outermost import outermost_log_likelihood
 from pymc_cs.exact.solutions.balanced_chain import is_balanced_chain
-from pymc_cs.exact.solutions.several import Several
-from pymc_cs.exact.solutions.solve_several import MOST_GROUPINGS, solve_several
+from pymc_cs.exact.solutions.cubature import MOST_PARAMETERS
+from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.models.reading.nested import NestedReading
 from pymc_cs.models.reading.variables import quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import generator
+from pymc_cs.structures.base import Specification
+from pymc_cs.structures.nested import NestedIntercepts
 
 
 class Nested(Understood):
@@ -27,8 +29,11 @@ class Nested(Understood):
         try:
             if len(reading.rows.z):
                 # Innermost first: levels that these data do not tell apart keep their order.
-                groupings = Groupings(list(reading.rows.codes[::-1]))
-                self._data = GroupedData(list(reading.rows.z.T), groupings)
+                levels = [
+                    RandomTerm(codes, f"level {n}") for n, codes in enumerate(reading.rows.codes)
+                ]
+                self._data = Rows(list(reading.rows.z.T), levels[::-1])
+                _ = self._data.whitened
         except CollinearColumns as error:
             raise _undetermined([terms[index] for index in error.columns]) from None
         if terms and self._data is None:
@@ -40,7 +45,7 @@ class Nested(Understood):
 
     @property
     def exact(self) -> bool:
-        return self.conjugate or self.reading.depth <= MOST_GROUPINGS
+        return self.conjugate or self.reading.depth <= MOST_PARAMETERS
 
     @property
     def reason(self) -> str:
@@ -57,15 +62,16 @@ class Nested(Understood):
             cause = f"Not every group of {observed} fills the d={d} of {graph.prior.name!r}"
         remedy = "method='exact' still solves it without MCMC"
         if not self.exact:
-            remedy = f"without one, at most {MOST_GROUPINGS} levels can be solved exactly"
+            remedy = f"without one, at most {MOST_PARAMETERS} levels can be solved exactly"
         return f"{cause}, so there is no closed form; {remedy}."
 
     @cached_property
-    def _solution(self) -> Several | None:
+    def _solution(self) -> Solution | None:
         if self._data is None:
             return None
-        names = [f"level {level}" for level in reversed(range(self.reading.depth))]
-        return solve_several(self._data, self.reading.prior, names, spans=self._spans)
+        return NestedIntercepts(
+            Specification(self._data, self.reading.prior, self._spans.tolist())
+        ).solve()
 
     @property
     def log_evidence(self) -> float | None:
@@ -81,8 +87,8 @@ class Nested(Understood):
             variances = scales / rng.standard_gamma(shapes, (count, len(shapes)))
             beta = np.empty((count, 0))
         else:
-            beta, between, within = self._solution.draw(count, rng)
-            variances = np.column_stack([within, between])
+            beta, points, within = self._solution.draw(count, rng)
+            variances = np.column_stack([within, within[:, None] * np.exp(points)])
         values = self.graph.split(beta)
         values[self.graph.prior] = strata.to_entries(variances[:, ::-1], self.reading.d)
         return Drawn({item: values[item].astype(item.dtype) for item in self.graph.model.free_RVs})
@@ -94,7 +100,9 @@ class Nested(Understood):
         logs = np.empty((count, 0))
         if self._data is not None:
             beta = np.hstack([logs, *pieces])
-            logs = self._data.outermost_log_likelihood(beta, parts[:, 0], parts[:, 1:])
+            logs = outermost_log_likelihood(
+                self._data, beta, parts[:, 1:] / parts[:, :1], parts[:, 0]
+            )
             logs += self.reading.rows.log_jacobians
         result = {}
         for name, occupied in self.reading.occupied.items():

@@ -14,14 +14,15 @@ from pymc_cs.models.reading.graph import ModelGraph
 from pymc_cs.models.reading.variables import op_type, quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import draw
-from pymc_cs.posterior.posterior import CSPosterior, posterior_of, solution_of
+from pymc_cs.posterior.fitted import Fitted
+from pymc_cs.posterior.posterior import CSPosterior, solution_of
 
 
 class OneGrouping(Understood):
     def __init__(self, model: Any, prior: Variable) -> None:
         self.reading = reading = Reading(model, prior)
         try:
-            self._posterior = posterior_of(reading.source, reading.prior, prior_name=None)
+            self._posterior = CSPosterior(Fitted.of(reading.source, reading.prior))
         except ImproperPosteriorError as error:
             raise ImproperPosteriorError(
                 f"{error} (The prior is {reading.graph.prior.name!r}.)"
@@ -75,7 +76,7 @@ def log_evidence_of(posteriors: list[CSPosterior], graph: ModelGraph) -> float |
 
 
 def _why_conjugate(reading: Reading) -> str:
-    graph, n_groups = reading.graph, len(reading.source.sizes)
+    graph, n_groups = reading.graph, len(reading.source.sizes[0])
     free = quoted([graph.prior, *graph.means])
     if not n_groups:
         return f"Nothing is observed, so the posterior of {free} is the prior."
@@ -86,7 +87,7 @@ def _why_conjugate(reading: Reading) -> str:
 
 
 def _why_not_closed(reading: Reading) -> str:
-    graph, sizes = reading.graph, reading.source.sizes
+    graph, sizes = reading.graph, reading.source.sizes[0]
     short = [
         repr(contribution.name)
         for contribution in reading.source.contributions()

@@ -87,4 +87,4 @@ class ReducedModel:
         groups = datasets_of(pm.sample(model=self.model, **kwargs))
         position = groups["posterior"]["position"].to_numpy().reshape(-1, len(self.centre))
         values = self.centre + position @ self.loadings.T
-        return Draws(values[:, :-2], np.exp(values[:, -2]), np.exp(values[:, -1])), groups
+        return Draws.of_strata(values[:, :-2], np.exp(values[:, -2]), np.exp(values[:, -1])), groups

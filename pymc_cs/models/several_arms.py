@@ -13,7 +13,8 @@ from pymc_cs.models.reading.conjugate import pairs_of
 from pymc_cs.models.reading.variables import Improper, quoted
 from pymc_cs.models.understood import Drawn, Request, Understood
 from pymc_cs.posterior.drawing import draw, generator
-from pymc_cs.posterior.posterior import posterior_of, solution_of
+from pymc_cs.posterior.fitted import Fitted
+from pymc_cs.posterior.posterior import CSPosterior, solution_of
 
 
 class SeveralArms(Understood):
@@ -22,7 +23,7 @@ class SeveralArms(Understood):
         self._graph, self._arms = read_arms(model, priors)
         for arm in self._arms:
             try:
-                self._posteriors.append(posterior_of(arm.source, arm.prior, prior_name=None))
+                self._posteriors.append(CSPosterior(Fitted.of(arm.source, arm.prior)))
             except ImproperPosteriorError as error:
                 raise Improper(f"{error} (The prior is {arm.variable.name!r}.)") from None
 

@@ -1,7 +1,7 @@
 """The cone, and distributions on it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ from pymc_cs.plots._shared import (
     axes_or_new,
     solutions_to_draw,
 )
-from pymc_cs.posterior.posterior import CSPosterior
+from pymc_cs.posterior.posterior import CSPosterior, solution_of
 
 
 def plot_cone(d: int, *, max_variance: float = 1.0, ax: Axes | None = None) -> Axes:
@@ -71,10 +71,14 @@ def plot_covariance(
     --------
     >>> ax = cs.plots.plot_covariance(cs.fit(cs.datasets.dyestuff2(wide=True)), prior=False)
     """
-    solutions, draws = solutions_to_draw(distribution, d, prior), whole_number("draws", draws, 0)
+    if isinstance(distribution, CSPosterior):
+        solution_of(distribution, "This plot")
+    solutions = cast(dict[str, LineSolution], solutions_to_draw(distribution, d, prior)[1])
+    draws = whole_number("draws", draws, 0)
     outside = np.sort([2 * equal_tails(prob)[0] for prob in probs])
     ax, rng = axes_or_new(ax), np.random.default_rng(random_seed)
-    samples = {name: item.draw(max(draws, 20_000), rng)[1:] for name, item in solutions.items()}
+    drawn = {name: item.draw(max(draws, 20_000), rng) for name, item in solutions.items()}
+    samples = {name: (item.between, item.within) for name, item in drawn.items()}
     *_, (main, solution) = solutions.items()
     d = solution.d
     variance, covariance = cone.entries(*samples[main], d)

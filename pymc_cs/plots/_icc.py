@@ -1,16 +1,14 @@
 """The density of the intraclass correlation."""
 
+from itertools import product
+
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.special import ndtr
 
 from pymc_cs._arguments.checks import equal_tails
-from pymc_cs.exact import cone
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solutions.several import Several
-from pymc_cs.exact.summaries import densities
 from pymc_cs.plots._shared import IMPOSSIBLE, PALETTE, STYLES, axes_or_new, solutions_to_draw
-from pymc_cs.posterior.posterior import CSPosterior, any_solution_of, grouping_index
+from pymc_cs.posterior.posterior import CSPosterior, grouping_index
 
 
 def plot_icc(
@@ -33,60 +31,36 @@ def plot_icc(
     >>> ax = cs.plots.plot_icc(cs.fit(cs.datasets.dyestuff2(wide=True)))
     """
     levels = equal_tails(prob)
-    if isinstance(distribution, CSPosterior):
-        chosen = None if grouping is None else grouping_index(distribution, grouping)
-        if isinstance(several := any_solution_of(distribution), Several):
-            if d is not None:
-                raise ValueError("`d` is for one grouping, and the posterior has several.")
-            return _plot_several(several, distribution.groupings, chosen, levels, axes_or_new(ax))
-    solutions, ax = solutions_to_draw(distribution, d, prior), axes_or_new(ax)
-    for name, solution in solutions.items():
-        d, (colour, style) = solution.d, STYLES[name]
-        lowest = -1 / (d - 1)
-        # The quantiles add points wherever the density is narrow.
-        quantiles = cone.icc(solution.ppf(np.append(levels, np.linspace(1e-4, 1 - 1e-4, 400))), d)
-        points = np.unique([*np.linspace(lowest, 1, 600), *quantiles])
-        points = points[(points > lowest + 1e-9) & (points < 1 - 1e-9)]
-        density = densities.icc_density(solution, points)
-        # A tail of log t that falls more slowly than t has an infinite density in the ICC.
-        ends = [
-            end for end, rate in zip(("lower", "upper"), solution.decay, strict=True) if rate < 1
-        ]
-        spikes = (
-            f" (infinite at {'both ends' if ends[1:] else f'the {ends[0]} end'})" if ends else ""
-        )
-        ax.plot(points, density, style, color=colour, label=name + spikes)
-    shaded = (quantiles[0] <= points) & (points <= quantiles[2])
-    label = f"{100 * prob:g}% interval"
-    ax.fill_between(points, density, where=shaded, color=colour, alpha=0.2, lw=0, label=label)
-    margin = 0.06 * (1 - lowest)
-    ax.axvspan(lowest - margin, lowest, color=IMPOSSIBLE, label=f"impossible for d = {d}")
-    ax.axvspan(1, 1 + margin, color=IMPOSSIBLE)
-    ax.axvline(0, color="0.3", ls=":", lw=1)
-    # A density may be infinite at an edge, which must not flatten the rest.
-    inner = density[(points > lowest + margin / 20) & (points < 1 - margin / 20)]
-    top = density.max() if 0 < density.argmax() < len(points) - 1 else 1.5 * inner.max()
-    ax.set(xlim=(lowest - margin, 1 + margin), ylim=(0, 1.1 * top))
-    ax.set(xlabel="intraclass correlation", ylabel="density")
-    ax.legend(fontsize="small")
-    return ax
-
-
-def _plot_several(
-    solution: Several, names: tuple[str, ...], chosen: int | None, levels: np.ndarray, ax: Axes
-) -> Axes:
-    tops = []
-    for index in range(len(names)) if chosen is None else [chosen]:
-        found, colour = solution.icc_distributions[index], PALETTE[index % len(PALETTE)]
-        low, _, high = found.ppf(levels)
-        points = np.unique([low, high, *found.ppf(ndtr(np.linspace(-3.5, 3.5, 300)))])
-        density = found.density(points)
-        ax.plot(points, density, color=colour, label=names[index])
-        shaded = (low <= points) & (points <= high)
-        ax.fill_between(points, density, where=shaded, color=colour, alpha=0.2, lw=0)
-        tops.append(min(density.max(), 3 * found.density(found.ppf(levels[1:2]))[0]))
+    structure, solutions = solutions_to_draw(distribution, d, prior)
+    terms = list(range(len(structure.names)))
+    if grouping is not None and isinstance(distribution, CSPosterior):
+        terms = [grouping_index(distribution, grouping)]
+    ax, tops, (*_, main) = axes_or_new(ax), [], solutions
+    for term, (name, solution) in product(terms, solutions.items()):
+        (colour, style), label = STYLES[name], name
+        if len(structure.names) > 1:
+            colour, label = PALETTE[term % len(PALETTE)], structure.names[term]
+        values, density, ends = solution.density_curve(icc := structure.icc(term))
+        if ends:
+            label += f" (infinite at {'both ends' if ends[1:] else f'the {ends[0]} end'})"
+        ax.plot(values, density, style, color=colour, label=label)
+        if name == main:
+            low, median, high = solution.quantiles([icc], levels)[0]
+            inside = np.concatenate([[low], values[(low < values) & (values < high)], [high]])
+            ax.fill_between(
+                inside, np.interp(inside, values, density), color=colour, alpha=0.2, lw=0
+            )
+            # A density may be infinite at an edge, which must not flatten the rest.
+            away = np.minimum(values - values[0], values[-1] - values) > 0.003 * np.ptp(values)
+            peak = max(density[away].max(), np.interp(median, values, density))
+            tops.append(min(density.max(), 1.5 * peak))
+    if (lowest := structure.lowest_icc) is not None:
+        margin, label = 0.06 * (1 - lowest), f"impossible for {structure.describe_sizes()}"
+        ax.axvspan(lowest - margin, lowest, color=IMPOSSIBLE, label=label)
+        ax.axvspan(1, 1 + margin, color=IMPOSSIBLE)
+        ax.set_xlim(lowest - margin, 1 + margin)
     ax.axvline(0, color="0.3", ls=":", lw=1)
     ax.set(ylim=(0, 1.1 * max(tops)), xlabel="intraclass correlation", ylabel="density")
-    title = f"{100 * (levels[2] - levels[0]):g}% intervals shaded"
+    title = f"{100 * prob:g}% interval shaded"
     ax.legend(title=title, fontsize="small", title_fontsize="small")
     return ax

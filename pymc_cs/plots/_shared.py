@@ -6,10 +6,13 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from pymc_cs._arguments.checks import whole_number
+from pymc_cs.exact.data.rows import SummarisedRows
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.prior import CSPrior, agreed_size
-from pymc_cs.exact.solutions.line_solution import LineSolution
-from pymc_cs.exact.summaries import densities
-from pymc_cs.posterior.posterior import CSPosterior, solution_of
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.posterior.posterior import CSPosterior, fitted_of
+from pymc_cs.structures import structure_for
+from pymc_cs.structures.base import CovarianceStructure, Specification
 
 # From Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, VERMILION, SKY = "#0072B2", "#E69F00", "#D55E00", "#56B4E9"
@@ -24,22 +27,24 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def solutions_to_draw(
     distribution: Any, d: int | None, with_prior: bool
-) -> dict[str, LineSolution]:
-    """What to draw, by name, with the main subject last."""
+) -> tuple[CovarianceStructure, dict[str, Solution]]:
+    """The structure, and what to draw of it by name, with the main subject last."""
     if isinstance(distribution, CSPrior):
         if not distribution.proper:
             raise ValueError(f"{distribution} is improper, so it has no density to draw.")
-        d = whole_number("d", agreed_size(distribution, d), 2)
-        return {"prior": densities.prior_solution(distribution, d)}
+        spans = [whole_number("d", agreed_size(distribution, d), 2)]
+        no_rows = SummarisedRows(Statistics.empty(0))
+        structure = structure_for(Specification(no_rows, distribution, spans))
+        return structure, {"prior": structure.solve()}
     if not isinstance(distribution, CSPosterior):
         raise ValueError(
             "`distribution` must be a CSPrior or a CSPosterior, such as `fit(...)` or "
             f"`recognize().posterior`; got {type(distribution).__name__}."
         )
-    solution = solution_of(distribution, "This plot")
+    if d is not None and len(distribution.groupings) > 1:
+        raise ValueError("`d` is for one grouping, and the posterior has several.")
     if d not in (None, distribution.d):
         raise ValueError(f"`d`={d!r}, but the posterior is for d={distribution.d}.")
-    if not (with_prior and solution.prior.proper):
-        return {"posterior": solution}
-    prior = densities.prior_solution(solution.prior, solution.d, solution.positive)
-    return {"prior": prior, "posterior": solution}
+    fitted = fitted_of(distribution)
+    prior = fitted.structure.prior_alone() if with_prior else None
+    return fitted.structure, ({"prior": prior} if prior else {}) | {"posterior": fitted.solution}

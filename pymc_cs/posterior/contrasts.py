@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of
-from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.exact.summaries.student import linear_marginals
 from pymc_cs.posterior.combinations import Combinations, Means, require_few_rows
+from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.report import level_names
 
 
 class Contrasts:
     """The methods of a posterior that ask about its coefficients together."""
 
-    _solution: Solution
-    _source: Any
+    _fitted: Fitted
 
     def marginal_means(
         self,
@@ -83,15 +82,16 @@ class Contrasts:
         weights = _as_dict(weights)
         if not all(isinstance(item, Mapping | pd.Series) for item in weights.values()):
             weights = {None: weights}
-        terms = self._source.terms
+        terms = self._fitted.source.terms
         matrix = np.array([_row(_as_dict(row), terms) for row in weights.values()])
         names = [_spelled(row) if name is None else name for name, row in weights.items()]
         index = pd.Index(names, name="combination", tupleize_cols=False)
         return self._summarised(Combinations(matrix, np.zeros(len(matrix)), index), prob)
 
     def _means(self, factors: Any, by: Any) -> Means:
-        self._source.require_table("marginal means")
-        return self._source.reference_grid.means(factors, by)
+        source: Any = self._fitted.source
+        source.require_table("marginal means")
+        return source.reference_grid.means(factors, by)
 
     def _summarised(self, rows: Combinations, prob: float) -> pd.DataFrame:
         levels = equal_tails(prob)
@@ -103,7 +103,9 @@ class Contrasts:
         values[certain] = rows.offsets[certain, None]
         values[certain, 1], values[certain, -1] = 0.0, rows.offsets[certain] > 0
         if (chosen := estimable & ~certain).any():
-            found = linear_marginals(self._solution, matrix[chosen], levels, rows.offsets[chosen])
+            found = linear_marginals(
+                self._fitted.solution, matrix[chosen], levels, rows.offsets[chosen]
+            )
             values[chosen] = np.column_stack(found)
         if rows.aliasing is not None and not estimable.all():
             warnings.warn(

@@ -13,8 +13,6 @@ from pymc_cs._version import __version__
 
 Dims = Mapping[str, Sequence[str | None]]
 
-ENTRIES = ("diagonal", "off_diagonal")
-
 
 def data_set(
     arrays: Mapping[str, np.ndarray],

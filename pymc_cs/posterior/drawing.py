@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
-from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solution import Draws, Solution
 
 _log = logging.getLogger("pymc_cs")
@@ -30,19 +28,8 @@ def draw(
     if method != "gibbs" or solution.data.n_rows == 0:
         return solution.draw(chains * draws, rng)
 
-    if (
-        not isinstance(solution, LineSolution)
-        or solution.positive
-        or not isinstance(solution.prior, CSPrior)
-    ):
-        raise ValueError(
-            "The Gibbs sampler is the paper's: for one grouping, under its priors, and without "
-            "`positive`. Use method='exact'."
-        )
-    from pymc_cs.exact.iterative.gibbs import gibbs
-
     tune = whole_number("tune", 1000 if tune is None else tune, 0)
-    result = gibbs(solution, draws, chains, tune, rng, progressbar)
+    result = solution.gibbs(draws, chains, tune, rng, progressbar)
     _warn_if_mixing_slowly(result, chains)
     return result
 
@@ -61,7 +48,7 @@ def generator(random_seed: Any) -> np.random.Generator:
 def _warn_if_mixing_slowly(draws: Draws, chains: int) -> None:
     import arviz as az
 
-    columns = np.column_stack(draws).T
+    columns = np.column_stack([draws.beta, draws.between, draws.within]).T
     if columns.shape[1] < 4 * chains:
         return
     effective = min(float(az.ess(column.reshape(chains, -1))) for column in columns)

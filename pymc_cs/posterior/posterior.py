@@ -1,26 +1,22 @@
 """``CSPosterior``: an exact posterior, and everything that users ask of it."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs._arguments.checks import equal_tails, one_of, positive_number
+from pymc_cs._arguments.checks import equal_tails, one_of, positive_number, true_or_false
 from pymc_cs._arguments.sampling import require_sampler_keywords
 from pymc_cs._compat import inference_data
 from pymc_cs.exact.errors import NotConjugateError
-from pymc_cs.exact.prior import CSPrior, Prior
-from pymc_cs.exact.solutions.closed_form import ClosedForm
+from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.line_solution import LineSolution
-from pymc_cs.exact.solutions.solution import Solution
 from pymc_cs.posterior import predicting, report, results
 from pymc_cs.posterior.contrasts import Contrasts
-from pymc_cs.posterior.drawing import draw
-from pymc_cs.posterior.solving import Scaled, solve_source
-from pymc_cs.posterior.source import Source
+from pymc_cs.posterior.drawing import draw, generator
+from pymc_cs.posterior.fitted import Fitted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,36 +35,32 @@ class CSPosterior(Contrasts):
     array([0.084, 0.848])
     """
 
-    _solution: Solution
-    _source: Source
-    _prior: Prior
-    _prior_name: str | None
-    _asked_positive: bool = False
+    _fitted: Fitted
 
     @property
     def method(self) -> str:
         """``"conjugate"`` for the closed form, or ``"quadrature"`` for the integral."""
-        return self._solution.method
+        return self._fitted.solution.method
 
     @property
     def n_obs(self) -> int:
         """The number of observations used."""
-        return int(self._source.sizes.sum())
+        return int(self._fitted.source.sizes[0].sum())
 
     @property
     def groupings(self) -> tuple[str, ...]:
         """The names of the groupings, as written, with ``a/b`` spelled out as ``a`` and ``a:b``."""
-        return self._source.groupings
+        return self._fitted.source.groupings
 
     @property
     def n_groups(self) -> Any:
         """The number of groups that the observations fall into; for several groupings, a dict."""
-        return self._by_grouping(self._source.counts)
+        return self._by_grouping([*map(len, self._fitted.source.sizes)])
 
     @property
     def n_dropped(self) -> int:
         """The number of rows of the table that were left out for a missing value."""
-        return self._source.n_dropped
+        return self._fitted.source.n_dropped
 
     @property
     def d(self) -> Any:
@@ -76,13 +68,13 @@ class CSPosterior(Contrasts):
 
         For several groupings, a dict of the sizes that their stratum variances are for.
         """
-        spans = self._solution.spans.tolist()
+        spans = self._fitted.structure.spans.tolist()
         return self._by_grouping([int(span) if span % 1 == 0 else span for span in spans])
 
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of the coefficients."""
-        return self._source.terms
+        return self._fitted.source.terms
 
     @property
     def prior(self) -> Any:
@@ -90,7 +82,7 @@ class CSPosterior(Contrasts):
 
         It is a :class:`CSPrior`, except for ``prior="uniform"``.
         """
-        return self._prior
+        return self._fitted.prior
 
     @property
     def log_evidence(self) -> float:
@@ -98,11 +90,11 @@ class CSPosterior(Contrasts):
 
         A flat coefficient counts with density 1, so compare only fits that share their terms.
         """
-        return self._solution.log_evidence + self._source.log_constant
+        return self._fitted.solution.log_evidence + self._fitted.source.log_constant
 
     def prob_positive(self, *, grouping: str | None = None) -> float:
         """The probability that the correlation is positive; or, among several, a component."""
-        return self._solution.prob_positive(grouping_index(self, grouping))
+        return self._fitted.solution.prob_positive(grouping_index(self, grouping))
 
     def icc_interval(
         self, prob: float = 0.95, *, grouping: str | None = None
@@ -111,9 +103,8 @@ class CSPosterior(Contrasts):
 
         Among several groupings, that of two rows that share this one's group and nothing finer.
         """
-        low, _, high = self._solution.icc_quantiles(
-            equal_tails(prob), grouping_index(self, grouping)
-        )
+        icc = self._fitted.structure.icc(grouping_index(self, grouping))
+        low, _, high = self._fitted.solution.quantiles([icc], equal_tails(prob))[0]
         return float(low), float(high)
 
     def summary(self, prob: float = 0.95, *, group_size: float | None = None) -> pd.DataFrame:
@@ -134,17 +125,17 @@ class CSPosterior(Contrasts):
             The mean, sd, three quantiles and P(> 0) of each. With very few groups a moment may not
             exist, and is infinite or NaN. ``attrs`` holds the prior, the method and the counts.
         """
-        size = self._typical_size
+        size = self._fitted.typical_size
         if group_size is not None:
             size = positive_number("group_size", group_size)
             if size > solution_of(self, "`group_size`").d:
                 raise ValueError(
                     f"`group_size`={size:g} exceeds d={self.d}. Fit with a larger `d`."
                 )
-        table = report.summary(self._solution, self._source, equal_tails(prob), size)
+        table = report.summary(self._fitted, equal_tails(prob), size)
         table.attrs = {
             "method": self.method,
-            "prior": report.describe_prior(self.prior, self._prior_name),
+            "prior": report.describe_prior(self.prior, self._fitted.prior_name),
             "n_obs": self.n_obs,
             "n_groups": self.n_groups,
             "n_dropped": self.n_dropped,
@@ -159,6 +150,7 @@ class CSPosterior(Contrasts):
         chains: int = 4,
         random_seed: Any = None,
         *,
+        effects: bool = False,
         log_likelihood: bool = False,
         method: str = "exact",
         tune: int = 1000,
@@ -175,13 +167,16 @@ class CSPosterior(Contrasts):
         ----------
         draws, chains : int
         random_seed : int or numpy.random.Generator, optional
+        effects : bool
+            Add each group's effect, under bambi's names: ``1|g``, with the dimension
+            ``g__factor_dim``. An effect is zero in the draws whose component is not positive.
         log_likelihood : bool
             Add each group's log-likelihood, as ``y``, so that ``az.loo`` leaves out whole groups.
             Of nested groupings, these are the outermost; crossed ones have none.
         method : {"exact", "gibbs"}
             Independent draws, or the data-augmentation sampler.
         tune, progressbar
-            For the Gibbs sampler: the draws to discard, and whether to show progress.
+            The draws that the Gibbs sampler discards, and whether slow work shows its progress.
         **kwargs
             Those of ``pm.sample``. ``var_names`` and ``idata_kwargs={"log_likelihood": True}`` are
             honoured, and the rest have nothing to tune.
@@ -197,10 +192,12 @@ class CSPosterior(Contrasts):
         log_likelihood = log_likelihood or bool(
             (kwargs.get("idata_kwargs") or {}).get("log_likelihood")
         )
-        sampled = draw(self._solution, method, draws, chains, random_seed, tune, progressbar)
-        groups = results.posterior_groups(
-            self._solution, self._source, sampled, int(chains), log_likelihood
-        )
+        if true_or_false("effects", effects):
+            self._fitted.source.require_table("draws of the effects")
+        fitted, rng = self._fitted, generator(random_seed)
+        sampled = draw(fitted.solution, method, draws, chains, rng, tune, progressbar)
+        drawn = results.draw_effects(fitted, sampled, rng, progressbar) if effects else []
+        groups = results.posterior_groups(fitted, sampled, drawn, int(chains), log_likelihood)
         if kwargs.get("var_names") is not None:
             groups["posterior"] = results.only(groups["posterior"], kwargs["var_names"])
         groups["posterior"].attrs |= {
@@ -248,10 +245,8 @@ class CSPosterior(Contrasts):
             be too negative for a larger group to exist.
         """
         observation = one_of("kind", kind, ("mean", "observation")) == "observation"
-        rows = self._source.new_rows(new_data, groups)
-        return predicting.predictions(
-            self._solution, self._source, rows, observation, _levels(prob)
-        )
+        rows = self._fitted.source.new_rows(new_data, groups)
+        return predicting.predictions(self._fitted, rows, observation, _levels(prob))
 
     def group_means(
         self, prob: float | None = 0.95, *, grouping: str | None = None
@@ -260,9 +255,9 @@ class CSPosterior(Contrasts):
 
         The mean has the group's own effect, and those of the groups that hold it.
         """
-        self._source.require_table("shrunken means")
+        self._fitted.source.require_table("shrunken means")
         index = grouping_index(self, grouping)
-        return predicting.group_means(self._solution, self._source, index, _levels(prob))
+        return predicting.group_means(self._fitted, index, _levels(prob))
 
     def group_effects(
         self, prob: float | None = 0.95, *, grouping: str | None = None
@@ -271,9 +266,9 @@ class CSPosterior(Contrasts):
 
         An effect is zero wherever its component is not positive.
         """
-        self._source.require_table("group effects")
+        self._fitted.source.require_table("group effects")
         index = grouping_index(self, grouping)
-        return predicting.group_effects(self._solution, self._source, index, _levels(prob))
+        return predicting.group_effects(self._fitted, index, _levels(prob))
 
     def update(self, new_data: Any, *, groups: Any = None) -> "CSPosterior":
         """The posterior given these data too: what one fit of everything gives under ``prior``.
@@ -281,67 +276,43 @@ class CSPosterior(Contrasts):
         ``new_data`` is in the form first fitted. Rows with a known label join their group; the rows
         of a groups × members array are new groups. ``groups`` is as in :meth:`predict`.
         """
-        source = self._source.extended(new_data, groups)
-        return posterior_of(source, self._prior, self._prior_name, positive=self._asked_positive)
+        fitted = self._fitted
+        source, positive = (
+            fitted.source.extended(new_data, groups),
+            fitted.structure.specification.positive,
+        )
+        return CSPosterior(Fitted.of(source, fitted.prior, fitted.prior_name, positive=positive))
 
     def as_prior(self) -> CSPrior:
         """The covariance's posterior as a prior of the same family. It needs the closed form."""
-        if solution_of(self, "`as_prior`").positive or not isinstance(self._prior, CSPrior):
+        if solution_of(self, "`as_prior`").positive or not isinstance(self.prior, CSPrior):
             raise NotConjugateError(
                 "Under `positive=True` or prior='uniform' the posterior is not a CSPrior. `update` "
                 "adds more data exactly."
             )
-        if not isinstance(self._solution, ClosedForm):
-            raise NotConjugateError(
-                "With unequal groups, or a covariate that varies both within and between them, the "
-                "posterior is not in the prior's family. `update` adds more data exactly."
-            )
-        return self._solution.updated
+        return self._fitted.solution.as_prior()
 
     def to_model(self) -> Any:
         """The PyMC model with this posterior: ``sigma``, a flat ``beta`` and the observed ``y``.
 
         Where components are at least zero, they and ``within_variance`` take ``sigma``'s place.
         """
-        from pymc_cs.posterior.building.model import build_model  # loads PyMC
+        from pymc_cs.posterior.to_model import build_model  # loads PyMC
 
-        return build_model(self._solution, self._source)
-
-    @property
-    def _typical_size(self) -> float:
-        sizes = self._source.sizes
-        return self.n_obs / len(sizes) if len(sizes) else float(self._source.d)
+        return build_model(self._fitted)
 
     def _by_grouping(self, values: Any) -> Any:
         return values[0] if len(values) == 1 else dict(zip(self.groupings, values, strict=True))
 
-    def _facts(self) -> dict[str, str]:
-        return report.facts(
-            self._solution, self._source, self._prior, self._prior_name, self._typical_size
-        )
-
     def __repr__(self) -> str:
-        return report.as_text(self._facts(), self.summary())
+        return report.as_text(report.facts(self._fitted), self.summary())
 
     def _repr_html_(self) -> str:
-        return report.as_html(self._facts(), self.summary())
+        return report.as_html(report.facts(self._fitted), self.summary())
 
 
 def _levels(prob: float | None) -> np.ndarray:
     return np.zeros(0) if prob is None else equal_tails(prob)
-
-
-def posterior_of(
-    source: Source,
-    prior: Prior | Callable[[Scaled], Prior],
-    prior_name: str | None,
-    *,
-    positive: bool = False,
-    progressbar: bool = True,
-) -> CSPosterior:
-    """Solve a source. A prior that takes its scale from the data is given as a function."""
-    solution, numbers = solve_source(source, prior, positive, progressbar)
-    return CSPosterior(solution, source, numbers, prior_name, positive)
 
 
 def grouping_index(posterior: CSPosterior, grouping: str | None) -> int:
@@ -353,14 +324,14 @@ def grouping_index(posterior: CSPosterior, grouping: str | None) -> int:
     return 0 if grouping is None else names.index(one_of("grouping", grouping, names))
 
 
+def fitted_of(posterior: CSPosterior) -> Fitted:
+    return posterior._fitted
+
+
 def solution_of(posterior: CSPosterior, user: str = "This") -> LineSolution:
-    """The engine's object, for what takes one grouping only."""
-    if not isinstance(posterior._solution, LineSolution):
+    """The posterior on its line, for what the paper defines for compound symmetry alone."""
+    if not isinstance(solution := posterior._fitted.solution, LineSolution):
         raise ValueError(
             f"{user} is for one grouping, and the posterior has several: {posterior.groupings}."
         )
-    return posterior._solution
-
-
-def any_solution_of(posterior: CSPosterior) -> Solution:
-    return posterior._solution
+    return solution

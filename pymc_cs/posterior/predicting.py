@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.summaries.prediction import predict, prob_no_room
+from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.report import level_names
 from pymc_cs.posterior.source import NewRows, Source
 
@@ -13,42 +12,42 @@ _IGNORABLE = 1e-3
 
 
 def predictions(
-    solution: Solution, source: Source, rows: NewRows, observation: bool, levels: np.ndarray
+    fitted: Fitted, rows: NewRows, observation: bool, levels: np.ndarray
 ) -> pd.DataFrame:
-    k = len(source.groupings)
-    all_codes = rows.codes.reshape(-1, k)
+    source, k = fitted.source, rows.codes.shape[1]
     # Many rows share their groups and covariates, and so their prediction.
-    distinct, inverse = np.unique(
-        np.column_stack([all_codes, rows.design]), axis=0, return_inverse=True
-    )
+    distinct, inverse = np.unique(np.hstack([rows.codes, rows.design]), axis=0, return_inverse=True)
     codes, design = distinct[:, :k].astype(int), distinct[:, k:]
+    excluded = np.zeros(len(codes))
     if observation and len(codes):
-        excluded = prob_no_room(solution, source.statistics, codes)
+        excluded = fitted.predictions.prob_no_room(codes)
         if excluded.max() > _IGNORABLE:
             raise _no_room(source, codes[excluded.argmax()], excluded.max())
-    values = predict(solution, source.statistics, design, codes, observation, levels)
+    values = np.empty((len(codes), 1 + len(levels)))
+    for with_room in (True, False):
+        if (chosen := (excluded > 0) == with_room).any():
+            values[chosen] = fitted.predictions.summarise(
+                design[chosen], codes[chosen], levels, observation, with_room
+            )
 
     table = np.full((len(rows.index), values.shape[1]), np.nan)
     table[rows.usable] = values[inverse.ravel()] + np.reshape(rows.offset, (-1, 1))
     known = np.zeros((len(table), k), dtype=bool)
-    known[rows.usable] = all_codes >= 0
+    known[rows.usable] = rows.codes >= 0
     names = [f"known_group[{name}]" for name in source.groupings] if k > 1 else ["known_group"]
     result = pd.DataFrame(table, rows.index, ["mean", *level_names(levels)])
     return result.assign(**dict(zip(names, known.T, strict=True)))
 
 
 def _no_room(source: Source, codes: np.ndarray, excluded: float) -> ValueError:
-    labels = [
-        (index, source.groups(index).labels[code]) for index, code in enumerate(codes) if code >= 0
-    ]
-    if len(codes) > 1:
+    labels = [(index, source.labels[index][code]) for index, code in enumerate(codes) if code >= 0]
+    if (d := source.d) is None:
         place = " and ".join(f"{source.groupings[index]} {label!r}" for index, label in labels)
         return ValueError(
             f"One more row in {place} would make a group larger than any that was fitted. With "
             f"probability {excluded:.2g}, a component is too negative for such a group to exist. "
             "Predict with kind='mean' or for new groups, or fit with positive=True."
         )
-    d = source.d
     return ValueError(
         f"Group '{labels[0][1]}' already has d={d} members. One more is possible only if the "
         f"correlation exceeds {-1 / d:.4g}, and with probability {excluded:.2g} it does not. "
@@ -57,26 +56,37 @@ def _no_room(source: Source, codes: np.ndarray, excluded: float) -> ValueError:
     )
 
 
-def group_means(
-    solution: Solution, source: Source, grouping: int, levels: np.ndarray
-) -> pd.DataFrame:
-    groups = source.groups(grouping)
-    values = predict(solution, source.statistics, groups.means[:, :-1], groups.codes, False, levels)
-    values = values + np.reshape(groups.offsets, (-1, 1))
-    table = pd.DataFrame(values, groups.labels, ["mean", *level_names(levels)])
-    table.insert(0, "size", groups.sizes)
-    table.insert(1, "observed_mean", groups.means[:, -1] + groups.offsets)
+def group_means(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
+    source = fitted.source
+    means, offsets = source.rows.group_means(grouping), source.group_offsets(grouping)
+    codes = _codes_of_groups(source, grouping)
+    for (fine, coarse), parents in source.rows.groupings.parents.items():
+        if fine == grouping:
+            codes[:, coarse] = parents
+    values = fitted.predictions.summarise(means[:, :-1], codes, levels)
+    table = _by_group(source, grouping, values + np.reshape(offsets, (-1, 1)), levels)
+    table.insert(1, "observed_mean", means[:, -1] + offsets)
     return table
 
 
-def group_effects(
-    solution: Solution, source: Source, grouping: int, levels: np.ndarray
-) -> pd.DataFrame:
-    groups = source.groups(grouping)
-    alone = np.where(np.arange(len(source.groupings)) == grouping, groups.codes, -1)
-    nothing = np.zeros((len(alone), len(source.terms)))
-    values = predict(solution, source.statistics, nothing, alone, False, levels)
+def group_effects(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
+    codes = _codes_of_groups(fitted.source, grouping)
+    no_covariates = np.zeros((len(codes), len(fitted.source.terms)))
+    values = fitted.predictions.summarise(no_covariates, codes, levels)
     values[np.abs(values) < 1e-60] = 0  # the stand-in width of an effect that is exactly zero
-    table = pd.DataFrame(values, groups.labels, ["mean", *level_names(levels)])
-    table.insert(0, "size", groups.sizes)
+    return _by_group(fitted.source, grouping, values, levels)
+
+
+def _codes_of_groups(source: Source, grouping: int) -> np.ndarray:
+    """A row for each group, which names that group and no other."""
+    codes = np.full((len(source.labels[grouping]), len(source.labels)), -1)
+    codes[:, grouping] = np.arange(len(codes))
+    return codes
+
+
+def _by_group(
+    source: Source, grouping: int, values: np.ndarray, levels: np.ndarray
+) -> pd.DataFrame:
+    table = pd.DataFrame(values, source.labels[grouping], ["mean", *level_names(levels)])
+    table.insert(0, "size", source.sizes[grouping])
     return table

@@ -1,51 +1,28 @@
 """A posterior as a table, as text and as HTML."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.prior import Prior, UniformPrior, prior_prob_positive
-from pymc_cs.exact.solutions.line_solution import LineSolution
-from pymc_cs.exact.solutions.several import Several
-from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.summaries import marginals
-from pymc_cs.exact.summaries.components import component_marginals, icc_marginals
+from pymc_cs.exact.prior import Prior, UniformPrior
 from pymc_cs.exact.summaries.student import linear_marginals
-from pymc_cs.posterior.source import Source
-
-_OWN_ROWS = (*marginals.VARIANCES, "icc", "reliability")
-# How many times the median group size d must be for the printout to suggest another prior.
-_FAR_LARGER = 5
+from pymc_cs.posterior.fitted import Fitted
 
 
 def level_names(levels: np.ndarray) -> list[str]:
     return [f"{100 * level:.10g}%" for level in levels]
 
 
-def coefficient_names(terms: Sequence[str], taken: Sequence[str] = _OWN_ROWS) -> list[str]:
-    return [f"beta[{term}]" if term in taken else term for term in terms]
-
-
-def summary(
-    solution: Solution, source: Source, levels: np.ndarray, group_size: float
-) -> pd.DataFrame:
-    if isinstance(solution, Several):
-        parts = [component_marginals(solution, levels), icc_marginals(solution, levels)]
-        components, iccs = (
-            [f"{kind}[{name}]" for name in source.groupings] for kind in ("component", "icc")
-        )
-        names: Sequence[str] = ["variance", *components, "within_variance", *iccs]
-    else:
-        assert isinstance(solution, LineSolution)
-        reliabilities = marginals.reliability_marginals(solution, [1, group_size], levels)
-        parts, names = [marginals.variance_marginals(solution, levels), reliabilities], _OWN_ROWS
-    if source.terms:
-        parts.insert(0, linear_marginals(solution, np.eye(len(source.terms)), levels))
+def summary(fitted: Fitted, levels: np.ndarray, group_size: float) -> pd.DataFrame:
+    terms, quantities = fitted.source.terms, fitted.structure.quantities(group_size)
+    parts = [linear_marginals(fitted.solution, np.eye(len(terms)), levels)] if terms else []
+    parts.append(fitted.solution.marginals(quantities, levels))
+    names = [quantity.name for quantity in quantities]
     return pd.DataFrame(
         np.vstack([np.column_stack(part) for part in parts]),
-        index=[*coefficient_names(source.terms, names), *names],
+        index=[*(f"beta[{term}]" if term in names else term for term in terms), *names],
         columns=["mean", "sd", *level_names(levels), "prob_positive"],
     )
 
@@ -59,91 +36,29 @@ def describe_prior(prior: Prior, name: str | None) -> str:
     return f"{name}: {numbers}" if name else numbers
 
 
-def describe_rows(sizes: np.ndarray, n_dropped: int) -> str:
-    data = "no observations"
-    if len(sizes):
-        span = " to ".join(map(str, sorted({sizes.min(), sizes.max()})))
-        data = f"{sizes.sum():,} rows in {len(sizes):,} groups of {span}"
-    return data + _dropped(n_dropped)
+def describe_rows(sizes: Sequence[np.ndarray], names: Sequence[str], n_dropped: int) -> str:
+    """``sizes`` and ``names`` are those of each grouping."""
+    groups = [
+        f"{len(each):,} groups of {' to '.join(map(str, np.unique([each.min(), each.max()])))}"
+        + (f" ({name})" if len(names) > 1 else "")
+        for each, name in zip(sizes, names, strict=True)
+        if len(each)
+    ]
+    rows = f"{sizes[0].sum():,} rows in {', '.join(groups)}" if groups else "no observations"
+    return rows + (f"; {n_dropped:,} row(s) dropped for missing values" if n_dropped else "")
 
 
-def _dropped(count: int) -> str:
-    return f"; {count:,} row(s) dropped for missing values" if count else ""
-
-
-def facts(
-    solution: Solution, source: Source, prior: Prior, prior_name: str | None, size: float
-) -> dict[str, str]:
+def facts(fitted: Fitted) -> dict[str, str]:
     """What a reader needs beside the table."""
-    if isinstance(solution, Several):
-        return _facts_of_several(solution, source, prior, prior_name)
-    assert isinstance(solution, LineSolution)
-    method = "closed form" if solution.method == "conjugate" else "one-dimensional integral"
-    found = {
+    source, structure, solution = fitted.source, fitted.structure, fitted.solution
+    prior = describe_prior(fitted.prior, fitted.prior_name)
+    lines = {
         "Model": source.description,
-        "Data": describe_rows(source.sizes, source.n_dropped),
-        "Prior": f"{describe_prior(prior, prior_name)}, for d={solution.d}",
-        "Method": f"{solution.method} ({method}; exact)",
-        "Reliability": f"of the mean of {size:.4g} members",
+        "Data": describe_rows(source.sizes, source.groupings, source.n_dropped),
+        "Prior": f"{prior}, for {structure.describe_sizes()}",
+        "Method": f"{solution.method} ({solution.description}; exact)",
     }
-    if solution.positive:
-        found["Correlation"] = "at least 0 (positive=True)"
-    else:
-        found["P(correlation > 0)"] = _probability(solution.prob_positive())
-        if isinstance(prior, UniformPrior):
-            before = _probability(prior_prob_positive(prior, solution.d))
-            found["P(correlation > 0)"] += f", where the prior alone gives {before}"
-        if solution.prob_positive() < 0.975:
-            found["Reliability"] += (
-                "; below 0, groups' means differ less than chance would make them"
-            )
-    if prior_name == "weak" and solution.d >= _FAR_LARGER * np.median(source.sizes):
-        found["Note"] = (
-            f"d={solution.d} is far above the usual group size, where the weak prior piles up near "
-            "ICC 0 and intervals can miss. Compare with prior='uniform'."
-        )
-    return found
-
-
-def _facts_of_several(
-    solution: Several, source: Source, prior: Prior, prior_name: str | None
-) -> dict[str, str]:
-    layout, names = solution.grouped.groupings, source.groupings
-
-    def each(values: Iterable[str]) -> str:
-        return ", ".join(f"{name} {value}" for name, value in zip(names, values, strict=True))
-
-    spans = each(f"{span:.6g}" for span in solution.spans)
-    data = f"{source.sizes.sum():,} rows; groups: {each(f'{count:,}' for count in layout.counts)}"
-    method = (
-        "closed form" if solution.method == "conjugate" else f"{len(names)}-dimensional integral"
-    )
-    found = {
-        "Model": source.description,
-        "Data": data + _dropped(source.n_dropped),
-        "Prior": f"{describe_prior(prior, prior_name)}, for the sizes {spans}",
-        "Method": f"{solution.method} ({method}; exact)",
-    }
-    if solution.positive:
-        cause = "the groupings are crossed" if layout.crossed else "positive=True"
-        return found | {"Components": f"none may be negative ({cause})"}
-    probabilities = (_probability(solution.prob_positive(index)) for index in range(len(names)))
-    found["Components"] = "each may be negative (the groupings are nested)"
-    found["P(component > 0)"] = each(probabilities)
-    usual = np.array([*map(np.median, layout.sizes)])
-    if prior_name == "weak" and (far := np.flatnonzero(solution.spans >= _FAR_LARGER * usual)).size:
-        found["Note"] = (
-            f"The size for {' and '.join(names[index] for index in far)} is far above the usual "
-            "one. The weak prior then pulls the component and P(component > 0) down, and intervals "
-            "can miss. Compare with positive=True."
-        )
-    return found
-
-
-def _probability(value: float) -> str:
-    if 1e-4 <= value <= 1 - 1e-4:
-        return f"{value:.4f}"
-    return "< 0.0001" if value < 0.5 else "> 0.9999"
+    return lines | structure.facts(solution, fitted.typical_size)
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,68 +1,61 @@
-"""A posterior's draws, under the names that no PyMC model gives them."""
+"""A posterior's draws, as the groups of an ArviZ result."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_cs.exact.solutions.several import Several
-from pymc_cs.exact.solutions.solution import Draws, Solution
-from pymc_cs.posterior.datasets import ENTRIES, as_coordinate, data_set, draw_set
-from pymc_cs.posterior.source import Source
+from pymc_cs.exact.likelihood.solver import Solver
+from pymc_cs.exact.solutions.solution import Draws
+from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
+from pymc_cs.posterior.fitted import Fitted, SlowProgress
+
+
+def draw_effects(
+    fitted: Fitted, draws: Draws, rng: np.random.Generator, progressbar: bool
+) -> list[np.ndarray]:
+    """For each grouping, draws × groups, to go with these draws."""
+    structure = fitted.structure
+    points = (
+        structure.within_reach(draws.points)
+        if fitted.source.rows.groupings.crossed
+        else draws.points
+    )
+    with SlowProgress("Drawing effects", " draws", progressbar, len(points)) as progress:
+        return Solver(structure.model).draw_effects(
+            points, draws.beta, rng, draws.within, progress
+        )[0]
 
 
 def posterior_groups(
-    solution: Solution, source: Source, draws: Draws, chains: int, log_likelihood: bool
+    fitted: Fitted, draws: Draws, effects: list[np.ndarray], chains: int, log_likelihood: bool
 ) -> dict[str, xr.Dataset]:
-    groups = {"posterior": draw_set(*_variables(solution, source, draws, chains))}
+    source, structure = fitted.source, fitted.structure
+    ratios = structure.ratios(draws.points)
+    variables = {"beta": (draws.beta, "term")} if source.terms else {}
+    named = variables | structure.variables(ratios * draws.within[:, None], draws.within, np)
+    coords = {dim: np.array(labels) for dim, labels in structure.coords.items()}
+    coords["term"] = np.array(source.terms)
+    for grouping, labels, drawn in zip(source.groupings, source.labels, effects, strict=False):
+        name = grouping.replace("/", "_")  # which netCDF reads as a path
+        named[f"1|{name}"] = (drawn, f"{name}__factor_dim")
+        coords[f"{name}__factor_dim"] = as_coordinate(labels)
+    arrays = {name: values for name, (values, _) in named.items()}
+    dims = {name: [dim] for name, (_, dim) in named.items() if dim}
+    groups = {"posterior": draw_set(arrays, chains, dims, coords)}
+
     if log_likelihood:
-        values, grouping = _log_likelihood(solution, source, draws)
-        coords = {"group": as_coordinate(source.groups(grouping).labels)}
+        observed = [item for item in source.contributions() if item.observed]
+        if not observed:
+            raise ValueError("There is no log-likelihood, because nothing was observed.")
+        values = np.hstack(
+            [item.log_likelihood(draws.beta, ratios, draws.within) for item in observed]
+        )
+        coords = {"group": as_coordinate(source.labels[source.rows.groupings.chain[-1]])}
         groups["log_likelihood"] = draw_set({"y": values}, chains, {"y": ["group"]}, coords)
-    if observed := source.observed():
-        groups["observed_data"] = data_set(observed, {}, {})
+    if responses := source.observed():
+        groups["observed_data"] = data_set(responses, {}, {})
     return groups
-
-
-def _variables(solution: Solution, source: Source, draws: Draws, chains: int) -> tuple[Any, ...]:
-    components, iccs = solution.components(draws), solution.iccs(draws)
-    variance = draws.within + components.sum(axis=1)
-    dims, coords = {"beta": ["term"], "sigma": ["entry"]}, {"term": np.array(source.terms)}
-    arrays = {**({"beta": draws.beta} if source.terms else {}), "variance": variance}
-    # `sigma` is the free variable of `to_model`. Without it, PyMC would predict from its prior.
-    if not isinstance(solution, Several):
-        arrays |= {"covariance": components[:, 0], "within_variance": draws.within}
-        arrays |= {"icc": iccs[:, 0], "sigma": np.column_stack([variance, components])}
-        return arrays, chains, dims, coords | {"entry": np.array(ENTRIES)}
-    arrays |= {"component": components, "within_variance": draws.within, "icc": iccs}
-    dims |= {"component": ["grouping"], "icc": ["grouping"]}
-    coords["grouping"] = np.array(source.groupings)
-    if not solution.positive:
-        chain = list(solution.grouped.groupings.chain)
-        arrays["sigma"] = np.column_stack([variance, variance[:, None] * iccs[:, chain]])
-        coords["entry"] = np.array(nested_entries(solution, source))
-    return arrays, chains, dims, coords
-
-
-def nested_entries(solution: Several, source: Source) -> list[str]:
-    """The variance, and the covariance within a group of each grouping from the finest up."""
-    names = (source.groupings[index] for index in solution.grouped.groupings.chain)
-    return [ENTRIES[0], *(f"within {name}" for name in names)]
-
-
-def _log_likelihood(solution: Solution, source: Source, draws: Draws) -> tuple[np.ndarray, int]:
-    """Draws × independent groups, and the grouping that those belong to."""
-    if isinstance(solution, Several):
-        if solution.grouped.groupings.crossed:
-            raise ValueError(
-                "Crossed groupings tie all the rows together, so there are no independent groups "
-                "to give a log-likelihood for. Compare fits by their `log_evidence`."
-            )
-        return solution.outermost_log_likelihood(draws), solution.grouped.groupings.chain[-1]
-    observed = [contribution for contribution in source.contributions() if contribution.observed]
-    if not observed:
-        raise ValueError("There is no log-likelihood, because nothing was observed.")
-    return np.hstack([item.log_likelihood(draws, source.d) for item in observed]), 0
 
 
 def only(posterior: xr.Dataset, var_names: Any) -> xr.Dataset:

@@ -1,17 +1,18 @@
 """What a posterior remembers of its data, whether they came from a table or from a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.grouped_data import GroupedData
-from pymc_cs.exact.data.rows import RepeatedRows, Rows
+from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.solutions.solution import Draws
+from pymc_cs.exact.errors import CollinearColumns
+from pymc_cs.exact.likelihood.outermost import outermost_log_likelihood
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Contribution:
     rows
         Rescaled so that their covariance is the prior's own matrix.
     log_jacobians
-        For each group, what that rescaling took out of its log density.
+        For each outermost group, what that rescaling took out of its log density.
     mean_of
         For a scalar ``CSMean``: each row stands for the mean of this many members.
     offset
@@ -31,29 +32,28 @@ class Contribution:
     """
 
     name: str
-    rows: Rows | RepeatedRows
+    rows: Rows
     observed: bool = True
     log_jacobians: np.ndarray | float = 0.0
     mean_of: int | None = None
     offset: np.ndarray | float = 0.0
 
     def statistics(self) -> Statistics:
-        statistics = self.rows.statistics()
+        statistics = self.rows.statistics
         if self.mean_of is None:
             return statistics
         return replace(statistics, sizes=statistics.sizes * self.mean_of)
 
-    def log_likelihood(self, draws: Draws, d: int) -> np.ndarray:
-        """Of observations: draws × groups."""
-        return self.rows.log_likelihood(*draws, d) + self.log_jacobians
+    def log_likelihood(
+        self, beta: np.ndarray, ratios: np.ndarray, within: np.ndarray
+    ) -> np.ndarray:
+        """Of observations: draws × outermost groups."""
+        return outermost_log_likelihood(self.rows, beta, ratios, within) + self.log_jacobians
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """Rows to predict: X for the ``usable`` ones, and their groups' numbers, −1 if new.
-
-    With several groupings, ``codes`` has a column for each.
-    """
+    """Rows to predict: X for the ``usable`` ones, and their group in each grouping, −1 if new."""
 
     design: np.ndarray
     codes: np.ndarray
@@ -63,62 +63,59 @@ class NewRows:
     offset: np.ndarray | float = 0.0
 
 
-@dataclass(frozen=True)
-class Groups:
-    """The groups of one grouping.
-
-    Attributes
-    ----------
-    means, offsets
-        Of z = [X y], and of the offset that y has lost.
-    codes
-        Groups × groupings: each one's own number, those of the groups that hold it, and else −1.
-    """
-
-    labels: pd.Index
-    sizes: np.ndarray
-    means: np.ndarray
-    offsets: np.ndarray | float
-    codes: np.ndarray
-
-
 class Source(ABC):
-    """The data behind a posterior."""
+    """The rows of a mixed model, and the labels that results need."""
 
     description: str
-    groupings: tuple[str, ...] = ("group",)
+    rows: Rows
+    #: The names of the coefficients.
     terms: tuple[str, ...]
-    d: int
-    statistics: Statistics
-    #: The sizes of the observed groups, which come first in ``statistics``, and their labels.
-    sizes: np.ndarray
-    labels: pd.Index
+    #: For each grouping: the labels and the sizes of the groups that were observed.
+    labels: Sequence[pd.Index]
+    sizes: Sequence[np.ndarray]
+    #: For one grouping, the largest group size to allow for.
+    d: int | None = None
     n_dropped: int = 0
-    #: Each group's mean of the formula's offset, which ``statistics`` has taken off the response.
-    group_offsets: np.ndarray | float = 0.0
-    #: The part of the log evidence that the statistics do not show.
+    #: The part of the log evidence that the rows do not show.
     log_constant: float = 0.0
 
     @property
-    def counts(self) -> tuple[int, ...]:
-        """The number of groups of each grouping."""
-        return (len(self.sizes),)
+    def groupings(self) -> tuple[str, ...]:
+        return tuple(term.name for term in self.rows.terms)
 
-    def groups(self, grouping: int) -> Groups:
-        means, codes = self.statistics.means[: len(self.sizes)], np.arange(len(self.sizes))[:, None]
-        return Groups(self.labels, self.sizes, means, self.group_offsets, codes)
+    @property
+    def single_d(self) -> int:
+        """``d``, for what takes one grouping only."""
+        assert self.d is not None
+        return self.d
+
+    def whitened(self) -> Whitened:
+        """The rows' whitened statistics, or an error that says in the user's words why not."""
+        try:
+            data = self.rows.whitened
+        except CollinearColumns as error:
+            raise self.collinear_error([self.terms[index] for index in error.columns]) from None
+        self.require_informative()
+        return data
+
+    def within_mean_square(self) -> float:
+        return self.rows.residual_line[1]
+
+    def group_offsets(self, grouping: int) -> np.ndarray | float:
+        """Each group's mean of the formula's offset, which the rows have lost."""
+        return 0.0
 
     def observed(self) -> dict[str, np.ndarray]:
         """The responses, by their names in ``to_model``."""
-        found = [item for item in self.contributions() if item.rows.response.size]
+        contributions = [item for item in self.contributions() if item.rows.n_rows]
         return {
-            response_name(index): item.rows.response.ravel() + item.offset
-            for index, item in enumerate(found)
+            response_name(index): item.rows.response + item.offset
+            for index, item in enumerate(contributions)
             if item.observed
         }
 
-    def require_informative(self, data: Whitened) -> None:  # noqa: B027
-        """Refuse data that a proper prior would accept but that are almost surely a mistake."""
+    def require_informative(self) -> None:  # noqa: B027
+        """Refuse rows that a proper prior would accept but that are almost surely a mistake."""
 
     def require_table(self, wanted: str) -> None:  # noqa: B027
         """Refuse what only a table can give."""
@@ -129,7 +126,7 @@ class Source(ABC):
 
     @abstractmethod
     def contributions(self) -> list[Contribution]:
-        """The rows behind ``statistics``, in its order."""
+        """The observations behind ``rows``, in their order."""
 
     @abstractmethod
     def extended(self, new_data: Any, groups: Any) -> "Source":
@@ -138,30 +135,6 @@ class Source(ABC):
     @abstractmethod
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
         """The rows of ``new_data`` or, for None, those that were fitted."""
-
-
-class GroupedSource(Source):
-    """Data with several groupings. What ``Source`` has of one is of the finest in their chain."""
-
-    data: GroupedData
-    all_labels: tuple[pd.Index, ...]
-    offset: np.ndarray | float
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return self.data.groupings.counts
-
-    def groups(self, grouping: int) -> Groups:
-        layout = self.data.groupings
-        own, sizes = layout.codes[grouping], layout.sizes[grouping]
-        means = [np.bincount(own, column) / sizes for column in self.data.columns]
-        offsets = np.bincount(own, np.broadcast_to(self.offset, len(own))) / sizes
-        codes = np.full((len(sizes), len(layout)), -1)
-        codes[:, grouping] = np.arange(len(sizes))
-        for (fine, coarse), parents in layout.parents.items():
-            if fine == grouping:
-                codes[:, coarse] = parents
-        return Groups(self.all_labels[grouping], sizes, np.column_stack(means), offsets, codes)
 
 
 def response_name(index: int) -> str:

@@ -13,8 +13,8 @@ from pymc_cs.exact.prior import (
     agreed_size,
     centred_prior,
 )
-from pymc_cs.posterior.posterior import CSPosterior, posterior_of
-from pymc_cs.posterior.solving import Scaled
+from pymc_cs.posterior.fitted import Fitted, Scaled
+from pymc_cs.posterior.posterior import CSPosterior
 from pymc_cs.tables.sources import read_source
 
 
@@ -78,7 +78,7 @@ def fit(
     numbers, positive = choose_prior(prior), true_or_false("positive", positive)
     source = read_source(formula, data, groups, agreed_size(prior, d), several=True)
     name = prior if isinstance(prior, str) else None
-    return posterior_of(source, numbers, name, positive=positive, progressbar=progressbar)
+    return CSPosterior(Fitted.of(source, numbers, name, positive=positive, progressbar=progressbar))
 
 
 def choose_prior(prior: Any) -> Prior | Callable[[Scaled], Prior]:

@@ -19,11 +19,11 @@ from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.drawing import generator
 from pymc_cs.posterior.report import describe_prior
+from pymc_cs.tables.informative import collinear_error, require_informative_design, size_limit
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.forms import is_dask
 from pymc_cs.tables.reading.rows import require_rows, rows_to_fit
 from pymc_cs.tables.reading.shared import Shared, read_shared
-from pymc_cs.tables.table import collinear_error, require_informative_design, size_limit
 from pymc_cs.tables.warn import warn
 
 # The square of anything outside this range, or a draw far in its tail, would leave the doubles.

@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, whole_number
-from pymc_cs.exact.solutions.several import Several
-from pymc_cs.exact.summaries.components import agreement_marginals
-from pymc_cs.exact.summaries.marginals import reliability_marginals
-from pymc_cs.posterior.posterior import any_solution_of, solution_of
+from pymc_cs.posterior.posterior import fitted_of
 from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.fit import fit
 from pymc_cs.tables.reading.ratings import read_ratings
@@ -79,14 +76,9 @@ def intraclass_corr(
     rows = np.full((2, len(_MODELS), len(levels) + 3), np.nan)
     for index, (letter, formula) in enumerate(_MODELS.items()):
         try:
-            if letter == "A":
-                solution = any_solution_of(fit(formula, table, prior=prior, positive=True))
-                assert isinstance(solution, Several)
-                found = agreement_marginals(solution, [1, k], levels)
-            else:
-                posterior = fit(formula, table, prior=prior)
-                found = reliability_marginals(solution_of(posterior), [1, k], levels)
-            rows[:, index] = np.column_stack(found)
+            fitted = fitted_of(fit(formula, table, prior=prior, positive=letter == "A"))
+            quantities = [fitted.structure.reliability(size) for size in (1, k)]
+            rows[:, index] = np.column_stack(fitted.solution.marginals(quantities, levels))
         except ValueError as error:
             if letter == "1":  # then the fault is in the ratings, and not in who gave them
                 raise type(error)(f"With each target as a group: {error}") from None

@@ -10,7 +10,6 @@ from pymc_cs._arguments.checks import positive_number, whole_number
 from pymc_cs.exact import cone
 from pymc_cs.exact.iterative.completion import Completion
 from pymc_cs.exact.iterative.em import Climb, climb
-from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.sources import read_source
 from pymc_cs.tables.warn import warn
 
@@ -72,11 +71,11 @@ def maximum_likelihood(
     max_iterations = whole_number("max_iterations", max_iterations, 1)
     tolerance = positive_number("tolerance", tolerance)
     source = read_source(formula, data, groups, d)
-    completion = Completion(whiten(source), source.d)
+    completion = Completion(source.whitened(), source.single_d)
     result = climb(completion, max_iterations, tolerance)
-    if message := _caveat(result, source.d, max_iterations):
+    if message := _caveat(result, source.single_d, max_iterations):
         warn(message)
-    variance, covariance = cone.entries(result.between, result.within, source.d)
+    variance, covariance = cone.entries(result.between, result.within, source.single_d)
     return MaximumLikelihood(
         pd.Series(completion.coefficients(result.effects), list(source.terms), dtype=float),
         variance,

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.exact.data.rows import SummarisedRows
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.many import ManyOutcomes
-from pymc_cs.exact.summaries.marginals import VARIANCES
-from pymc_cs.posterior.posterior import posterior_of, solution_of
+from pymc_cs.posterior.fitted import Fitted
+from pymc_cs.posterior.posterior import CSPosterior, solution_of
 from pymc_cs.posterior.report import level_names
-from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.fit import choose_prior
 from pymc_cs.tables.reading.columns import Columns
-from pymc_cs.tables.reading.reader import FrameReader
+from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
 from pymc_cs.tables.table import Table
 
 OK = "ok"
+VARIANCES = ("variance", "covariance", "within_variance")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class SharedDesign:
         d: int | None,
         levels: np.ndarray,
     ) -> None:
+        require_one_grouping(reader.formula)
         self._reader, self._prior, self._d, self._levels = reader, prior, d, levels
         self._usable = columns.complete()
         self._columns = columns.take(self._usable)
@@ -58,14 +59,18 @@ class SharedDesign:
     def _table(self, present: np.ndarray, response: np.ndarray | None = None) -> Table:
         return Table(self._reader, self._columns.take(present), self._d, response)
 
+    def _posterior(self, table: Table) -> CSPosterior:
+        return CSPosterior(Fitted.of(table, choose_prior(self._prior)))
+
     def _many(self, table: Table) -> tuple[ManyOutcomes, Table]:
         unit = 1.0
         if not isinstance(self._prior, str):
             unit = np.sqrt(self._prior.within[1] or self._prior.between[1] or 1)
-        table.statistics = _with_residuals(table, unit)
-        solution = solution_of(posterior_of(table, choose_prior(self._prior), None))
+        rows = table.rows
+        _give_residuals(table, unit)
+        solution = solution_of(self._posterior(table))
         follows_units = self._prior in ("weak", "uniform")
-        return ManyOutcomes(table.rows, solution, follows_units, self._levels), table
+        return ManyOutcomes(rows, solution, follows_units, self._levels), table
 
     def summarise(self, outcomes: np.ndarray) -> Block:
         """The results for rows × outcomes."""
@@ -116,27 +121,27 @@ class SharedDesign:
         block.values[chosen, :width] = values[:, :width]
 
     def _one(self, present: np.ndarray, response: np.ndarray) -> np.ndarray:
-        posterior = posterior_of(self._table(present, response), choose_prior(self._prior), None)
+        posterior = self._posterior(self._table(present, response))
         table = posterior.summary(self._levels[-1] - self._levels[0])
         coefficients = table.iloc[: len(posterior.terms)]
         parts = [table.loc["icc"].iloc[2:], table["mean"][list(VARIANCES)]]
         return np.concatenate([*parts, coefficients["mean"], coefficients["sd"]])
 
 
-def _with_residuals(table: Table, unit: float) -> Statistics:
-    """The design's statistics, with a residual in every stratum where an outcome can have one.
+def _give_residuals(table: Table, unit: float) -> None:
+    """Give the table stand-in rows, with a residual in every stratum where an outcome can have one.
 
     They follow from the design alone, so solving them raises only what any outcome would.
     """
-    statistics = table.statistics
+    statistics = table.rows.statistics
     within, means = statistics.within.copy(), statistics.means.copy()
     within[-1, -1] = unit * np.sqrt(statistics.n_rows)
-    table.statistics = replace(statistics, within=within)
-    data = whiten(table)
+    table.rows = SummarisedRows(replace(statistics, within=within))
+    data = table.whitened()
     largest = np.flatnonzero(data.sizes == data.sizes.max())
     stratum = data.stratum(data.between[largest])
     seen = slice(stratum.rank)
     basis = data.between[largest] @ stratum.rotation[:, seen] / np.sqrt(stratum.strength[seen])
     # Unless the covariates fit every one of these groups, they miss the one of least leverage.
     means[largest[np.sum(basis**2, axis=1).argmin()], -1] = unit
-    return replace(statistics, within=within, means=means)
+    table.rows = SummarisedRows(replace(statistics, within=within, means=means))

@@ -13,6 +13,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from pymc_cs.exact.data.rows import SummarisedRows
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.posterior.source import Contribution, NewRows
 from pymc_cs.tables.grid.settings import Settings
@@ -64,10 +65,13 @@ class PartitionedTable(FormulaSource):
         self.n_dropped = total.n_rows - total.statistics.n_rows
         advice.about_a_fit(design, replace(examples, grouping=total.grouping.grouping))
         labels = total.grouping.groups(formula.groupings[0]).levels
-        super().__init__(reader, design)
-        self.set_groups(total.statistics, labels, d)
-        self.group_offsets = total.offsets / self.sizes
+        rows = SummarisedRows(total.statistics, ":".join(formula.groupings[0]))
+        super().__init__(reader, design, rows, [labels], d)
+        self._offsets = total.offsets / self.sizes[0]
         advice.about_dropping(self.n_dropped, total.n_rows, list(total.gaps))
+
+    def group_offsets(self, grouping: int) -> np.ndarray:
+        return self._offsets
 
     def observed(self) -> dict[str, np.ndarray]:
         return {}

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from pymc_cs.tables.grouped_table import GroupedTable
 from pymc_cs.tables.reading.forms import frame_reader, is_dask, read_columns
 from pymc_cs.tables.reading.frames import Frame
-from pymc_cs.tables.reading.reader import group_names
-from pymc_cs.tables.table import FormulaSource, InMemory, Table
+from pymc_cs.tables.reading.reader import group_names, require_one_grouping
+from pymc_cs.tables.table import FormulaSource, Table
 
 
 def read_source(
@@ -21,15 +20,8 @@ def read_source(
             raise ValueError("With a Dask frame, `groups` must name its columns.")
         return PartitionedTable(frame_reader(formula, frame, groups), data, d)
     reader, columns = read_columns(formula, data, groups)
-    table: InMemory
-    if several and len(reader.formula.groupings) > 1:
-        if d is not None:
-            raise ValueError(
-                f"`d`={d!r}, given here or in the prior, is the group size of one grouping, "
-                "and the formula has several. Each takes its size from the data."
-            )
-        table = GroupedTable(reader, columns)
-    else:
-        table = Table(reader, columns, d)
+    if not several:
+        require_one_grouping(reader.formula)
+    table = Table(reader, columns, d)
     table.advise(columns)
     return table

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_cs.exact.data import sums as sums_module
 from pymc_cs.exact.data.groupings import Groupings
-from pymc_cs.exact.likelihood import sums as sums_module
-from pymc_cs.exact.likelihood.grouped import GroupedLikelihood
-from pymc_cs.exact.likelihood.sums import GroupedSums
+from pymc_cs.exact.data.sums import GroupSums
+from pymc_cs.exact.likelihood.absorption import Absorption
+from pymc_cs.exact.likelihood.effects import draw_effects
 
 LAYOUTS = ["a", "a ab", "abc a ab", "a b", "a b ab", "a b c", "b ac a", "ab ac a", "a ab abc abcd"]
 
@@ -22,7 +23,7 @@ def problem(seed, layout, n=45):
     ]
     z = np.column_stack([np.ones(n), rng.normal(size=(n, 2)), labels["a"] == 1])
     weights = rng.uniform(0.5, 2, n) if seed % 2 else None
-    likelihood = GroupedLikelihood(GroupedSums.of(list(z.T), Groupings(codes), weights))
+    likelihood = Absorption(GroupSums.of(list(z.T), Groupings(codes), weights))
     return rng, codes, z, np.ones(n) if weights is None else weights, likelihood
 
 
@@ -33,14 +34,14 @@ def covariance(codes, ratios, weights):
 
 @pytest.mark.parametrize("stored", [2**23, 0])
 @given(st.integers(0, 1000), st.sampled_from(LAYOUTS))
-def test_scatter_and_determinant(stored, seed, layout):
+def test_cross_products_and_determinant(stored, seed, layout):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sums_module, "_MOST_STORED", stored)
         rng, codes, z, weights, likelihood = problem(seed, layout)
         ratios = rng.choice(np.exp(rng.normal(0, 3, 3)), (7, len(codes)))
         if not likelihood.groupings.crossed:
             ratios[0] = -0.002
-        found = likelihood.scatter(ratios)
+        found = likelihood.cross_products(ratios)
     for own, log_determinant, scatter in zip(ratios, *found, strict=True):
         dense = covariance(codes, own, weights)
         expected = np.linalg.slogdet(dense)[1] + np.log(weights).sum()
@@ -52,8 +53,12 @@ def test_scatter_and_determinant(stored, seed, layout):
 def test_draws_of_the_effects(layout):
     rng, codes, z, weights, likelihood = problem(1, layout)
     ratios, residual, count = np.array([0.7, 0.3, 2.0])[: len(codes)], np.array([1, 2, 0, 3]), 8000
-    effects = likelihood.draw_effects(
-        np.tile(ratios, (count, 1)), np.tile(residual, (count, 1)), np.full(count, 1.5), rng
+    effects = draw_effects(
+        likelihood,
+        np.tile(ratios, (count, 1)),
+        np.tile(residual, (count, 1)),
+        np.full(count, 1.5),
+        rng,
     )
     dummies = np.hstack([np.eye(own.max() + 1)[own] for own in codes])
     prior = np.repeat(ratios, [own.max() + 1 for own in codes])

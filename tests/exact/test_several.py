@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_cs.exact.data.grouped_data import GroupedData
 from pymc_cs.exact.data.groupings import Groupings
+from pymc_cs.exact.data.rows import RandomTerm, Rows
 from pymc_cs.exact.errors import ImproperPosteriorError, UnresolvedError
 from pymc_cs.exact.prior import CSPrior
-from pymc_cs.exact.solutions.solve_several import solve_several
 from pymc_cs.exact.strata import StrataPrior
-from pymc_cs.exact.summaries.components import component_marginals, icc_marginals
-from pymc_cs.exact.summaries.grouped_prediction import predict_grouped, prob_no_room
+from pymc_cs.exact.summaries.prediction import Predictions
 from pymc_cs.exact.summaries.student import linear_marginals
+from pymc_cs.structures import structure_for
+from pymc_cs.structures.base import Specification
 from tests.grouped_reference import DenseGrouped, simulate_grouped
 
 LEVELS = np.array([0.025, 0.5, 0.975])
@@ -46,9 +46,22 @@ def codes_of(counts, layout, keep=slice(None)):
 
 
 def solved(X, y, codes, prior, **options):
-    data = GroupedData([*X.T, y], Groupings(codes))
-    prior = StrataPrior.alike(CSPrior(*prior), len(codes))
-    return solve_several(data, prior, "abcde"[: len(codes)], **options)
+    rows = Rows([*X.T, y], list(map(RandomTerm, codes, "abcde")))
+    return structure_for(Specification(rows, CSPrior(*prior), **options)).solve()
+
+
+def component_marginals(solution, levels):
+    return solution.marginals([q for q in solution.structure.quantities(1) if q.power], levels)
+
+
+def icc_marginals(solution, levels):
+    return solution.marginals([q for q in solution.structure.quantities(1) if not q.power], levels)
+
+
+def named_draws(solution, draws):
+    components = solution.structure.ratios(draws.points) * draws.within[:, None]
+    variables = solution.structure.variables(components, draws.within, np)
+    return {name: values for name, (values, _) in variables.items()}
 
 
 @cache
@@ -61,7 +74,7 @@ def case(name):
     y = X @ [3, 1] + simulate_grouped(rng, codes, components)
     ours = solved(X, y, codes, prior, positive=positive)
     step = 0.4 if len(codes) == 2 else 0.65 if positive else 0.5
-    return ours, DenseGrouped(X, y, codes, ours.spans, prior, positive, box, step)
+    return ours, DenseGrouped(X, y, codes, ours.structure.spans, prior, positive, box, step)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -97,14 +110,8 @@ def test_the_posterior(name):
 def test_the_draws_follow_the_summaries(name):
     ours = case(name)[0]
     draws = ours.draw(40_000, np.random.default_rng(0))
-    components = ours.components(draws)
-    values = [
-        draws.beta,
-        components.sum(1) + draws.within,
-        components,
-        draws.within,
-        ours.iccs(draws),
-    ]
+    named = named_draws(ours, draws)
+    values = [draws.beta, *map(named.get, ["variance", "component", "within_variance", "icc"])]
     parts = [linear_marginals(ours, np.eye(2), LEVELS)]
     parts += [component_marginals(ours, LEVELS), icc_marginals(ours, LEVELS)]
     below = np.column_stack(values)[..., None] < np.vstack([part.quantiles for part in parts])
@@ -118,14 +125,17 @@ def test_predictions(name):
     if name in ("balanced", "nested", "negative"):  # means bend at zero, so the grid must be fine
         live = dense.points[dense.weights > 1e-6]
         box = list(zip(live.min(axis=0), live.max(axis=0), strict=True))
-        dense = DenseGrouped(dense.X, dense.y, dense.codes, ours.spans, WEAK, False, box, 0.14)
+        dense = DenseGrouped(
+            dense.X, dense.y, dense.codes, ours.structure.spans, WEAK, False, box, 0.14
+        )
     own = np.array([codes[3] for codes in dense.codes])
     outer = np.where(np.arange(2) == (name == "negative"), own, -1)
     codes, row = np.array([own, outer, [-1, -1]]), np.array([1, 0.7])
-    for groups, no_room in zip(codes, prob_no_room(ours, codes), strict=True):
+    predictions = Predictions(ours.structure.rows, ours.structure, ours)
+    for groups, no_room in zip(codes, predictions.prob_no_room(codes), strict=True):
         assert no_room == pytest.approx(dense.prob_no_room(groups), abs=0.01)
         for observation in (False, True)[: 1 + (no_room < 0.01)]:
-            found = predict_grouped(ours, row[None], groups[None], observation, LEVELS)[0]
+            found = predictions.summarise(row[None], groups[None], LEVELS, observation)[0]
             expected = dense.prediction(row, groups, observation, LEVELS)
             np.testing.assert_allclose(found, expected, atol=1e-3 * np.ptp(expected))
 
@@ -137,7 +147,7 @@ def test_two_modes():
     y -= (np.bincount(codes[0], y) / np.bincount(codes[0]))[codes[0]]
     y[-2:] = 4, -4
     ours = solved(X, y, codes, WEAK)
-    dense = DenseGrouped(X, y, codes, ours.spans, WEAK, True, [(-13, 8), (-13, 13)])
+    dense = DenseGrouped(X, y, codes, ours.structure.spans, WEAK, True, [(-13, 8), (-13, 13)])
     marginal = dense.weights.reshape(len(dense.axes[0]), -1).sum(axis=1)
     tops = (marginal[1:-1] > marginal[:-2]) & (marginal[1:-1] > marginal[2:])
     assert np.sum(tops & (marginal[1:-1] > 0.01)) == 2
@@ -177,7 +187,7 @@ def test_a_deep_balanced_chain_has_the_f_tests_of_its_analysis_of_variance():
     np.testing.assert_allclose(
         linear_marginals(ours, np.eye(1), LEVELS).quantiles[0], interval, atol=2e-3
     )
-    iccs = ours.iccs(ours.draw(1_000_000, np.random.default_rng(0)))
+    iccs = named_draws(ours, ours.draw(1_000_000, np.random.default_rng(0)))["icc"]
     expected = np.quantile(iccs, LEVELS, axis=0).T
     np.testing.assert_allclose(icc_marginals(ours, LEVELS).quantiles, expected, atol=2e-3)
 

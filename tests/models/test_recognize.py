@@ -222,7 +222,7 @@ def assert_sound(model):
     reading = examine(model).reading
     solution = solution_of(verdict.posterior)
     rng = np.random.default_rng(2)
-    points = Draws(
+    points = Draws.of_strata(
         rng.normal(1, 2, (6, len(verdict.posterior.terms))), *np.exp(rng.normal(size=(2, 6)))
     )
     values = reading.free_values(points)

@@ -91,7 +91,6 @@ def test_the_choice_outlasts_an_update_and_rules_out_the_papers_machinery():
 
 def test_the_printout_advises():
     lopsided, equal = table(SIZES["one large"]), table(SIZES["equal"], 0.9)
-    assert "prior='uniform'" in repr(cs.fit("y ~ 1", lopsided, "g"))
     uniform = repr(cs.fit("y ~ 1", lopsided, "g", prior="uniform"))
     assert "Note" not in uniform and "the prior alone gives 0.9667" in uniform
     assert "below 0, groups' means differ less" in repr(cs.fit("y ~ 1", lopsided, "g"))

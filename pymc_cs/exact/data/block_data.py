@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_cs.exact.data.statistics import Statistics, triangle_of
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import ROUNDING, Whitened
+from pymc_cs.exact.linalg import cholesky_of_rows
 
 # Beyond this, a covariance matrix of doubles is singular to all but its last few digits.
 _LEAST_OWN_SHARE = 1e-6
@@ -36,7 +37,7 @@ class BlockData:
         self.within_rank = rank = self.design.within_stratum.rank
 
         between = np.sqrt(self.sizes)[:, None] * statistics.means
-        triangle = triangle_of(statistics.within, between)
+        triangle = cholesky_of_rows(statistics.within, between)
         self.ols = solve_triangular(triangle[:p, :p], triangle[:p, p:])
         left, _, right = np.linalg.svd(statistics.within[:, :p] @ self.design.to_coefficients)
         self.to_coefficients = self.design.to_coefficients @ right.T
@@ -44,7 +45,7 @@ class BlockData:
         transform[:p] = np.hstack([self.to_coefficients, -self.ols])
         self.within, self.between = statistics.within @ transform, between @ transform
         self.within[:, rank:p] = 0
-        self.within_residual = triangle_of(left[:, rank:].T @ self.within[:, p:])
+        self.within_residual = cholesky_of_rows(left[:, rank:].T @ self.within[:, p:])
         self._noise = ROUNDING * np.linalg.norm(triangle, axis=0) @ np.abs(transform[:, p:])
 
     @property
@@ -55,12 +56,12 @@ class BlockData:
     def outcome(self, index: int) -> Whitened:
         """The data of one outcome alone."""
         whole, kept = self._statistics, [*range(self.n_coefficients), self.n_coefficients + index]
-        within = triangle_of(whole.within[:, kept])
+        within = cholesky_of_rows(whole.within[:, kept])
         return Whitened(replace(whole, within=within, means=whole.means[:, kept]))
 
     def collinear_outcomes(self, residuals: np.ndarray) -> list[int]:
         """The first outcome that earlier ones determine in these rows, after those; or none."""
-        triangle = triangle_of(residuals)
+        triangle = cholesky_of_rows(residuals)
         norms = np.linalg.norm(triangle, axis=0)
         for index in range(self.n_outcomes):
             weights = np.abs(solve_triangular(triangle[:index, :index], triangle[:index, index]))

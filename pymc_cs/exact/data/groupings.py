@@ -3,8 +3,17 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
+
+
+def group_summer(codes: np.ndarray, n_groups: int) -> Any:
+    """The sparse matrix that adds up the rows of each group."""
+    from scipy.sparse import csr_array  # slow to import, and one grouping rarely needs it
+
+    n_rows = len(codes)
+    return csr_array((np.ones(n_rows), (codes, np.arange(n_rows))), shape=(n_groups, n_rows))
 
 
 def parent_codes(fine: np.ndarray, coarse: np.ndarray, n_fine: int) -> np.ndarray | None:
@@ -17,6 +26,8 @@ def parent_codes(fine: np.ndarray, coarse: np.ndarray, n_fine: int) -> np.ndarra
 class Groupings:
     """Each row's group in each grouping, numbered from 0 without gaps.
 
+    With ``repeats``, each entry of the codes stands for that many rows.
+
     Attributes
     ----------
     counts
@@ -26,14 +37,14 @@ class Groupings:
         in which the first is finer than the second. Nesting is read from the data.
     """
 
-    def __init__(self, codes: Sequence[np.ndarray]) -> None:
-        self.codes = tuple(codes)
-        self.counts = tuple(int(own.max()) + 1 for own in codes)
+    def __init__(self, codes: Sequence[np.ndarray], repeats: np.ndarray | None = None) -> None:
+        self.codes, self._repeats = tuple(codes), repeats
+        self.counts = tuple(int(groups.max(initial=-1)) + 1 for groups in codes)
         self.parents: dict[tuple[int, int], np.ndarray] = {}
         for fine, coarse in combinations(self.finest_first, 2):
-            found = parent_codes(codes[fine], codes[coarse], self.counts[fine])
-            if found is not None:
-                self.parents[fine, coarse] = found
+            parents = parent_codes(codes[fine], codes[coarse], self.counts[fine])
+            if parents is not None:
+                self.parents[fine, coarse] = parents
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -45,7 +56,7 @@ class Groupings:
     @cached_property
     def sizes(self) -> list[np.ndarray]:
         """The number of rows in each group."""
-        return [np.bincount(codes) for codes in self.codes]
+        return [np.bincount(codes, self._repeats).astype(int) for codes in self.codes]
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -82,7 +93,7 @@ class Groupings:
     def spans(self) -> np.ndarray:
         """The rows in a group: of the smallest full design if all are nested, else on average."""
         if self.crossed:
-            return len(self.codes[0]) / np.array(self.counts)
+            return self.sizes[0].sum() / np.array(self.counts)
         spans = np.empty(len(self))
         spans[list(self.chain)] = np.cumprod([float(held.max()) for held in self.children])
         return spans

@@ -1,111 +1,214 @@
-"""The observations themselves, for what needs more than the sufficient statistics."""
+"""The rows of a mixed model: its columns, its random terms, and the layout of its residuals."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import Statistics, blocks, triangle_of
-from pymc_cs.exact.normal import group_log_density
+from pymc_cs.exact.data.groupings import Groupings, group_summer
+from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.exact.data.sums import GroupSums
+from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.linalg import blocks, cholesky_of_rows
+
+#: The most groups outside the chain. Time grows with the cube of this, and memory with its square.
+MOST_CROSSED_GROUPS = 4000
 
 
-def group_summer(codes: np.ndarray, n_groups: int) -> Any:
-    """The sparse matrix that adds up the rows of each group."""
-    from scipy.sparse import csr_array  # slow to import, and most fits never need it
+class RandomTerm(NamedTuple):
+    """An intercept for each group. ``codes`` has each row's group, numbered from 0 without gaps.
 
-    n_rows = len(codes)
-    return csr_array((np.ones(n_rows), (codes, np.arange(n_rows))), shape=(n_groups, n_rows))
+    If the effects add up to zero, ``zero_sum_over`` counts them, with any that no row has.
+    """
 
-
-@dataclass(frozen=True)
-class Rows:
-    """Long data: the columns of X, the response, and each row's group, numbered without gaps."""
-
-    columns: Sequence[np.ndarray]
-    response: np.ndarray
     codes: np.ndarray
-    n_groups: int
+    name: str = "group"
+    zero_sum_over: int | None = None
 
-    def statistics(self) -> Statistics:
-        return Statistics.of_columns([*self.columns, self.response], self.codes, self.n_groups)
+
+class Residual(NamedTuple):
+    """By default residuals are independent, and share one variance.
+
+    Attributes
+    ----------
+    weights
+        Precisions: a row has that variance over its weight.
+    by_row
+        Whether each row has a variance of its own instead.
+    n_visits
+        If not 0, each run of this many rows has one covariance matrix instead.
+    """
+
+    weights: np.ndarray | None = None
+    by_row: bool = False
+    n_visits: int = 0
+
+
+_EQUAL_VARIANCES = Residual()
+
+
+class Rows:
+    """One block of a mixed model. What is costly to compute from it is computed once.
+
+    Attributes
+    ----------
+    columns
+        Those of z = [X y].
+    terms, residual
+        Only residuals that share one variance may have random terms beside them.
+    loadings
+        If given, z is ``columns`` times the structure's multipliers, times this matrix. A
+        coefficient can then enter through several columns, each with its own function of θ.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[np.ndarray],
+        terms: Sequence[RandomTerm],
+        residual: Residual = _EQUAL_VARIANCES,
+        loadings: np.ndarray | None = None,
+    ) -> None:
+        self.columns, self.terms, self.residual, self.loadings = columns, terms, residual, loadings
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.columns[-1])
+
+    @property
+    def response(self) -> np.ndarray:
+        return self.columns[-1]
 
     def design(self) -> np.ndarray:
         """X as one matrix."""
-        return np.array(self.columns).reshape(len(self.columns), len(self.response)).T
+        return np.array(self.columns[:-1]).reshape(len(self.columns) - 1, self.n_rows).T
 
-    def long(self) -> "Rows":
-        return self
+    @cached_property
+    def groupings(self) -> Groupings:
+        return Groupings([term.codes for term in self.terms])
 
-    def residuals(self, beta: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For blocks of draws: each group's mean residual, and their scatter about it."""
-        design, summer = self.design(), group_summer(self.codes, self.n_groups)
-        sizes = np.bincount(self.codes, minlength=self.n_groups)[:, None]
-        for draws in blocks(len(beta), len(self.response), 2**20):
+    @property
+    def codes(self) -> Sequence[np.ndarray]:
+        """For each term, each row's group."""
+        return self.groupings.codes
+
+    @property
+    def finest_codes(self) -> np.ndarray:
+        """Each row's group in the finest grouping of the chain."""
+        return self.codes[self.groupings.chain[0]]
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """In the finest groups of the chain."""
+        n_groups = self.groupings.counts[self.groupings.chain[0]]
+        return Statistics.of_columns(self.columns, self.finest_codes, n_groups)
+
+    @cached_property
+    def whitened(self) -> Whitened:
+        """Raises ``CollinearColumns`` unless X has full rank."""
+        return Whitened(self.statistics)
+
+    @cached_property
+    def sums(self) -> GroupSums:
+        """Of the whitened columns."""
+        self.require_few_crossed_groups()
+        transform = self.whitened.transform
+        return GroupSums.of(self.columns, self.groupings, None, self.statistics, transform)
+
+    @cached_property
+    def residual_line(self) -> tuple[int, float]:
+        """The residual degrees of freedom and mean square of y on X and a dummy for every group."""
+        data = self.whitened
+        if not self.groupings.crossed:
+            return data.within_dof, data.within_mean_square()
+        rank, rss = self.sums.within_least_squares()
+        dof = data.n_rows - len(data.sizes) - rank
+        return dof, data.residual_norm**2 * rss / dof if dof > 0 else 0.0
+
+    def require_few_crossed_groups(self) -> None:
+        groupings = self.groupings
+        count = sum(groupings.counts[term] for term in groupings.crossed)
+        if count > MOST_CROSSED_GROUPS:
+            crossed = " and ".join(repr(self.terms[term].name) for term in groupings.crossed)
+            raise ValueError(
+                f"The crossed design is too large: beside {self.terms[groupings.chain[0]].name!r}, "
+                f"which may have any number, {crossed} have {count:,} groups, and the limit is "
+                f"{MOST_CROSSED_GROUPS:,}. If the groups are nested and reuse their labels, write "
+                "(1|a/b). Otherwise use lme4 or bambi."
+            )
+
+    def group_means(self, term: int) -> np.ndarray:
+        """The means of z in the groups of one term: groups × columns."""
+        groupings, statistics = self.groupings, self.statistics
+        if term == (finest := groupings.chain[0]):
+            return statistics.means
+        if (finest, term) in groupings.parents:
+            return statistics.pooled(groupings.parents[finest, term], groupings.counts[term]).means
+        sums = [np.bincount(self.terms[term].codes, column) for column in self.columns]
+        return np.column_stack(sums) / groupings.sizes[term][:, None]
+
+    def residual_statistics(
+        self, beta: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For blocks of draws: each finest group's mean of y − Xβ, and the squares about it."""
+        design, codes, sizes = self.design(), self.finest_codes, self.statistics.sizes[:, None]
+        summer = group_summer(codes, len(sizes))
+        for draws in blocks(len(beta), len(codes), 2**20):
             residuals = self.response[:, None] - design @ beta[draws].T
             means = summer @ residuals / sizes
-            residuals -= means[self.codes]
+            residuals -= means[codes]
             yield draws, means, summer @ np.square(residuals, out=residuals)
 
-    def log_likelihood(
-        self, beta: np.ndarray, between: np.ndarray, within: np.ndarray, d: int
-    ) -> np.ndarray:
-        """The log density of each group under each draw: draws × groups."""
-        sizes = np.bincount(self.codes, minlength=self.n_groups)[:, None]
-        result = np.empty((len(beta), self.n_groups))
-        for draws, means, scatter in self.residuals(beta):
-            result[draws] = group_log_density(
-                sizes, means, scatter, between[draws], within[draws], d
-            ).T
-        return result
+
+class SummarisedRows(Rows):
+    """Rows of one grouping that are known by their statistics alone. They have no columns."""
+
+    def __init__(self, statistics: Statistics, name: str = "group") -> None:
+        groups = np.arange(len(statistics.sizes))
+        super().__init__((), [RandomTerm(groups, name)])
+        self.statistics, self.groupings = statistics, Groupings([groups], statistics.sizes)
+
+    @property
+    def n_rows(self) -> int:
+        return self.statistics.n_rows
 
 
-@dataclass(frozen=True)
-class RepeatedRows:
+class RepeatedRows(SummarisedRows):
     """Complete groups × members data whose groups all have the same members × p design.
 
     With one coefficient per member, repeating that design for every group would take
     groups × members² numbers.
     """
 
-    member_design: np.ndarray
-    response: np.ndarray
-
-    def statistics(self) -> Statistics:
-        n_groups, size = self.response.shape
-        design_mean = self.member_design.mean(axis=0)
-        deviations = self.response - self.response[:, :1]
+    def __init__(self, member_design: np.ndarray, responses: np.ndarray) -> None:
+        self._member_design, self._responses = member_design, responses
+        n_groups, size = responses.shape
+        design_mean = member_design.mean(axis=0)
+        deviations = responses - responses[:, :1]
         offsets = deviations.mean(axis=1)
         deviations -= offsets[:, None]
         profile = deviations.mean(axis=0)
-        shared = np.sqrt(n_groups) * np.column_stack([self.member_design - design_mean, profile])
+        shared = np.sqrt(n_groups) * np.column_stack([member_design - design_mean, profile])
         leftover = np.zeros((1, shared.shape[1]))
         leftover[0, -1] = np.linalg.norm(deviations - profile)
-        means = np.column_stack(
-            [np.tile(design_mean, (n_groups, 1)), self.response[:, 0] + offsets]
-        )
-        within = triangle_of(shared, leftover)
-        return Statistics(within, np.full(n_groups, size), means, self.response.size)
+        means = np.column_stack([np.tile(design_mean, (n_groups, 1)), responses[:, 0] + offsets])
+        within = cholesky_of_rows(shared, leftover)
+        super().__init__(Statistics(within, np.full(n_groups, size), means, responses.size))
 
-    def long(self) -> Rows:
-        n_groups, size = self.response.shape
-        columns = [np.tile(column, n_groups) for column in self.member_design.T]
-        return Rows(columns, self.response.ravel(), np.repeat(np.arange(n_groups), size), n_groups)
+    @property
+    def response(self) -> np.ndarray:
+        return self._responses.ravel()
 
-    def log_likelihood(
-        self, beta: np.ndarray, between: np.ndarray, within: np.ndarray, d: int
-    ) -> np.ndarray:
-        """The log density of each group under each draw: draws × groups."""
-        n_groups, size = self.response.shape
-        result = np.empty((len(beta), n_groups))
-        for draws in blocks(len(beta), self.response.size, 2**20):
-            residuals = self.response - (beta[draws] @ self.member_design.T)[:, None, :]
-            result[draws] = group_log_density(
-                size,
-                residuals.mean(axis=2),
-                size * residuals.var(axis=2),
-                between[draws, None],
-                within[draws, None],
-                d,
-            )
-        return result
+    def design(self) -> np.ndarray:
+        return np.tile(self._member_design, (len(self._responses), 1))
+
+    @property
+    def codes(self) -> Sequence[np.ndarray]:
+        return [np.repeat(self.terms[0].codes, self._responses.shape[1])]
+
+    def residual_statistics(
+        self, beta: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        for draws in blocks(len(beta), self._responses.size, 2**20):
+            residuals = self._responses[:, None] - beta[draws] @ self._member_design.T
+            yield draws, residuals.mean(axis=2), residuals.shape[2] * residuals.var(axis=2)

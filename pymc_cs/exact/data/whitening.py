@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_cs.exact.data.statistics import Statistics, triangle_of
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.errors import CollinearColumns
+from pymc_cs.exact.linalg import cholesky_of_rows
 
 # What rounding can leave of a combination of columns that is really zero, relative to their norms.
 ROUNDING = 64 * np.finfo(float).eps
@@ -46,8 +47,8 @@ class Whitened:
         The least-squares fit. The norm is exactly 0 when X fits y to rounding.
     to_whitened, to_coefficients
         Map changes in the original coefficients to whitened ones, and back.
-    transform
-        z times this is the whitened z.
+    transform, cholesky
+        z times the first is the whitened z, and that times the second is z again.
     log_determinant
         Of XᵀX.
     """
@@ -56,7 +57,7 @@ class Whitened:
         p = statistics.n_coefficients
         self.sizes, self.n_rows, self.n_coefficients = statistics.sizes, statistics.n_rows, p
         between = np.sqrt(statistics.sizes)[:, None] * statistics.means
-        triangle = triangle_of(statistics.within, between)
+        triangle = cholesky_of_rows(statistics.within, between)
         norms = np.linalg.norm(triangle, axis=0)
         _require_full_rank(triangle[:p, :p], norms[:p])
 
@@ -72,7 +73,8 @@ class Whitened:
             transform[:, p] = to_residual / self.residual_norm
         else:
             self.residual_norm = 0.0
-        self.transform = transform
+        triangle[p, p] = self.residual_norm
+        self.transform, self.cholesky = transform, triangle
         self.within, self.between = statistics.within @ transform, between @ transform
         self._noise = ROUNDING * norms @ np.abs(transform)
 
@@ -96,7 +98,7 @@ class Whitened:
 
     def stratum(self, rows: np.ndarray) -> Stratum:
         p = self.n_coefficients
-        triangle = triangle_of(rows)
+        triangle = cholesky_of_rows(rows)
         # X goes first and alone, so that the directions that it lacks here have no trace of y.
         _, singular, right = np.linalg.svd(triangle[:, :p], full_matrices=False)
         directions = np.eye(p + 1)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_cs.exact.data.statistics import Statistics, blocks
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.evidence.effect_size import log_cauchy_mixing, over_effect_sizes
 from pymc_cs.exact.evidence.means import without_contrasts
 from pymc_cs.exact.integration.line import LineDensity
 from pymc_cs.exact.likelihood.profile import Profile
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.exact.normal import LOG_2PI
 from pymc_cs.exact.prior import WEAK_SHAPE, CSPrior, centred_prior, log_kernel_integral
 from pymc_cs.exact.solutions.solve import solve

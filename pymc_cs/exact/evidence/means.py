@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import helmert
 
-from pymc_cs.exact.data.rows import Rows
-from pymc_cs.exact.data.statistics import Statistics, triangle_of
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.linalg import cholesky_of_rows
 from pymc_cs.exact.prior import CSPrior
 from pymc_cs.exact.solutions.solve import solve
 
@@ -16,12 +16,12 @@ def condition_statistics(values: np.ndarray) -> Statistics:
     """Subjects × conditions, NaN for a gap, on an intercept and d − 1 orthonormal contrasts."""
     subjects, conditions = np.nonzero(~np.isnan(values))
     columns = [np.ones(len(subjects)), *helmert(values.shape[1])[:, conditions]]
-    return Rows(columns, values[subjects, conditions], subjects, len(values)).statistics()
+    return Statistics.of_columns([*columns, values[subjects, conditions]], subjects, len(values))
 
 
 def without_contrasts(statistics: Statistics) -> Whitened:
     kept = [0, -1]
-    within = triangle_of(statistics.within[:, kept])
+    within = cholesky_of_rows(statistics.within[:, kept])
     return Whitened(replace(statistics, within=within, means=statistics.means[:, kept]))
 
 
@@ -37,6 +37,6 @@ def evidence_of_free_means(statistics: Statistics, prior: CSPrior, kappa: float)
     times √κ.
     """
     d = statistics.n_coefficients
-    within = triangle_of(statistics.within, np.sqrt(kappa) * np.eye(d + 1)[1:d])
+    within = cholesky_of_rows(statistics.within, np.sqrt(kappa) * np.eye(d + 1)[1:d])
     extended = replace(statistics, within=within, n_rows=statistics.n_rows + d - 1)
     return solve(Whitened(extended), prior, d).log_evidence + (d - 1) / 2 * float(np.log(kappa))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.special import gammaln, logsumexp, multigammaln
 
-from pymc_cs.exact.data.statistics import triangle_of
+from pymc_cs.exact.linalg import cholesky_of_rows
 from pymc_cs.exact.normal import LOG_2PI
 
 STRUCTURES = ("spherical", "diagonal", "compound symmetric", "unstructured")
@@ -44,7 +44,7 @@ class Scatter:
     def of(cls, residuals: np.ndarray, count: float) -> "Scatter":
         d = residuals.shape[1]
         rotated = np.column_stack([contrasts_of(residuals), residuals.sum(axis=1) / np.sqrt(d)])
-        return cls(count, triangle_of(rotated), np.sum(residuals**2, axis=0))
+        return cls(count, cholesky_of_rows(rotated), np.sum(residuals**2, axis=0))
 
     @property
     def d(self) -> int:
@@ -59,7 +59,7 @@ class Scatter:
         return float(np.sum(self.triangle[:, :-1] ** 2))
 
     def __add__(self, other: "Scatter") -> "Scatter":
-        triangle = triangle_of(self.triangle, other.triangle)
+        triangle = cholesky_of_rows(self.triangle, other.triangle)
         return Scatter(self.count + other.count, triangle, self.diagonal + other.diagonal)
 
 

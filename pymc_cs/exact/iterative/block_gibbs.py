@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from pymc_cs.exact.data.block_data import BlockData
-from pymc_cs.exact.data.statistics import blocks, triangle_of
+from pymc_cs.exact.linalg import blocks, cholesky_of_rows
 from pymc_cs.exact.solutions.blocks import BlockDraws
 from pymc_cs.exact.wishart import BlockPrior, inverse_bartlett
 
@@ -37,7 +37,7 @@ class _Rows:
                     chi_rows.append(sum(map(len, parts)) + p + q + np.arange(q))
                     chi_dof.append(len(rows) - p - q - np.arange(q))
                     normal[-q:] = np.triu(normal[-q:], 1)
-                rows = np.vstack([triangle_of(rows), np.zeros((q, p + q))])
+                rows = np.vstack([cholesky_of_rows(rows), np.zeros((q, p + q))])
             parts.append(rows)
             is_normal.append(normal)
         self.design, self.outcomes = np.hsplit(np.vstack(parts), [p])

@@ -43,7 +43,7 @@ def gibbs(
         if iteration >= 0:
             kept[:, iteration] = np.hstack([effects, between, within])
     flat = kept.reshape(chains * draws, -1)
-    return Draws(groups.coefficients(flat[:, :-2]), flat[:, -2], flat[:, -1])
+    return Draws.of_strata(groups.coefficients(flat[:, :-2]), flat[:, -2], flat[:, -1])
 
 
 def _start(groups: Completion, solution: LineSolution) -> tuple[np.ndarray, float, float]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_cs.exact.data.rows import group_summer
-from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.exact.data.groupings import group_summer
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.exact.normal import group_log_density
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
 from pymc_cs.exact.cone import between_of_size
-from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.data.whitening import Stratum, Whitened
+from pymc_cs.exact.linalg import blocks
 
 
 @dataclass(frozen=True)

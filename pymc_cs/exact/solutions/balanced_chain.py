@@ -1,53 +1,60 @@
 """The conjugate posterior of nested groupings: every stratum variance stays an inverse gamma."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import gammainccinv
 
-from pymc_cs.exact.data.grouped_data import GroupedData
+from pymc_cs.exact.data.anova import full_contrasts
+from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.data.whitening import COLLINEAR
 from pymc_cs.exact.integration.grid import Bends, GridDensity
 from pymc_cs.exact.integration.pushforward import Distribution, Function, Independent, even_levels
+from pymc_cs.exact.mixed_model import RelativeStructure
+from pymc_cs.exact.prior import log_inverse_gamma_integral
+from pymc_cs.exact.quantities import Quantity
 from pymc_cs.exact.solutions.closed_form import ratio_cdf
-from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.solutions.several import JointSolution
 from pymc_cs.exact.solutions.solution import Conditionals, Draws, mean_per_unit_scale
-from pymc_cs.exact.strata import Strata, StrataPrior
+from pymc_cs.exact.strata import StrataPrior
 
 _MOST_ON_A_GRID = 3
 
 
-def is_balanced_chain(data: GroupedData, spans: np.ndarray) -> bool:
+def is_balanced_chain(rows: Rows, spans: np.ndarray) -> bool:
     """Whether the groupings are nested, every group is full, and X splits among the strata."""
-    groupings, whitened = data.groupings, data.whitened
+    groupings, whitened = rows.groupings, rows.whitened
     if groupings.crossed or any(map(np.any, map(np.not_equal, groupings.sizes, spans))):
         return False
-    ranks = [whitened.stratum(rows).rank for rows, _ in data.full_contrasts(spans).values()]
+    strata = full_contrasts(rows, spans).values()
+    ranks = [whitened.stratum(contrasts).rank for contrasts, _ in strata]
     return whitened.within_stratum.rank + sum(ranks) == whitened.n_coefficients
 
 
-class BalancedChain(Several):
-    """``updated`` holds the strata's new parameters. Arrays here have w first, then each λ."""
+class BalancedChain(JointSolution):
+    """θ is each stratum variance's log ratio to w. Arrays here have w first, then the strata."""
 
-    method = "conjugate"
+    method, description = "conjugate", "closed form"
 
-    def __init__(self, grouped: GroupedData, prior: StrataPrior, strata: Strata) -> None:
-        super().__init__(grouped, prior, strata)
-        data, contrasts = self.data, grouped.full_contrasts(strata.spans)
+    def __init__(
+        self, rows: Rows, structure: RelativeStructure, prior: StrataPrior, spans: np.ndarray
+    ) -> None:
+        super().__init__(rows, structure)
+        data, strata = self.data, full_contrasts(rows, spans)
         lines = [(data.within, data.n_rows - len(data.sizes))]
-        lines += [contrasts[index] for index in range(len(contrasts))]
-        grams = np.array([rows.T @ rows for rows, _ in lines])
-        # Each stratum's scatter of the whitened X is a projection, so this sum tells them apart.
-        labels, directions = np.linalg.eigh(np.tensordot(range(len(grams)), grams[:, :-1, :-1], 1))
+        lines += [strata[term] for term in range(len(strata))]
+        products = np.array([contrasts.T @ contrasts for contrasts, _ in lines])
+        # Each stratum's cross products of the whitened X are a projection, so this sum tells
+        # the strata apart.
+        numbered = np.tensordot(range(len(lines)), products[:, :-1, :-1], 1)
+        labels, directions = np.linalg.eigh(numbered)
         self._stratum = np.round(labels).astype(int)
         self._loadings = loadings = data.to_coefficients @ directions
         loadings[np.abs(loadings) < COLLINEAR * np.linalg.norm(loadings, axis=1)[:, None]] = 0
         dofs = [rank for _, rank in lines] - np.bincount(self._stratum, minlength=len(lines))
-        self._shapes = np.append(prior.within[0], prior.shapes) + dofs / 2
-        self._scales = np.append(prior.within[1], prior.scales)
-        self._scales = self._scales + data.residual_norm**2 * grams[:, -1, -1] / 2
-        within = float(self._shapes[0]), float(self._scales[0])
-        self.updated = StrataPrior(self._shapes[1:], self._scales[1:], within)
+        squares = data.residual_norm**2 * products[:, -1, -1]
+        self._shapes, self._scales = prior.stacked + np.array([dofs, squares]) / 2
 
     def _scale(self, points: np.ndarray) -> np.ndarray:
         return self._scales[0] + np.exp(-points) @ self._scales[1:]
@@ -63,7 +70,7 @@ class BalancedChain(Several):
 
     @cached_property
     def _space(self) -> GridDensity | Independent:
-        if len(self.spans) <= _MOST_ON_A_GRID:
+        if self.structure.n_parameters <= _MOST_ON_A_GRID:
             centres = np.log(self._scales / self._shapes)
             return GridDensity(self._log_density, centres[1:] - centres[0], may_shear=False)
         pairs = zip(self._shapes, self._scales, strict=True)
@@ -73,7 +80,7 @@ class BalancedChain(Several):
         points = log_variances[..., 1:] - log_variances[..., :1]
         return np.concatenate([points, np.log(self._scale(points))[..., None]], axis=-1)
 
-    def distribution(self, function: Function) -> Distribution:
+    def _distribution(self, function: Function) -> Distribution:
         if isinstance(self._space, GridDensity):
             return self._space.distribution(function)
         return self._space.distribution(lambda logs: function(self._points(logs)))
@@ -82,7 +89,7 @@ class BalancedChain(Several):
         levels = even_levels(len(self._shapes), count)
         return self._points(space.points(levels)), np.full(count, 1 / count)
 
-    def mean_of(self, function: Function) -> np.ndarray:
+    def _mean_of(self, function: Function) -> np.ndarray:
         if isinstance(self._space, GridDensity):
             points, weights = self._space.weighted_points
         else:
@@ -96,42 +103,46 @@ class BalancedChain(Several):
             points, weights = self._even_points(self._space, 2**12)
         return points[:, :-1], weights
 
-    @cached_property
-    def generator_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        means = self._scales * [*map(mean_per_unit_scale, self._shapes)]
-        products = np.outer(means, means)
-        squares = means * self._scales * [*map(mean_per_unit_scale, self._shapes - 1)]
-        np.fill_diagonal(products, squares)
-        return self._shapes > 0.5, means, products
+    @property
+    def _means(self) -> np.ndarray:
+        return self._scales * [*map(mean_per_unit_scale, self._shapes)]
+
+    def _variance_moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
+        weights = np.array([quantity.weights for quantity in quantities])
+        sds = self._means * np.sqrt([*map(mean_per_unit_scale, self._shapes - 1)])
+        with np.errstate(invalid="ignore"):
+            mean = np.sum(weights * np.where(weights != 0, self._means, 0), axis=1)
+        return mean, np.hypot.reduce(weights * np.where(weights != 0, sds, 0), axis=1)
 
     def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        has_root, means, _ = self.generator_moments
         loaded = matrix @ self._loadings
         used = np.abs(loaded) > COLLINEAR * np.abs(matrix) @ np.abs(self._loadings)
-        variance = np.sum(loaded**2 * np.where(used, means[self._stratum], 0), axis=1)
-        has_mean = np.all(has_root[self._stratum] | ~used, axis=1)
+        variance = np.sum(loaded**2 * np.where(used, self._means[self._stratum], 0), axis=1)
+        has_mean = np.all((self._shapes[self._stratum] > 0.5) | ~used, axis=1)
         return np.where(has_mean, matrix @ self.data.ols, np.nan), variance
 
-    def prob_positive(self, grouping: int = 0) -> float:
-        row = self.strata.variances[1 + grouping]
-        own, below = row.argmax(), row.argmin()
-        centre = np.log(self._scales[own] / self._scales[below])
-        return float(ratio_cdf(centre, self._shapes[below], self._shapes[own]))
+    def prob_positive(self, term: int = 0) -> float:
+        signs = self.structure.signs[term]
+        signs = np.append(-signs.sum(), signs)
+        stratum, below = signs.argmax(), signs.argmin()
+        centre = np.log(self._scales[stratum] / self._scales[below])
+        return float(ratio_cdf(centre, self._shapes[below], self._shapes[stratum]))
 
     def _draw_variances(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._scales / rng.standard_gamma(self._shapes, (count, len(self._shapes)))
 
-    def draw_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _draw_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._points(np.log(self._draw_variances(count, rng)))[:, :-1]
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         variances = self._draw_variances(count, rng)
         noise = rng.standard_normal((count, len(self._stratum)))
         beta = self.data.ols + noise * np.sqrt(variances[:, self._stratum]) @ self._loadings.T
-        return Draws(beta, variances[:, 1:], variances[:, 0])
+        return Draws.of_strata(beta, variances[:, 1:], variances[:, 0])
 
     def _log_kernel_integral(self) -> float:
-        return self.updated.log_kernel_integral() - self.data.log_determinant / 2
+        updated = log_inverse_gamma_integral(self._shapes, self._scales)
+        return updated - self.data.log_determinant / 2
 
 
 def _log_quantile(shape: float, scale: float, levels: np.ndarray) -> np.ndarray:

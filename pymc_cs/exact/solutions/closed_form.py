@@ -43,7 +43,7 @@ def ratio_ppf(levels: np.ndarray, shape_b: float, shape_w: float) -> np.ndarray:
 class ClosedForm(LineSolution):
     """The posterior of a balanced design. ``updated`` holds the eigenvalues' new parameters."""
 
-    method = "conjugate"
+    method, description = "conjugate", "closed form"
 
     def __init__(self, data: Whitened, prior: CSPrior, d: int) -> None:
         super().__init__(data, prior, d)
@@ -74,7 +74,7 @@ class ClosedForm(LineSolution):
     def cdf(self, log_ratio: float) -> float:
         return float(ratio_cdf(log_ratio - self._centre, self.decay[1], self.decay[0]))
 
-    def prob_positive(self, grouping: int = 0) -> float:
+    def prob_positive(self, term: int = 0) -> float:
         return float(ratio_cdf(self._centre, *self.decay))
 
     def ppf(self, levels: np.ndarray) -> np.ndarray:
@@ -85,7 +85,10 @@ class ClosedForm(LineSolution):
         within = self.updated.within[1] / rng.standard_gamma(self.updated.within[0], count)
         noise = rng.standard_normal((count, len(self._is_between)))
         noise *= np.sqrt(np.where(self._is_between, between[:, None], within[:, None]))
-        return Draws(self.data.ols + noise @ self._loadings.T, between, within)
+        return Draws.of_strata(self.data.ols + noise @ self._loadings.T, between, within)
+
+    def as_prior(self) -> CSPrior:
+        return self.updated
 
     def _log_kernel_integral(self) -> float:
         return log_kernel_integral(self.updated) - self.data.log_determinant / 2

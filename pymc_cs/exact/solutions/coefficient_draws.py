@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.integration.chebyshev import interpolant
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.exact.solutions.solution import Solution
 
 _MOST_STORED = 2**25

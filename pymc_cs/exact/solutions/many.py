@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cs.exact import cone
-from pymc_cs.exact.data.rows import Rows, group_summer
-from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.exact.data.groupings import group_summer
+from pymc_cs.exact.data.rows import Rows
 from pymc_cs.exact.integration.line import LineDensity
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.exact.prior import WEAK_SHAPE, UniformPrior
 from pymc_cs.exact.solutions.closed_form import ClosedForm, added_shapes, ratio_cdf, ratio_ppf
 from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.quadrature import Quadrature, conditional_scale
-from pymc_cs.exact.summaries.marginals import per_unit_within
 
 # The most that a subtraction may shrink a sum of squares by.
 _CANCELLATION = 1e-5
@@ -57,10 +57,11 @@ class ManyOutcomes:
         self.solution, self._follows_units, self.levels = stand_in, follows_units, levels
         data = stand_in.data
         self.width = len(levels) + 4 + 2 * data.n_coefficients
-        self._codes, self._summer = rows.codes, group_summer(rows.codes, rows.n_groups)
+        self._codes = rows.finest_codes
+        self._summer = group_summer(self._codes, len(data.sizes))
         self._x = rows.design() @ data.to_coefficients
         self._x_means = self._summer @ self._x / data.sizes[:, None]
-        self._x_within = self._x - self._x_means[rows.codes]
+        self._x_within = self._x - self._x_means[self._codes]
         basis = np.linalg.svd(self._x_within, full_matrices=False)[0]
         self._within_basis = basis[:, : data.within_stratum.rank]
         sizes, size_codes = np.unique(data.sizes, return_inverse=True)
@@ -159,7 +160,8 @@ class ManyOutcomes:
         parts = [
             cone.icc(line.ppf(self.levels), solution.d),
             1 - line.cdf(0.0),
-            per_unit_within(nodes, solution.d).T @ within,
+            np.stack(cone.entries(np.exp(nodes), 1.0, solution.d)) @ within,
+            within.sum(axis=0),
             sums.ols + shift,
             np.sqrt(variance),
         ]

@@ -39,7 +39,7 @@ def marginal_log_density(
 class Quadrature(LineSolution):
     """The posterior for unequal groups, or covariates that vary both within and between them."""
 
-    method = "quadrature"
+    method, description = "quadrature", "one-dimensional integral"
 
     def __init__(
         self, data: Whitened, prior: Prior, d: int, decay: tuple[float, float], positive: bool
@@ -115,13 +115,14 @@ class Quadrature(LineSolution):
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         log_ratio = self.ppf(rng.random(count))
-        if found := interpolated_draws(self, log_ratio[:, None], rng, _DRAW_TOLERANCE):
-            return Draws(found[0], found[1] * np.exp(log_ratio), found[1])
+        if interpolated := interpolated_draws(self, log_ratio[:, None], rng, _DRAW_TOLERANCE):
+            return Draws(interpolated[0], log_ratio[:, None], interpolated[1])
+        # One decomposition for each draw, without the inverse that `direct_draws` would form.
         noise = rng.standard_normal((count, self.data.n_coefficients + 1))
         rss, beta, spread = self.profile.fit_with_noise(log_ratio, noise)
         within = self._scale(log_ratio, rss) / rng.standard_gamma(self.shape, count)
         beta += np.sqrt(within)[:, None] * spread
-        return Draws(beta, within * np.exp(log_ratio), within)
+        return Draws(beta, log_ratio[:, None], within)
 
     def _log_kernel_integral(self) -> float:
         return float(gammaln(self.shape) + self.line.log_mass[0])

@@ -1,28 +1,38 @@
-"""What every exact posterior offers, however many variances it has."""
+"""The interface of every back end for a model whose variances are relative to the residual one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.exact.errors import NotConjugateError
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.exact.prior import CSPrior
+from pymc_cs.exact.quantities import DensityCurve, Marginals, Quantity
 
 _MOST_KEPT = 2**23
 
 
 class Draws(NamedTuple):
-    """Draws of the coefficients (draws × p), and of the variances between and within groups.
-
-    With several groupings, ``between`` has a column for each one's stratum variance.
-    """
+    """Of the coefficients (draws × p), of θ (draws × parameters) and of the residual variance."""
 
     beta: np.ndarray
-    between: np.ndarray
+    points: np.ndarray
     within: np.ndarray
+
+    @classmethod
+    def of_strata(cls, beta: np.ndarray, between: np.ndarray, within: np.ndarray) -> "Draws":
+        """From the stratum variances of nested groupings: draws, or draws × groupings."""
+        return cls(beta, np.log(between.reshape(len(within), -1) / within[:, None]), within)
+
+    @property
+    def between(self) -> np.ndarray:
+        """The stratum variance of a single grouping."""
+        return self.within * np.exp(self.points[:, 0])
 
 
 class Conditionals(NamedTuple):
@@ -34,30 +44,27 @@ class Conditionals(NamedTuple):
 
 
 class Solution(ABC):
-    """A posterior in three steps: a *point*; then w given the point; then β given both.
+    """A posterior in three steps: θ; then the residual variance w given θ; then β given both."""
 
-    A point has one coordinate for each grouping, and fixes the ratios of the variances to w.
-    """
-
+    #: As users see it: ``"conjugate"`` or ``"quadrature"``; and the same in a few words.
     method: str
+    description: str
     data: Whitened
-    #: Of w, given a point.
+    #: Of w's inverse gamma, given θ.
     shape: float
-    #: The group size that each grouping's stratum variance is for.
-    spans: np.ndarray
-    #: Whether the components are restricted to be at least zero.
-    positive: bool = False
 
     @abstractmethod
-    def conditionals(self, points: np.ndarray) -> Conditionals:
-        """For n × groupings points."""
+    def conditionals(self, points: np.ndarray) -> Conditionals: ...
 
     @abstractmethod
-    def mixtures(self, n_quantities: int, kinked: bool = False) -> Iterator["Mixture"]:
-        """Ever more points that stand for the posterior; the last are enough for anything.
+    def mixtures(
+        self, n_quantities: int, of_effects: bool = False, with_room: bool = False
+    ) -> Iterator["Mixture"]:
+        """Ever more weighted points that stand for the posterior; the last suffice for anything.
 
-        Coarse ones come first if they save work on that many quantities. ``kinked`` says that the
-        quantities bend where a component changes sign.
+        Coarse ones come first if they save work on that many quantities. Those ``of_effects`` bend
+        where a component changes sign. ``with_room`` asks to leave out, where that can be done
+        exactly, the points at which a full group could not take one more row.
         """
 
     @abstractmethod
@@ -65,20 +72,27 @@ class Solution(ABC):
         """The mean and variance of matrix·β, or None if ``mixtures`` reach far enough for them."""
 
     @abstractmethod
-    def components(self, draws: Draws) -> np.ndarray:
-        """Draws × groupings."""
+    def moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
+        """Their means and sds. One that does not exist is not finite."""
 
     @abstractmethod
-    def iccs(self, draws: Draws) -> np.ndarray:
-        """Draws × groupings."""
+    def quantiles(self, quantities: Sequence[Quantity], levels: np.ndarray) -> np.ndarray:
+        """Quantities × levels."""
 
     @abstractmethod
-    def icc_quantiles(self, levels: np.ndarray, grouping: int = 0) -> np.ndarray:
-        """Of the correlation of two rows that share a group of this grouping, and nothing finer."""
+    def prob_positive(self, term: int = 0) -> float:
+        """The probability that a random term's component is positive."""
 
     @abstractmethod
-    def prob_positive(self, grouping: int = 0) -> float:
-        """Of the grouping's component."""
+    def density_curve(self, quantity: Quantity) -> DensityCurve:
+        """Of a quantity of power 0."""
+
+    @abstractmethod
+    def prob_no_room(self, variances: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
+        """For each new row, the probability that its variance is not positive.
+
+        ``variances`` maps points to rows × points, and needs ``width`` numbers for each point.
+        """
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
@@ -91,6 +105,29 @@ class Solution(ABC):
     @abstractmethod
     def _log_prior_mass(self) -> float:
         """The log integral of the unnormalised prior; NaN if it is improper."""
+
+    def marginals(self, quantities: Sequence[Quantity], levels: np.ndarray) -> Marginals:
+        positive = np.array([self._prob_above_zero(quantity) for quantity in quantities])
+        return Marginals(*self.moments(quantities), self.quantiles(quantities, levels), positive)
+
+    def _prob_above_zero(self, quantity: Quantity) -> float:
+        return 1.0 if quantity.is_positive else self.prob_positive(quantity.sign_of or 0)
+
+    def gibbs(
+        self, draws: int, chains: int, tune: int, rng: np.random.Generator, progressbar: bool
+    ) -> Draws:
+        """Draws of the data-augmentation sampler, one chain after another."""
+        raise ValueError(
+            "The Gibbs sampler is the paper's: for one grouping, under its priors, and without "
+            "`positive`. Use method='exact'."
+        )
+
+    def as_prior(self) -> CSPrior:
+        """The posterior of the covariance, where it is in the prior's family."""
+        raise NotConjugateError(
+            "With unequal groups, or a covariate that varies both within and between them, the "
+            "posterior is not in the prior's family. `update` adds more data exactly."
+        )
 
     @property
     def residual_dof(self) -> int:
@@ -118,7 +155,7 @@ class Mixture:
     def parts(self) -> Iterator[tuple[slice, Conditionals]]:
         """The conditionals, for as many points at a time as fit in memory."""
         if len(self.points) * self._width <= _MOST_KEPT:
-            yield slice(None), self._whole
+            yield slice(0, len(self.points)), self._whole
             return
         for block in blocks(len(self.points), self._width, _MOST_KEPT):
             yield block, self._solution.conditionals(self.points[block])
@@ -129,7 +166,7 @@ class Mixture:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        return np.concatenate([own.scale for _, own in self.parts()])
+        return np.concatenate([conditionals.scale for _, conditionals in self.parts()])
 
     def projected(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows × points: each row of matrix·β is N(centre, spread / Gamma(shape))."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import hyp2f1, stdtr
 
 from pymc_cs.exact.integration.line import LineDensity
-from pymc_cs.exact.summaries.student import Marginals
+from pymc_cs.exact.quantities import Marginals
 from pymc_cs.exact.wishart import InverseWishart
 
 # From here on SciPy's transformations of 2F1 can overflow, and the plain series needs few terms.

@@ -1,9 +1,8 @@
-"""Normalised densities of the covariance pair and of the ICC, for drawing."""
+"""The normalised density of one grouping's (variance, covariance), for drawing."""
 
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_cs.exact import cone
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.integration.line import LIMIT
@@ -20,13 +19,6 @@ def prior_solution(prior: Prior, d: int, positive: bool = False) -> LineSolution
 def _ratio_log_density(solution: LineSolution, log_ratio: np.ndarray) -> np.ndarray:
     logs = solution.log_density(log_ratio) - solution.line.log_mass[0]
     return np.where(solution.positive & (log_ratio < 0), -np.inf, logs)
-
-
-def icc_density(solution: LineSolution, icc: np.ndarray) -> np.ndarray:
-    """At points strictly inside the ICC's range."""
-    between, within = cone.eigenvalues(1.0, icc, solution.d)
-    log_ratio = cone.log_ratio_of_icc(icc, solution.d)
-    return np.exp(_ratio_log_density(solution, log_ratio)) * solution.d / (between * within)
 
 
 def pair_log_density(solution: LineSolution, between: np.ndarray, within: np.ndarray) -> np.ndarray:

@@ -1,97 +1,72 @@
 """The posterior of a group's mean or effect, or of one more observation.
 
-Rows come as their covariates and their ``codes``: rows × groupings, with −1 for a group that is not
-known. ``statistics`` are those that were solved.
+Rows come as their covariates and their ``codes``: rows × random terms, with −1 for no known group.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_cs.exact.data.statistics import Statistics, blocks
-from pymc_cs.exact.integration.line import LineDensity
-from pymc_cs.exact.normal import absent_members
-from pymc_cs.exact.solutions.line_solution import LineSolution
-from pymc_cs.exact.solutions.several import Several
+from pymc_cs.exact.data.rows import Rows
+from pymc_cs.exact.likelihood.absorption import Absorption
+from pymc_cs.exact.likelihood.effects import Predictor, joint_normals
+from pymc_cs.exact.mixed_model import RelativeStructure
 from pymc_cs.exact.solutions.solution import Mixture, Solution
-from pymc_cs.exact.summaries import grouped_prediction
 from pymc_cs.exact.summaries.student import student_marginals
 
 
-def predict(
-    solution: Solution,
-    statistics: Statistics,
-    design: np.ndarray,
-    codes: np.ndarray,
-    observation: bool,
-    levels: np.ndarray,
-) -> np.ndarray:
-    """The mean and quantiles for each row: rows × (1 + levels)."""
-    if isinstance(solution, Several):
-        return grouped_prediction.predict_grouped(solution, design, codes, observation, levels)
-    assert isinstance(solution, LineSolution)
-    sizes, means = _sizes(statistics, codes), statistics.means[codes[:, 0]]
-    outgrows = (sizes == solution.d) & observation
-    values = np.empty((len(design), 1 + len(levels)))
-    for chosen in (outgrows, ~outgrows):
-        if chosen.any():
-            line = solution.line
-            if chosen is outgrows:
-                line = solution.line_within((_least_for_one_more(solution.d), np.inf))
-            rows = design[chosen], sizes[chosen], means[chosen]
-            values[chosen] = _predict_on(line, solution, *rows, observation, levels)
-    return values
+class Predictions:
+    def __init__(self, rows: Rows, structure: RelativeStructure, solution: Solution) -> None:
+        self._absorption, self._data = Absorption(rows.sums), rows.whitened
+        self._structure, self._solution = structure, solution
 
+    def summarise(
+        self,
+        design: np.ndarray,
+        codes: np.ndarray,
+        levels: np.ndarray,
+        observation: bool = False,
+        with_room: bool = False,
+    ) -> np.ndarray:
+        """The mean and quantiles of each row: rows × (1 + levels). See :class:`Predictor`."""
+        data, solution = self._data, self._solution
+        whitened, least_squares = design @ data.to_coefficients, design @ data.ols
 
-def prob_no_room(solution: Solution, statistics: Statistics, codes: np.ndarray) -> np.ndarray:
-    """For each row, the probability of a correlation too negative for its group to take it."""
-    if isinstance(solution, Several):
-        return grouped_prediction.prob_no_room(solution, codes)
-    assert isinstance(solution, LineSolution)
-    is_full = _sizes(statistics, codes) == solution.d
-    return is_full * solution.cdf(_least_for_one_more(solution.d))
+        def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            predictor = Predictor(self._absorption, whitened[chosen], codes[chosen], observation)
+            centres, spreads = np.empty((2, len(chosen), len(mixture.points)))
+            for at, ratios, means, roots in self._normals(mixture):
+                centres[:, at], spreads[:, at] = predictor.moments(ratios, means, roots)
+            centres *= data.residual_norm
+            centres += least_squares[chosen, None]
+            spreads *= mixture.scales
+            return centres, spreads
 
+        mixtures = solution.mixtures(len(design), of_effects=True, with_room=with_room)
+        marginals = student_marginals(mixtures, given, len(design), solution.shape, levels)
+        return np.column_stack([marginals.mean, marginals.quantiles])
 
-def _sizes(statistics: Statistics, codes: np.ndarray) -> np.ndarray:
-    return np.where(codes[:, 0] >= 0, statistics.sizes[codes[:, 0]], 0)
+    def _normals(self, mixture: Mixture) -> Iterator[tuple]:
+        """In blocks of points: their positions and ratios, and the whitened ``joint_normals``."""
+        data, structure = self._data, self._structure
+        if self._absorption.sums.n_dummies:
+            ratios = structure.ratios(structure.within_reach(mixture.points))
+            for at, means, roots in joint_normals(self._absorption, ratios):
+                yield at, ratios[at], means, roots
+            return
+        # With no crossed effects the back end has these already, and to more digits in the tails.
+        for part, (_, estimate, root) in mixture.parts():
+            means = (estimate - data.ols) @ data.to_whitened.T / data.residual_norm
+            yield part, structure.ratios(mixture.points[part]), means, data.to_whitened @ root
 
+    def prob_no_room(self, codes: np.ndarray) -> np.ndarray:
+        """For each row, the probability that a component is too negative for it to be added."""
+        distinct, which = np.unique(codes, axis=0, return_inverse=True)
+        predictor = Predictor(self._absorption, np.zeros((len(distinct), 0)), distinct, True)
 
-def _least_for_one_more(d: int) -> float:
-    """The least log t at which a full group can take another member."""
-    return -float(np.log(d + 1))
+        def variances(points: np.ndarray) -> np.ndarray:
+            ratios = self._structure.ratios(self._structure.within_reach(points))
+            return predictor.variances_given_the_rest(ratios)
 
-
-def _predict_on(
-    line: LineDensity,
-    solution: LineSolution,
-    design: np.ndarray,
-    sizes: np.ndarray,
-    means: np.ndarray,
-    observation: bool,
-    levels: np.ndarray,
-) -> np.ndarray:
-    """``sizes`` and ``means`` (of z = [X y]) describe each row's group; a new group has size 0."""
-
-    def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centres, spreads = np.empty((2, len(mixture.points), len(chosen)))
-        for at, (scale, estimate, root) in mixture.parts():
-            ratio = np.exp(mixture.points[at])
-            for part in blocks(len(chosen), len(ratio) * root.shape[2], 2**18):
-                rows = chosen[part]
-                shrinkage, shared = absent_members(sizes[rows], ratio, 1.0, solution.d)
-                if observation:
-                    own = np.maximum(1 + shared, 0)
-                else:
-                    # A group has a level of its own only where σ2 > 0.
-                    shrinkage = np.maximum(shrinkage, 0)
-                    own = np.maximum(shared, 0) * (sizes[rows] > 0)
-                contrasts = design[rows].T - shrinkage[:, None] * means[rows, :-1].T
-                loaded = np.swapaxes(root, 1, 2) @ contrasts
-                centres[at, part] = (estimate[:, None] @ contrasts)[:, 0]
-                centres[at, part] += shrinkage * means[rows, -1]
-                spreads[at, part] = scale[:, None] * (
-                    own + np.einsum("njr,njr->nr", loaded, loaded)
-                )
-        return centres.T, spreads.T
-
-    mixtures = solution.mixtures_of(line, len(design))
-    found = student_marginals(mixtures, given, len(design), solution.shape, levels)
-    return np.column_stack([found.mean, found.quantiles])
+        width = len(distinct) + len(self._data.sizes)
+        return self._solution.prob_no_room(variances, width)[which.ravel()]

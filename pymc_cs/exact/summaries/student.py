@@ -1,12 +1,12 @@
 """Linear functions of the coefficients: mixtures of Student t's, with no Monte Carlo error."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, ndtr, stdtr, stdtrit
 
-from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.exact.linalg import blocks
+from pymc_cs.exact.quantities import Marginals
 from pymc_cs.exact.solutions.solution import Mixture, Solution, mean_per_unit_scale
 from pymc_cs.exact.summaries.inversion import invert
 
@@ -16,15 +16,6 @@ Given = Callable[[Mixture, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Two mixtures that agree to this share of a quantity's width leave the finer one exact.
 _AGREEMENT = 1e-6
 _MANY_DOF = 50
-
-
-class Marginals(NamedTuple):
-    """Summaries of several quantities; ``quantiles`` is quantities × levels."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    quantiles: np.ndarray
-    prob_positive: np.ndarray
 
 
 def linear_marginals(

@@ -7,8 +7,9 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_cs.distributions.blocks.normal import LongBlockNormalRV
-from pymc_cs.exact.data.statistics import Statistics, triangle_of
+from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.errors import CollinearColumns
+from pymc_cs.exact.linalg import cholesky_of_rows
 from pymc_cs.models.blocks.covariance_form import read_covariance
 from pymc_cs.models.blocks.graph import BlockGraph
 from pymc_cs.models.reading.normals import affine_dependence, broadcasts_to
@@ -88,7 +89,7 @@ class NormalRows:
         z = np.hstack([design, self.response])
         nothing = Statistics.empty(z.shape[1] - 1)
         if self._size == 0 or not len(z):
-            return replace(nothing, within=triangle_of(z), n_rows=len(z))
+            return replace(nothing, within=cholesky_of_rows(z), n_rows=len(z))
         if self._size is not None:
             sizes = np.full(len(z), self._size)
             return Statistics(nothing.within, sizes, z / np.sqrt(self._size), len(z))

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cs.exact.data.groupings import Groupings
-from pymc_cs.exact.likelihood.grouped import GroupedLikelihood
-from pymc_cs.exact.likelihood.sums import GroupedSums
+from pymc_cs.exact.data.sums import GroupSums
+from pymc_cs.exact.likelihood.absorption import Absorption
+from pymc_cs.exact.likelihood.effects import draw_effects
 from pymc_cs.models.hierarchy import matrices
 from pymc_cs.models.hierarchy.forms import Multiples
 
@@ -63,8 +64,8 @@ class GroupedErrors:
             codes.insert(0, groups[0])
         self._likelihood, self._largest = None, _LARGEST_RATIO
         if codes:
-            sums = GroupedSums.of(list(columns.T.copy()), Groupings(codes), weights)
-            self._likelihood = GroupedLikelihood(sums)
+            sums = GroupSums.of(list(columns.T.copy()), Groupings(codes), weights)
+            self._likelihood = Absorption(sums)
             if sums.groupings.crossed:
                 self._largest = _LARGEST_CROSSED / weights.sum()
         else:
@@ -87,7 +88,7 @@ class GroupedErrors:
         # Points that share a ratio but for rounding can then share their work.
         fractions, exponents = np.frexp(np.where(valid[:, None], ratios, 1.0))
         ratios = np.ldexp(np.round(fractions, 13), exponents)
-        own, scatter = self._likelihood.scatter(ratios)
+        own, scatter = self._likelihood.cross_products(ratios)
         # Effects that add up to zero take a multiple of 11ᵀ out of the covariance.
         counts = [np.inf if item.zero_sum is None else len(item.zero_sum) for item in self.effects]
         if np.isfinite(counts).any():
@@ -117,7 +118,7 @@ class GroupedErrors:
 
         def innovations(residuals: np.ndarray, sd: np.ndarray) -> list[np.ndarray]:
             # Compound-symmetric groups come first and are finest: nothing depends on their draws.
-            drawn = likelihood.draw_effects(ratios, residuals, sd, rng)[-len(scales) :]
+            drawn = draw_effects(likelihood, ratios, residuals, sd, rng)[-len(scales) :]
             return [effect / scale for effect, scale in zip(drawn, scales, strict=True)]
 
         for item, drawn in zip(self.effects, innovations(residuals, np.sqrt(w)), strict=True):

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.models.hierarchy.conditional import Conditional, Layout, undetermined
 from pymc_cs.models.hierarchy.equations import Equations, Observed
 from pymc_cs.models.hierarchy.forms import CONSTANT, Multiples

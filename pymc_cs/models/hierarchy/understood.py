@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pymc.distributions.continuous import FlatRV
 
-from pymc_cs.exact.data.statistics import blocks
+from pymc_cs.exact.linalg import blocks
 from pymc_cs.models.hierarchy.conditional import centred
 from pymc_cs.models.hierarchy.equations import Equations
 from pymc_cs.models.hierarchy.forms import CONSTANT

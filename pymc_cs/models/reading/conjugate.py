@@ -65,7 +65,7 @@ class Reading:
         if self.is_precision:
             between, within = 1 / between, 1 / within
         pieces = [values[variable].reshape(len(pair), -1) for variable in self.graph.means]
-        return Draws(np.hstack([np.empty((len(pair), 0)), *pieces]), between, within)
+        return Draws.of_strata(np.hstack([np.empty((len(pair), 0)), *pieces]), between, within)
 
     def log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
         """For each observed variable, the log density of each of its groups under each draw."""
@@ -74,7 +74,9 @@ class Reading:
             if contribution.observed:
                 shape, occupied = self._layouts[contribution.name]
                 values = np.zeros((len(draws.beta), int(np.prod(shape))))
-                values[:, occupied] = contribution.log_likelihood(draws, self.d)
+                values[:, occupied] = contribution.log_likelihood(
+                    draws.beta, np.expm1(draws.points) / self.d, draws.within
+                )
                 result[contribution.name] = values.reshape(len(values), *shape)
         return result
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
+from pymc_cs.exact.data.rows import SummarisedRows
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.reading.residual import Residual
@@ -35,12 +36,12 @@ class ModelSource(Source):
         )
         self._template, self.terms, self.d = template, terms, d
         parts = [contribution.statistics() for contribution in self._contributions]
-        self.statistics = Statistics.stack([Statistics.empty(len(terms)), *parts])
+        self.rows = SummarisedRows(Statistics.stack([Statistics.empty(len(terms)), *parts]))
         observed = [
             contribution.name for contribution in self._contributions if contribution.observed
         ]
         n_groups = sum(len(part.sizes) for part in parts[: len(observed)])
-        self.sizes, self.labels = self.statistics.sizes[:n_groups], pd.RangeIndex(n_groups)
+        self.sizes, self.labels = [self.rows.statistics.sizes[:n_groups]], [pd.RangeIndex(n_groups)]
         self.log_constant = float(
             sum(np.sum(contribution.log_jacobians) for contribution in contributions)
         )
@@ -76,7 +77,9 @@ class ModelSource(Source):
         contribution = residual.contribution(
             f"{template.name}_{len(self._contributions)}", observed=True
         )
-        return ModelSource([*self._contributions, contribution], self.terms, self.d, template)
+        return ModelSource(
+            [*self._contributions, contribution], self.terms, self.single_d, template
+        )
 
     def require_table(self, wanted: str) -> NoReturn:
         raise ValueError(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_cs.exact.data.rows import RepeatedRows, Rows
+from pymc_cs.exact.data.rows import RandomTerm, RepeatedRows, Rows
 from pymc_cs.posterior.source import Contribution
 
 
@@ -35,21 +35,21 @@ class Residual:
     def contribution(self, name: str, observed: bool, mean_of: int | None = None) -> Contribution:
         present = ~np.isnan(self.response)
         width, p = self.response.shape[-1], self.design.shape[-1]
-        rows: Rows | RepeatedRows
+        rows: Rows
         if self.is_repeated and present.all() and present.size:
             sd = np.sqrt(self.multiple.item())
             design = np.broadcast_to(self.design, (*self.design.shape[:-2], width, p))
             rows = RepeatedRows(
                 design.reshape(width, p) / sd, self.response.reshape(-1, width) / sd
             )
-            log_jacobians = np.full(len(rows.response), -width * np.log(sd))
+            log_jacobians = np.full(len(rows.statistics.sizes), -width * np.log(sd))
         else:
             sd = np.broadcast_to(np.sqrt(self.multiple), present.shape)[present]
             design = np.broadcast_to(self.design, (*present.shape, p))
             columns = [design[..., index][present] / sd for index in range(p)]
             occupied = occupied_groups(self.response, self.codes)
             codes = np.searchsorted(occupied, group_numbers(self.response, self.codes)[present])
-            rows = Rows(columns, self.response[present] / sd, codes, len(occupied))
+            rows = Rows([*columns, self.response[present] / sd], [RandomTerm(codes)])
             log_jacobians = -np.bincount(codes, np.log(sd))
         if mean_of is not None:
             log_jacobians = log_jacobians + np.log(mean_of) / 2

@@ -166,7 +166,7 @@ class BlockCSPosterior:
         problem, chains = self._problem, self._chains
         facts = {
             "Model": problem.description,
-            "Data": report.describe_rows(problem.sizes, problem.n_dropped),
+            "Data": report.describe_rows([problem.sizes], [""], problem.n_dropped),
             "Prior": f"{problem.prior_description}, for d={self.d}",
             "Between": f"correlations of the means of {problem.typical_size:.4g} members",
             "Method": "conjugate (closed form; exact)",

@@ -6,11 +6,12 @@ import numpy as np
 
 from pymc_cs.exact import cone
 from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws
-from pymc_cs.exact.summaries import marginals
 from pymc_cs.exact.summaries.correlations import correlation_marginals
 from pymc_cs.exact.summaries.student import linear_marginals
 from pymc_cs.posterior.blocks.problem import BlockProblem
-from pymc_cs.posterior.datasets import ENTRIES, draw_set
+from pymc_cs.posterior.datasets import draw_set
+from pymc_cs.structures.base import ENTRIES
+from pymc_cs.structures.compound_symmetry import reliability
 
 CORRELATIONS = ("within_correlation", "between_correlation")
 
@@ -31,7 +32,8 @@ def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
         every = np.eye(data.n_coefficients)
         tables = [np.column_stack(linear_marginals(one, every, levels)) for one in each]
         parts.append(np.concatenate(np.stack(tables, axis=1)))
-    parts += [np.column_stack(marginals.reliability_marginals(one, [1], levels)) for one in each]
+    icc = reliability("icc", 1, solution.d)
+    parts += [np.column_stack(one.marginals([icc], levels)) for one in each]
     if data.n_outcomes > 1:
         blocks = (solution.updated.within, solution.updated.between)
         parts += [np.column_stack(correlation_marginals(block, levels)) for block in blocks]

@@ -11,7 +11,6 @@ from pymc_cs.exact.evidence.correlation import Range, evidence_of_zero, evidence
 from pymc_cs.exact.prior import centred_prior
 from pymc_cs.exact.solutions.line_solution import LineSolution
 from pymc_cs.exact.solutions.solve import solve
-from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
 from pymc_cs.tables.sources import read_source
 
@@ -65,12 +64,12 @@ def compare_correlation(
     {'inside': 0.05, 'outside': 0.95}
     """
     source = read_source(formula, data, groups, d)
-    whitened = whiten(source)
+    whitened = source.whitened()
     variance = whitened.within_mean_square()
-    bounds = None if icc is None else _log_ratio_bounds(icc, source.d)
+    bounds = None if icc is None else _log_ratio_bounds(icc, source.single_d)
 
     def evidence_at(weight: float | None) -> Evidence:
-        solution = solve(whitened, centred_prior(variance, (weight or 1) / 2), source.d)
+        solution = solve(whitened, centred_prior(variance, (weight or 1) / 2), source.single_d)
         return _of_signs(solution) if bounds is None else _of_range(solution, *bounds)
 
     if bounds is None:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.rows import Rows
+from pymc_cs.exact.data.rows import RandomTerm, Rows
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.errors import CollinearColumns
-from pymc_cs.posterior.solving import whiten
+from pymc_cs.tables.informative import require_informative, size_limit
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.arrays import WideReader
 from pymc_cs.tables.reading.columns import Columns
@@ -17,8 +17,8 @@ from pymc_cs.tables.reading.forms import read_columns, require_in_memory
 from pymc_cs.tables.reading.formula import require_columns
 from pymc_cs.tables.reading.frames import Frame, has_columns
 from pymc_cs.tables.reading.kinds import Labels, labels_of
-from pymc_cs.tables.reading.reader import GROUP, FrameReader, group_array
-from pymc_cs.tables.table import Table, size_limit
+from pymc_cs.tables.reading.reader import GROUP, FrameReader, group_array, require_one_grouping
+from pymc_cs.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,10 @@ def read_populations(
     if name not in (*columns.variables, *columns.grouping):
         advice.about_labels(name, labels.levels, "population")
         columns = replace(columns, variables={**columns.variables, name: labels})
+    require_one_grouping(reader.formula)
     table = Table(reader, columns, d)
     table.advise(columns)
-    whiten(table)  # what `fit` would refuse is refused in the same words
+    table.whitened()  # what `fit` would refuse is refused in the same words
     labels = labels.take(columns.complete())
     if len(labels.levels) < 2:
         raise ValueError(f"`populations` has only one label, '{labels.levels[0]}', to compare.")
@@ -59,7 +60,7 @@ def read_populations(
             parts.append(_population(table, labels.codes == code))
         except ValueError as error:
             raise ValueError(f"In population '{label}': {error}") from None
-    return Populations(labels.levels.tolist(), parts, table.d)
+    return Populations(labels.levels.tolist(), parts, table.single_d)
 
 
 def _labels_by_row(
@@ -76,14 +77,14 @@ def _labels_by_row(
 
 
 def _require_whole_groups(table: Table, labels: Labels) -> None:
-    groups = table.rows.codes
-    home = np.zeros(table.rows.n_groups, dtype=np.intp)
+    groups = table.rows.finest_codes
+    home = np.zeros(len(table.labels[0]), dtype=np.intp)
     home[groups] = labels.codes
     if len(strays := np.flatnonzero(home[groups] != labels.codes)):
         group = groups[strays[0]]
         first, second = labels.levels[[labels.codes[strays[0]], home[group]]]
         raise ValueError(
-            f"Group '{table.labels[group]}' is in the populations '{first}' and '{second}', but "
+            f"Group '{table.labels[0][group]}' is in the populations '{first}' and '{second}', but "
             "`populations` must keep each group whole. If IDs restart in each population, name "
             "both columns in `groups`."
         )
@@ -91,15 +92,13 @@ def _require_whole_groups(table: Table, labels: Labels) -> None:
 
 def _population(table: Table, chosen: np.ndarray) -> Whitened:
     """These rows, without the columns that add nothing here, such as a level that none has."""
-    present, codes = np.unique(table.rows.codes[chosen], return_inverse=True)
-    size_limit(np.bincount(codes), table.labels[present], None)
+    present, codes = np.unique(table.rows.finest_codes[chosen], return_inverse=True)
+    size_limit(np.bincount(codes), table.labels[0][present], None)
     columns = [column[chosen] for column in table.rows.columns]
-    response = table.rows.response[chosen]
     while True:
         try:
-            data = Whitened(Rows(columns, response, codes, len(present)).statistics())
+            require_informative(rows := Rows(columns, [RandomTerm(codes)]))
         except CollinearColumns as error:
             del columns[error.columns[-1]]
         else:
-            table.require_informative(data)
-            return data
+            return rows.whitened

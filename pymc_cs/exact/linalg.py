@@ -1,0 +1,51 @@
+"""Linear algebra on tall matrices and on batches of small ones."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.linalg.lapack import dgeqrf
+
+# Numbers per block: small enough to stay in cache, large enough to hide Python's overhead.
+BLOCK = 2**16
+
+
+def blocks(length: int, width: int, numbers: int = BLOCK) -> Iterator[slice]:
+    """Cut ``length`` items of ``width`` numbers each into slices of about ``numbers`` numbers."""
+    step = max(1, numbers // max(1, width))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def cholesky_of_rows(*parts: np.ndarray) -> np.ndarray:
+    """The square, upper triangular R with RᵀR = Σ partᵀ·part: by QR, so that nothing is squared."""
+    width = parts[0].shape[1]
+    cholesky = np.zeros((width, width))
+    for part in parts:
+        for rows in blocks(len(part), width, max(BLOCK, 8 * width**2)):
+            stacked = np.empty((width + rows.stop - rows.start, width), order="F")
+            stacked[:width], stacked[width:] = cholesky, part[rows]
+            cholesky = np.triu(dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width])
+    return cholesky
+
+
+def cholesky_or_nan(batch: np.ndarray) -> np.ndarray:
+    """Lower Cholesky factors; NaN for each matrix that is not positive definite."""
+    return _sparing_the_rest(np.linalg.cholesky, batch)
+
+
+def inverse_or_nan(batch: np.ndarray) -> np.ndarray:
+    """Inverses; NaN for each matrix that is singular."""
+    return _sparing_the_rest(np.linalg.inv, batch)
+
+
+def _sparing_the_rest(
+    function: Callable[[np.ndarray], np.ndarray], batch: np.ndarray
+) -> np.ndarray:
+    try:
+        return function(batch)
+    except np.linalg.LinAlgError:
+        flat = batch.reshape(-1, *batch.shape[-2:])
+        if len(flat) == 1:
+            return np.full(batch.shape, np.nan)
+        pieces = np.array_split(flat, min(len(flat), 16))
+        results = [_sparing_the_rest(function, piece) for piece in pieces]
+        return np.concatenate(results).reshape(batch.shape)

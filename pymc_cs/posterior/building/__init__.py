@@ -1,1 +1,0 @@
-"""The PyMC model that has a given posterior. Only this part of the folder imports PyMC."""

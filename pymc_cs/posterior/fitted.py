@@ -1,0 +1,84 @@
+"""A source of data, solved: what summaries, draws, predictions and plots all start from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from tqdm import tqdm
+
+from pymc_cs.exact.prior import Prior
+from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.exact.summaries.prediction import Predictions
+from pymc_cs.posterior.source import Source
+from pymc_cs.structures import structure_for
+from pymc_cs.structures.base import CovarianceStructure, Specification
+
+
+class Scaled(Protocol):
+    """Data that a prior can take its scale from."""
+
+    def within_mean_square(self) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The labelled data, their covariance structure, and the back end's posterior.
+
+    ``prior`` holds the prior's numbers, and ``prior_name`` what the user called it, if anything.
+    """
+
+    source: Source
+    structure: CovarianceStructure
+    solution: Solution
+    prior: Prior
+    prior_name: str | None
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        prior: Prior | Callable[[Scaled], Prior],
+        prior_name: str | None = None,
+        *,
+        positive: bool = False,
+        progressbar: bool = True,
+    ) -> "Fitted":
+        """A prior that takes its scale from the data is given as a function."""
+        source.whitened()
+        numbers = prior(source) if callable(prior) else prior
+        spans = None if source.d is None else [source.d]
+        structure = structure_for(Specification(source.rows, numbers, spans, positive))
+        progress = SlowProgress("Integrating", " points", progressbar)
+        with progress:
+            return cls(source, structure, structure.solve(progress), numbers, prior_name)
+
+    @cached_property
+    def predictions(self) -> Predictions:
+        return Predictions(self.source.rows, self.structure, self.solution)
+
+    @property
+    def typical_size(self) -> float:
+        """The mean size of the first grouping's groups."""
+        sizes = self.source.sizes[0]
+        return float(sizes.mean() if len(sizes) else self.structure.spans[0])
+
+
+class SlowProgress:
+    """A progress bar that is made only once it hears of work, and shown only if that is slow."""
+
+    def __init__(self, title: str, unit: str, is_wanted: bool, total: int | None = None) -> None:
+        self._options = {"desc": title, "unit": unit, "disable": not is_wanted, "total": total}
+        self._bar: tqdm | None = None
+
+    def __call__(self, count: int) -> None:
+        if self._bar is None:
+            self._bar = tqdm(delay=2, **self._options)
+        self._bar.update(count)
+
+    def __enter__(self) -> "SlowProgress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
