@@ -14,9 +14,9 @@ from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, has_columns
-from pymc_cs.tables.reading.identifiers import about_id_columns
 from pymc_cs.tables.reading.kinds import Column, Labels
 from pymc_cs.tables.reading.reader import GROUP, FrameReader, group_array
+from pymc_cs.tables.reading.wide_labels import about_id_columns
 
 _RESPONSE = "y"
 
