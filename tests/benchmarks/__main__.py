@@ -24,6 +24,7 @@ NAMES = [
     "evidence",
     "coverage",
     "verdicts",
+    "wide_warnings",
     "kummer",
 ]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.tables.reading import limits
 from pymc_cs.tables.reading.algebra import Term
 from pymc_cs.tables.reading.columns import Columns
@@ -16,39 +17,54 @@ from pymc_cs.tables.reading.formula import ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, has_columns
 from pymc_cs.tables.reading.kinds import Column, Labels
 from pymc_cs.tables.reading.reader import GROUP, FrameReader, group_array
-from pymc_cs.tables.reading.wide_labels import about_id_columns
+from pymc_cs.tables.reading.wide import warn_of_non_measurements
 
 _RESPONSE = "y"
+_IF_LONG = "name its columns in a formula"
+_USE_DASK = "With a formula, `fit` takes a Dask frame, which is read in parts."
 
 
-def as_wide(values: Any, argument: str) -> np.ndarray:
+def as_wide(values: Any, argument: str, if_long: str = _IF_LONG) -> np.ndarray:
     """Groups × members as floats, with NaN for absent members. Ragged lists are padded."""
-    rows = _rows(values, argument)
+    rows = _rows(values, argument, if_long)
     if isinstance(rows, np.ndarray):
         return rows
-    wide = np.full((len(rows), max(map(len, rows), default=0)), np.nan)
+    shape = len(rows), max(map(len, rows), default=0)
+    what = f"Padding {shape[0]:,} rows to the longest, of {shape[1]:,} values,"
+    require_memory(2 * shape[0] * shape[1], what, f"Pass a long table, and {if_long}.")
+    wide = np.full(shape, np.nan)
     for padded, row in zip(wide, rows, strict=True):
         padded[: len(row)] = row
     return wide
 
 
-def _rows(values: Any, argument: str) -> np.ndarray | list[np.ndarray]:
-    if hasattr(type(values), "columns"):
-        names, matrix = _numbers_by_name(values, argument)
-        about_id_columns(names, matrix)
-        return matrix
-    is_nested = isinstance(values, list | tuple) or (
-        getattr(values, "ndim", None) == 1 and values.dtype == object
-    )
-    rows = (
-        [as_numbers(row, argument) for row in values] if is_nested else as_numbers(values, argument)
-    )
-    if any(row.ndim != 1 for row in rows) if is_nested else np.ndim(rows) != 2:
-        raise ValueError(
+def _rows(values: Any, argument: str, if_long: str = _IF_LONG) -> np.ndarray | list[np.ndarray]:
+    """A matrix, which is checked for what is not a measurement; or rows of unequal lengths."""
+    names, wrong_shape = (
+        None,
+        ValueError(
             f"`{argument}` must be groups × members, or a list of groups. For one value per row, "
             "pass `groups` too."
-        )
-    return rows
+        ),
+    )
+    if hasattr(type(values), "columns"):
+        names, matrix = _numbers_by_name(values, argument)
+    elif isinstance(values, list | tuple) or (
+        getattr(values, "ndim", None) == 1 and values.dtype == object
+    ):
+        rows = [as_numbers(row, argument) for row in values]
+        if any(row.ndim != 1 for row in rows):
+            raise wrong_shape
+        if len(set(map(len, rows))) != 1:
+            return rows
+        matrix = np.array(rows)
+    elif (matrix := as_numbers(values, argument)).ndim != 2:
+        raise wrong_shape
+    require_memory(6 * matrix.size, f"Reading {matrix.size:,} values", _USE_DASK)
+    columns = pd.Index(names or range(matrix.shape[1]), tupleize_cols=False)
+    index = values.index if isinstance(values, pd.DataFrame) else pd.RangeIndex(len(matrix))
+    warn_of_non_measurements(matrix, columns, index, if_long)
+    return matrix
 
 
 def _numbers_by_name(table: Any, argument: str) -> tuple[list, np.ndarray]:
@@ -136,6 +152,7 @@ class ArrayReader(FrameReader):
             n_rows = len(y)
         if names and values.shape != (n_rows, len(names)):
             raise ValueError(f"The covariates must be {n_rows} × {len(names)}; got {values.shape}.")
+        require_memory(values.size, "The covariates", _USE_DASK)
         variables.update(zip(names, np.ascontiguousarray(values.T), strict=False))
         indexed = [
             item

@@ -19,7 +19,7 @@ def read_ratings(data: Any, targets: Any, raters: Any, ratings: Any) -> pd.DataF
     require_in_memory(data)
     names = {"targets": targets, "raters": raters, "ratings": ratings}
     if all(name is None for name in names.values()):
-        wide = as_wide(data, "data")
+        wide = as_wide(data, "data", "name its columns as `targets`, `raters` and `ratings`")
         target, rater = np.nonzero(~np.isnan(wide))
         table = pd.DataFrame({"target": target, "rater": rater, "rating": wide[target, rater]})
     elif all(isinstance(name, str) for name in names.values()) and len({*names.values()}) == 3:
