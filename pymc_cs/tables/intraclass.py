@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, whole_number
+from pymc_cs.exact.prior import WEAK_SHAPE
 from pymc_cs.exact.solutions.several import Several
 from pymc_cs.exact.summaries.components import agreement_marginals
 from pymc_cs.exact.summaries.marginals import reliability_marginals
 from pymc_cs.posterior.posterior import any_solution_of, solution_of
 from pymc_cs.posterior.report import level_names
+from pymc_cs.tables.agreement import without_residual
 from pymc_cs.tables.fit import fit
 from pymc_cs.tables.reading.ratings import read_ratings
 from pymc_cs.tables.warn import warn
@@ -21,6 +23,7 @@ _MODELS = {
     "A": "rating ~ (1|target) + (1|rater)",
     "C": "rating ~ C(rater) + (1|target)",
 }
+_PRIOR_SHAPES = {"weak": WEAK_SHAPE, "reference": 0.0}
 
 
 def intraclass_corr(
@@ -59,8 +62,8 @@ def intraclass_corr(
         The columns of :meth:`CSPosterior.summary`, in rows named as in pingouin: ``ICC(1,1)`` for
         the one-way model, ``ICC(A,1)`` for absolute agreement and ``ICC(C,1)`` for consistency, and
         then the same with ``k``. The column ``shrout_fleiss`` has the older names, ``ICC1`` to
-        ``ICC3k``. Absolute agreement is never negative. A row that the design cannot give is NaN,
-        with a warning.
+        ``ICC3k``. Absolute agreement is never negative. Raters who agree exactly get 1. A row that
+        the design cannot give is NaN, with a warning.
 
     Examples
     --------
@@ -72,25 +75,23 @@ def intraclass_corr(
     ICC(A,1)  0.03  0.31   0.81
     ICC(C,1)  0.34  0.76   0.96
     """
-    levels, prior = equal_tails(prob), one_of("prior", prior, ("weak", "reference"))
+    levels, prior = equal_tails(prob), one_of("prior", prior, tuple(_PRIOR_SHAPES))
     table = read_ratings(data, targets, raters, ratings)
     counts = table["target"].value_counts()
     k = int(np.ceil(counts.median())) if k is None else whole_number("k", k, 1)
     rows = np.full((2, len(_MODELS), len(levels) + 3), np.nan)
     for index, (letter, formula) in enumerate(_MODELS.items()):
         try:
-            if letter == "A":
-                solution = any_solution_of(fit(formula, table, prior=prior, positive=True))
-                assert isinstance(solution, Several)
-                found = agreement_marginals(solution, [1, k], levels)
-            else:
-                posterior = fit(formula, table, prior=prior)
-                found = reliability_marginals(solution_of(posterior), [1, k], levels)
-            rows[:, index] = np.column_stack(found)
+            rows[:, index] = _fitted(table, letter, [1, k], levels, prior)
         except ValueError as error:
-            if letter == "1":  # then the fault is in the ratings, and not in who gave them
+            limit = without_residual(table, letter, [1, k], levels, _PRIOR_SHAPES[prior])
+            if limit is not None:
+                rows[:, index] = limit
+            elif letter == "1":  # then the fault is in the ratings, and not in who gave them
                 raise type(error)(f"With each target as a group: {error}") from None
-            warn(f"ICC({letter},1) and ICC({letter},k) are NaN. Of `{formula}`: {error}")
+            else:
+                cause = _same_for_all(table) or f"Of `{formula}`: {error}"
+                warn(f"ICC({letter},1) and ICC({letter},k) are NaN. {cause}")
     result = pd.DataFrame(
         rows.reshape(6, -1),
         pd.Index([f"ICC({letter},{size})" for size in "1k" for letter in _MODELS], name="Type"),
@@ -99,3 +100,22 @@ def intraclass_corr(
     result["shrout_fleiss"] = [f"ICC{number}{size}" for size in ("", "k") for number in "123"]
     result.attrs = {"k": k, "n_targets": len(counts), "n_raters": table["rater"].nunique()}
     return result
+
+
+def _same_for_all(table: pd.DataFrame) -> str | None:
+    """The cause of a NaN, if it is that no rater tells any targets apart."""
+    if len(table.drop_duplicates(["rater", "rating"])) == table["rater"].nunique() < len(table):
+        return "Each rater gives every target the same rating."
+    return None
+
+
+def _fitted(
+    table: pd.DataFrame, letter: str, sizes: list[float], levels: np.ndarray, prior: str
+) -> np.ndarray:
+    """One model's summary of the reliability of a mean of each size."""
+    posterior = fit(_MODELS[letter], table, prior=prior, positive=letter == "A")
+    if letter != "A":
+        return np.column_stack(reliability_marginals(solution_of(posterior), sizes, levels))
+    solution = any_solution_of(posterior)
+    assert isinstance(solution, Several)
+    return np.column_stack(agreement_marginals(solution, sizes, levels))

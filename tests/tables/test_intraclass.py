@@ -109,3 +109,43 @@ def test_more_raters_than_there_were(prior):
     single = np.maximum(usual[QUANTILES].to_numpy()[:3], 0)
     np.testing.assert_allclose(more[QUANTILES][3:], 10 * single / (1 + 9 * single), atol=1e-12)
     assert more["mean"].between(0, 1).all()
+
+
+TARGETS = np.random.default_rng(0).normal(size=(12, 1))
+NOISE = np.random.default_rng(1).normal(size=(12, 3))
+SUMMARY = ["mean", "sd", *QUANTILES]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [0, 1e-15, 1e-7])
+def test_raters_who_agree_exactly(noise):
+    scores = np.where(np.eye(12, 3), np.nan, 50 + TARGETS + noise * NOISE)
+    table = cs.intraclass_corr(scores)
+    np.testing.assert_allclose(table[SUMMARY], [[1, 0, 1, 1, 1]] * 6, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("prior", "gaps"), [("weak", 1), ("reference", 0)])
+def test_raters_who_differ_by_constants_are_the_limit_of_noisy_ones(prior, gaps):
+    scores = np.where(gaps * np.eye(12, 3), np.nan, TARGETS + np.array([0, 1, 2]))
+    noisy = cs.intraclass_corr(scores + 1e-3 * NOISE, prior=prior)
+    for noise in (0, 1e-7):
+        table = cs.intraclass_corr(scores + noise * NOISE, prior=prior)
+        np.testing.assert_allclose(table[SUMMARY], noisy[SUMMARY], atol=2e-3)
+        assert table.loc["ICC(C,1)", "2.5%"] > 1 - 1e-9 and table.loc["ICC(A,1)", "50%"] < 0.7
+
+
+def test_a_perfect_fit_is_not_agreement_where_the_design_forces_it():
+    chain = np.where(
+        np.eye(6, 7) + np.eye(6, 7, 1), np.random.default_rng(0).random((6, 7)), np.nan
+    )
+    with pytest.warns(UserWarning, match="are NaN"):
+        assert np.isnan(cs.intraclass_corr(chain).loc["ICC(C,1)", "mean"])
+
+
+def test_raters_who_tell_no_targets_apart():
+    with pytest.warns(UserWarning, match="Each rater gives every target the same rating"):
+        table = cs.intraclass_corr(np.tile([1, 2, 4], (6, 1)))
+    assert table["mean"].notna().tolist() == [True, False, False] * 2
+    with pytest.raises(ValueError, match="no variation"):
+        cs.intraclass_corr(np.ones((6, 3)))
