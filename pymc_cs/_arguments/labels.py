@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.memory import require_memory
+
 #: Floats cannot tell neighbouring integers apart from here on.
 LONG_INTEGER = 2**53
 _PANDAS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
@@ -22,6 +24,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         raise ValueError(
             f"The rows of `{name}` differ in length. Pad the shorter ones with NaN."
         ) from None
+    require_memory(array.size, f"A copy of `{name}`", "Pass fewer rows or columns.")
     if array.dtype.kind in "biuf":
         return array.astype(float)
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else array

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from pymc_cs._arguments.checks import equal_tails
 from pymc_cs._arguments.labels import as_numbers
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact.data.statistics import blocks
 from pymc_cs.exact.prior import CSPrior, agreed_size
 from pymc_cs.tables.fit import choose_prior
@@ -75,6 +76,8 @@ def fit_many(
     shared = read_shared(outcomes, groups, formula, data)
     outcomes, labels = shared.outcomes, shared.labels
     design = SharedDesign(shared.reader, shared.columns, prior, agreed_size(prior, d), levels)
+    what = f"The results for {len(labels):,} outcomes"
+    require_memory(3 * len(labels) * (len(design.names) + 2), what, "Pass them in batches.")
     advice.about_a_fit(design.design, shared.columns)
     advice.about_dropped_rows(shared.columns)
 

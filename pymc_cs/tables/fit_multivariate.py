@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtr
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.labels import as_numbers
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact.data.block_data import BlockData
 from pymc_cs.exact.data.statistics import Statistics
 from pymc_cs.exact.errors import CollinearColumns, ImproperPosteriorError
@@ -30,6 +32,10 @@ from pymc_cs.tables.warn import warn
 _SMALLEST_SD, _LARGEST_VALUE = 1e-100, 1e100
 # Where the weak prior's coverage is in doubt: see the manual's simulation.
 _FEW_GROUPS, _LOPSIDED = 30, 3
+# Group means with this share of the variance that chance alone gives them were all but fixed.
+_BARELY, _SURELY = 0.25, 1e-3
+_MEDIAN_CHI_SQUARE = 0.455
+_FEWER = "Fit fewer outcomes together, or use `fit_many` to fit each alone."
 
 
 def fit_multivariate(
@@ -98,7 +104,10 @@ def fit_multivariate(
     problem = _problem(
         read_shared(_listed(outcomes), groups, formula, data), prior, agreed_size(prior, d)
     )
-    if problem.closed_form is not None:
+    closed_form, has_pairs = problem.closed_form, len(problem.outcomes) > 1
+    if has_pairs:
+        _warn_of_level_means(problem)
+    if closed_form is not None:
         return BlockCSPosterior(problem)
     if not problem.prior.proper:
         raise ImproperPosteriorError(
@@ -107,7 +116,7 @@ def fit_multivariate(
             "would not show it. Use prior='weak'."
         )
     is_lopsided = len(problem.sizes) < _FEW_GROUPS and problem.d > _LOPSIDED * problem.typical_size
-    if prior == "weak" and problem.pairs and is_lopsided:
+    if prior == "weak" and has_pairs and is_lopsided:
         warn(
             f"With only {len(problem.sizes)} groups, of {problem.typical_size:.3g} on average "
             f"where d={problem.d}, the weak prior pulls the correlations between their means "
@@ -118,6 +127,31 @@ def fit_multivariate(
     if run.complaint:
         warn(run.complaint)
     return BlockCSPosterior(problem, run)
+
+
+def _warn_of_level_means(problem: BlockProblem) -> None:
+    """Name the outcomes whose group means hardly differ, as the times of visits do.
+
+    The median too is looked at, since a few groups that dropped out can inflate the mean square.
+    """
+    data = problem.data
+    between_dof, within_dof = data.between_dof, data.design.within_dof
+    within = np.sum(data.within_residual**2, axis=0) / within_dof
+    squares = data.between[:, data.n_coefficients :] ** 2 / within * len(data.sizes) / between_dof
+    f_ratio, robust_ratio = squares.mean(axis=0), np.median(squares, axis=0) / _MEDIAN_CHI_SQUARE
+    is_level = np.minimum(f_ratio, robust_ratio) < _BARELY
+    is_level &= fdtr(between_dof, within_dof, f_ratio) < _SURELY
+    if names := _chosen(problem.outcomes, is_level):
+        warn(
+            f"The group means of {_shown(names)} barely vary: far less than the variation within "
+            "groups would make them by chance. So between correlations with them rest on the "
+            "prior, or on a few incomplete groups, and may mean nothing. If the design sets the "
+            "values, as it does the times of visits, they belong in `formula`."
+        )
+
+
+def _shown(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
 
 
 def _listed(outcomes: Any) -> Any:
@@ -140,6 +174,8 @@ def _require_distinct(names: Sequence[str]) -> None:
 
 
 def _problem(shared: Shared, prior: str | CSPrior, d: int | None) -> BlockProblem:
+    n_rows, q = shared.outcomes.shape
+    require_memory(3 * n_rows * q, f"Reading {n_rows:,} rows of {q:,} outcomes", _FEWER)
     formula, names = shared.reader.formula, tuple(map(str, shared.labels))
     if len(formula.groupings) != 1:
         raise ValueError(
@@ -162,8 +198,14 @@ def _problem(shared: Shared, prior: str | CSPrior, d: int | None) -> BlockProble
     rows = rows_to_fit(formula, columns)
     (groups,), terms = rows.groups, rows.design.names
     values -= rows.offset
-    z = Statistics.of_columns([*rows.covariates, *values], groups.codes, len(groups.levels))
-    d = size_limit(z.sizes, groups.levels, d)
+    sizes, width = np.bincount(groups.codes), len(terms) + q
+    d = size_limit(sizes, groups.levels, d)
+    _require_enough_rows(len(groups.codes) - len(sizes), sizes, names)  # before any q × q matrix
+    in_blocks = 4 * min(len(groups.codes), 8 * width)
+    require_memory(
+        width * (10 * width + in_blocks + 6 * len(sizes)), f"Fitting {q:,} outcomes", _FEWER
+    )
+    z = Statistics.of_columns([*rows.covariates, *values], groups.codes, len(sizes))
     try:
         data = BlockData(z, len(names))
     except CollinearColumns as error:
@@ -197,15 +239,18 @@ def _block_prior(prior: str | CSPrior, data: BlockData) -> BlockPrior:
     return BlockPrior.of_each_outcome(numbers, np.eye(data.n_outcomes))
 
 
+def _require_enough_rows(within_dof: int, sizes: np.ndarray, names: Sequence[str]) -> None:
+    if within_dof < len(names):
+        raise ValueError(
+            f"There are too few rows for {len(names)} outcomes ({_shown(names)}): {sizes.sum()} "
+            f"rows in {len(sizes)} groups leave {within_dof} degree(s) of freedom within groups, "
+            f"which is the limit, as each outcome needs one. {_FEWER}"
+        )
+
+
 def _require_informative(data: BlockData, names: Sequence[str]) -> None:
     require_informative_design(data.design)
-    if (dof := data.design.within_dof) < len(names):
-        listed = ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
-        raise ValueError(
-            f"There are too few rows for {len(names)} outcomes ({listed}): {data.n_rows} rows in "
-            f"{len(data.sizes)} groups leave {dof} degree(s) of freedom within groups, and each "
-            "outcome needs one. Fit fewer outcomes together."
-        )
+    _require_enough_rows(data.design.within_dof, data.sizes, names)
     sds = np.abs(data.within_residual).max(axis=0)
     if tiny := _chosen(names, (sds > 0) & (sds < _SMALLEST_SD)):
         raise ValueError(f"The outcome {tiny[0]!r} varies by less than 1e-100. Rescale it.")

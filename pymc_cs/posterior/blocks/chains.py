@@ -68,6 +68,7 @@ def run_chains(
     """
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     tune = whole_number("tune", TUNE if tune is None else tune, 0)
+    problem.require_memory_for(draws * chains, chains)
     sampler = BlockGibbs(problem.data, problem.prior, problem.d, chains, generator(random_seed))
     thin = 1
     while True:

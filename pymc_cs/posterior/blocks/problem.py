@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact.data.block_data import BlockData
 from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws, closed_form
 from pymc_cs.exact.wishart import BlockPrior
@@ -38,7 +39,17 @@ class BlockProblem:
     def exact_draws(self, draws: int, chains: int, random_seed: Any) -> BlockDraws:
         assert self.closed_form is not None
         count = whole_number("draws", draws, 1) * whole_number("chains", chains, 1)
+        self.require_memory_for(count)
         return self.closed_form.draw(count, generator(random_seed))
+
+    def require_memory_for(self, n_draws: int, n_chains: int = 0) -> None:
+        """Refuse draws that cannot be held. Each Gibbs chain needs p × p matrices too."""
+        p, q = self.data.n_coefficients, self.data.n_outcomes
+        require_memory(
+            q * (n_draws * (7 * q + 4 * p + 4) + 4 * n_chains * p**2),
+            f"{n_draws:,} draws for {q:,} outcome(s)",
+            "Take fewer `draws` or `chains`, or fit fewer outcomes together.",
+        )
 
     @property
     def typical_size(self) -> float:

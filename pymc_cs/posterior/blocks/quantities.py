@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact import cone
 from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws
 from pymc_cs.exact.summaries import marginals
@@ -13,6 +14,8 @@ from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.datasets import ENTRIES, draw_set
 
 CORRELATIONS = ("within_correlation", "between_correlation")
+# Measured: a few arrays over the nodes of a correlation's integral.
+_NUMBERS_PER_PAIR = 4000
 
 
 def names(problem: BlockProblem) -> list[str]:
@@ -26,6 +29,9 @@ def names(problem: BlockProblem) -> list[str]:
 def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
     """For each of ``names``: the mean, the sd, the quantiles and P(> 0)."""
     data, parts = solution.data, []
+    n_pairs = data.n_outcomes * (data.n_outcomes - 1) // 2
+    what = f"The summary of {n_pairs:,} pairs of outcomes"
+    require_memory(_NUMBERS_PER_PAIR * n_pairs, what, "Fit fewer outcomes together.")
     each = [solution.outcome(index) for index in range(data.n_outcomes)]
     if data.n_coefficients:
         every = np.eye(data.n_coefficients)

@@ -13,6 +13,9 @@ from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.compare.splitting import read_populations
 from pymc_cs.tables.fit import choose_prior
 
+#: Time and memory grow with the number of pairs, which is then about 125,000.
+_MOST_POPULATIONS = 500
+
 
 def icc_differences(
     formula: Any,
@@ -57,7 +60,7 @@ def icc_differences(
     control - treated  0.59  0.09  0.42  0.59   0.75            1.0
     """
     levels, numbers, d = equal_tails(prob), choose_prior(prior), agreed_size(prior, d)
-    split = read_populations(formula, data, groups, populations, d)
+    split = read_populations(formula, data, groups, populations, d, _MOST_POPULATIONS)
     iccs = []
     for label, part in zip(split.labels, split.data, strict=True):
         size = int(part.sizes.max()) if d is None else split.d

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact.data.whitening import Whitened
 from pymc_cs.exact.evidence.anova import default_evidence_of_means
 from pymc_cs.exact.evidence.grand_mean import default_evidence_of_pairs, evidence_of_pairs
@@ -87,6 +88,12 @@ def compare_means(
 def _under_compound_symmetry(measures: Measures) -> Callable[[float | None], Evidence]:
     if len(measures.values) < 2:
         raise one_subject_error(measures)
+    n_values, (n, d) = int(np.sum(~np.isnan(measures.values))), measures.values.shape
+    require_memory(
+        (n_values + 4 * n + 4 * min(n_values, 8 * d)) * d + 6 * n_values,
+        f"Comparing {d:,} conditions of {n:,} subjects",
+        "Compare fewer conditions or, for complete data, pass `structures=True`.",
+    )
     statistics = condition_statistics(measures.values)
     variance = Whitened(statistics).within_mean_square()
     if variance == 0:

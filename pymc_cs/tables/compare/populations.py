@@ -24,6 +24,7 @@ from pymc_cs.tables.compare.splitting import Populations, read_populations
 from pymc_cs.tables.warn import warn
 
 _SURELY = 0.99
+_MOST_POPULATIONS = 10_000
 
 
 def compare_populations(
@@ -98,7 +99,7 @@ def compare_populations(
     if order is None and quantity != "icc":
         raise ValueError(f"`quantity`={quantity!r} says what `order` is about, so pass that too.")
     with_equal = _weighs_equal_iccs(equal_iccs, quantity, weight, prior_odds)
-    split = read_populations(formula, data, groups, populations, d)
+    split = read_populations(formula, data, groups, populations, d, _MOST_POPULATIONS)
     positions = None if order is None else _positions(order, split.labels)
     if quantity == "co-precision":
         _require_like_units(split)

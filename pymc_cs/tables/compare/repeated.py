@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact.data.whitening import ROUNDING
 from pymc_cs.exact.evidence.structures import Scatter
 from pymc_cs.tables.reading import advice, limits
@@ -101,9 +102,15 @@ def read_measures(formula: Any, data: Any, groups: Any) -> Measures:
     return measures
 
 
+def _require_room(shape: tuple[int, ...], likely_mistake: str) -> None:
+    limits.require_few_conditions(shape, likely_mistake)
+    n, d = shape
+    require_memory(6 * n * d + 40 * d**2, f"{n:,} subjects × {d:,} conditions", likely_mistake)
+
+
 def _read_wide(wide: Any) -> Measures:
     values = as_wide(wide, "the data")
-    limits.require_few_conditions(values.shape, "Are they transposed? Each row is a subject.")
+    _require_room(values.shape, "Are they transposed? Each row is a subject.")
     if not has_columns(wide) and (not hasattr(wide, "shape") or len(wide.shape) == 1):
         lengths = sorted({len(row) for row in wide})
         if len(lengths) > 1:
@@ -162,7 +169,7 @@ def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
     advice.about_labels(name, conditions.levels, "condition")
     advice.about_groups(used)
     shape = len(subjects.levels), len(conditions.levels)
-    limits.require_few_conditions(shape, f"Is {name!r} an ID, or a measurement?")
+    _require_room(shape, f"Is {name!r} an ID, or a measurement?")
 
     values = np.full(shape, np.nan)
     values[subjects.codes, conditions.codes] = response

@@ -31,9 +31,12 @@ class Populations:
 
 
 def read_populations(
-    formula: Any, data: Any, groups: Any, populations: Any, d: int | None
+    formula: Any, data: Any, groups: Any, populations: Any, d: int | None, most: int
 ) -> Populations:
-    """Any data in memory that ``fit`` takes, with a column or an array that labels its rows."""
+    """Any data in memory that ``fit`` takes, with a column or an array that labels its rows.
+
+    More than ``most`` populations are refused.
+    """
     require_in_memory(formula, data)
     if isinstance(formula, str):
         data = Frame(data)
@@ -51,6 +54,11 @@ def read_populations(
     labels = labels.take(columns.complete())
     if len(labels.levels) < 2:
         raise ValueError(f"`populations` has only one label, '{labels.levels[0]}', to compare.")
+    if len(labels.levels) > most:
+        raise ValueError(
+            f"`populations` has {len(labels.levels):,} labels, and the limit is {most:,}. Does it "
+            "name the groups, and not the populations that they belong to?"
+        )
     _require_whole_groups(table, labels)
 
     parts = []
