@@ -90,7 +90,7 @@ def _from_arrow(values: Any) -> pd.Series:
 
 
 def _from_narwhals(values: Any) -> Any:
-    """Without PyArrow, which narwhals' own conversion needs."""
+    """Any library's column as a pandas one, without the PyArrow that narwhals would use."""
     import narwhals as nw
 
     column = nw.from_native(values, series_only=True, pass_through=True)
@@ -136,7 +136,7 @@ def encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def require_same_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
-    """Rows are matched by position, which pandas users may not expect of a reordered index."""
+    """Refuse an index that is the data's in another order, since rows match by position."""
     if not index.equals(expected) and index.sort_values().equals(expected.sort_values()):
         raise ValueError(
             f"`{argument}` has the same index as the data, in another order. Align the two, or "

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def require_sampler_keywords(kwargs: dict[str, Any]) -> None:
-    """A misspelt keyword would be ignored with the rest. Checking any imports PyMC."""
+    """Refuse a keyword that ``pm.sample`` does not take. If there are any, PyMC is imported."""
     if not kwargs:
         return
     from pymc.backends.arviz import to_inference_data

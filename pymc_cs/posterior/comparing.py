@@ -96,20 +96,24 @@ def paired_draws(
         )
     pairs = {}
     for name in names:
-        ours, theirs = (
+        first_coords, second_coords = (
             {dim: side[dim].to_numpy().tolist() for dim in side[name].dims[2:]}
             for side in (first, second)
         )
-        if ours.keys() != theirs.keys() or any(set(ours[dim]) != set(theirs[dim]) for dim in ours):
+        if first_coords.keys() != second_coords.keys() or any(
+            set(labels) != set(second_coords[dim]) for dim, labels in first_coords.items()
+        ):
             raise ValueError(
                 f"{name!r} has different dimensions or coordinates in the two results."
             )
         other = second[name].transpose(*first[name].dims)
-        other = other.sel({dim: first[dim] for dim in ours if ours[dim] != theirs[dim]})
+        other = other.sel(
+            {dim: first[dim] for dim in first_coords if first_coords[dim] != second_coords[dim]}
+        )
         arrays = [
             np.asarray(a, dtype=float).reshape(*a.shape[:2], -1) for a in (first[name], other)
         ]
-        for position, labels in enumerate(product(*ours.values())):
+        for position, labels in enumerate(product(*first_coords.values())):
             label = f"{name}[{', '.join(map(str, labels))}]" if labels else name
             pairs[label] = (arrays[0][..., position], arrays[1][..., position])
     return pairs

@@ -109,7 +109,7 @@ def _in_memory(design: SharedDesign, outcomes: Any, progressbar: bool) -> list[B
 
 
 def _through_dask(design: SharedDesign, outcomes: Any, progressbar: bool) -> list[Block]:
-    """A worker holds whole columns, as many at a time as Dask's chunk size allows."""
+    """The summaries of a Dask array, of which each worker holds a chunk of whole columns."""
     import dask
     from tqdm.dask import TqdmCallback
 

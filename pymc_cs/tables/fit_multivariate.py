@@ -106,7 +106,7 @@ def fit_multivariate(
     )
     closed_form, has_pairs = problem.closed_form, len(problem.outcomes) > 1
     if has_pairs:
-        _warn_of_level_means(problem)
+        _warn_of_equal_means(problem)
     if closed_form is not None:
         return BlockCSPosterior(problem)
     if not problem.prior.proper:
@@ -129,7 +129,7 @@ def fit_multivariate(
     return BlockCSPosterior(problem, run)
 
 
-def _warn_of_level_means(problem: BlockProblem) -> None:
+def _warn_of_equal_means(problem: BlockProblem) -> None:
     """Name the outcomes whose group means hardly differ, as the times of visits do.
 
     The median too is looked at, since a few groups that dropped out can inflate the mean square.
@@ -139,9 +139,9 @@ def _warn_of_level_means(problem: BlockProblem) -> None:
     within = np.sum(data.within_residual**2, axis=0) / within_dof
     squares = data.between[:, data.n_coefficients :] ** 2 / within * len(data.sizes) / between_dof
     f_ratio, robust_ratio = squares.mean(axis=0), np.median(squares, axis=0) / _MEDIAN_CHI_SQUARE
-    is_level = np.minimum(f_ratio, robust_ratio) < _BARELY
-    is_level &= fdtr(between_dof, within_dof, f_ratio) < _SURELY
-    if names := _chosen(problem.outcomes, is_level):
+    is_flat = np.minimum(f_ratio, robust_ratio) < _BARELY
+    is_flat &= fdtr(between_dof, within_dof, f_ratio) < _SURELY
+    if names := _chosen(problem.outcomes, is_flat):
         warn(
             f"The group means of {_shown(names)} barely vary: far less than the variation within "
             "groups would make them by chance. So between correlations with them rest on the "
@@ -191,8 +191,12 @@ def _problem(shared: Shared, prior: str | CSPrior, d: int | None) -> BlockProble
         gaps = [*_chosen(names, missing.any(axis=0)), *gaps]
     require_rows(int(complete.sum()), gaps)
     values = np.ascontiguousarray((values if complete.all() else values[complete]).T)
-    if wild := _chosen(names, np.maximum(values.max(axis=1), -values.min(axis=1)) > _LARGEST_VALUE):
-        raise ValueError(f"The outcome {wild[0]!r} has a value that is infinite or beyond 1e100.")
+    if too_large := _chosen(
+        names, np.maximum(values.max(axis=1), -values.min(axis=1)) > _LARGEST_VALUE
+    ):
+        raise ValueError(
+            f"The outcome {too_large[0]!r} has a value that is infinite or beyond 1e100."
+        )
 
     columns = shared.columns.take(complete)
     rows = rows_to_fit(formula, columns)

@@ -43,7 +43,7 @@ class Chains:
 
     @property
     def complaint(self) -> str | None:
-        """Why these chains should not be trusted, if they should not."""
+        """A warning's text if the chains have too few effective draws or disagree; else None."""
         effective, r_hat = self.effective, self.diagnostics["r_hat"]
         if effective.min() < ENOUGH_PER_CHAIN * self.count:
             cause = f"hold only about {effective.min():.0f} effective draws of {effective.idxmin()}"
@@ -62,9 +62,10 @@ def run_chains(
     tune: int | None,
     progressbar: bool,
 ) -> Chains:
-    """Where a group's mean says little of its level, sweeps are cheap but move little.
+    """Gibbs draws with their diagnostics, thinned if the chains mix slowly.
 
-    A run that shows this becomes the warm-up of a longer one, which is thinned to the same length.
+    They do where a group's mean says little of its level. Such a run becomes the warm-up of a
+    longer one, which is thinned to the same length.
     """
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     tune = whole_number("tune", TUNE if tune is None else tune, 0)

@@ -16,7 +16,10 @@ from pymc_cs.posterior.drawing import generator
 
 @dataclass(frozen=True, eq=False)
 class BlockProblem:
-    """``sizes`` are those of the observed groups; ``data`` may also hold a mean's prior."""
+    """The data, the prior and the names that define a posterior of several outcomes.
+
+    ``sizes`` are those of the observed groups; ``data`` may also hold a mean's prior.
+    """
 
     data: BlockData
     prior: BlockPrior

@@ -32,12 +32,12 @@ def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
     n_pairs = data.n_outcomes * (data.n_outcomes - 1) // 2
     what = f"The summary of {n_pairs:,} pairs of outcomes"
     require_memory(_NUMBERS_PER_PAIR * n_pairs, what, "Fit fewer outcomes together.")
-    each = [solution.outcome(index) for index in range(data.n_outcomes)]
+    outcomes = [solution.outcome(index) for index in range(data.n_outcomes)]
     if data.n_coefficients:
-        every = np.eye(data.n_coefficients)
-        tables = [np.column_stack(linear_marginals(one, every, levels)) for one in each]
+        identity = np.eye(data.n_coefficients)
+        tables = [np.column_stack(linear_marginals(y, identity, levels)) for y in outcomes]
         parts.append(np.concatenate(np.stack(tables, axis=1)))
-    parts += [np.column_stack(marginals.reliability_marginals(one, [1], levels)) for one in each]
+    parts += [np.column_stack(marginals.reliability_marginals(y, [1], levels)) for y in outcomes]
     if data.n_outcomes > 1:
         blocks = (solution.updated.within, solution.updated.between)
         parts += [np.column_stack(correlation_marginals(block, levels)) for block in blocks]
@@ -65,7 +65,7 @@ def _reported(problem: BlockProblem, draws: BlockDraws) -> dict[str, np.ndarray]
 
 
 def columns(problem: BlockProblem, draws: BlockDraws) -> np.ndarray:
-    """Draws × ``names``."""
+    """A matrix with a row for each draw, and a column for each of ``names``."""
     return np.hstack(
         [array.reshape(len(array), -1) for array in _reported(problem, draws).values()]
     )

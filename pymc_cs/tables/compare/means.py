@@ -111,11 +111,11 @@ def _under_compound_symmetry(measures: Measures) -> Callable[[float | None], Evi
 
 def _under_each_structure(measures: Measures) -> Callable[[float | None], Evidence]:
     measures.require_complete()
-    scatter, average = measures.about_average()
+    cross_products, average = measures.about_means()
 
     def evidence_at(weight: float | None) -> Evidence:
         if weight is None:
-            return Evidence(default_evidence_of_pairs(scatter, average).ravel())
-        return Evidence(evidence_of_pairs(scatter, average, weight).ravel())
+            return Evidence(default_evidence_of_pairs(cross_products, average).ravel())
+        return Evidence(evidence_of_pairs(cross_products, average, weight).ravel())
 
     return evidence_at

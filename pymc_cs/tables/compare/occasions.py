@@ -38,7 +38,10 @@ def _listed_order(ar1: Any, conditions: list) -> list[int]:
 
 
 def _evident_order(measures: Measures) -> np.ndarray:
-    """Labels are often sorted as text on their way here, so an order is not taken on trust."""
+    """The columns' order in time, or an error if their labels do not make it plain.
+
+    Labels are often sorted as text on their way here, so their order is not taken on trust.
+    """
     conditions, columns = measures.conditions.tolist(), measures.columns
     if len(conditions) == 2:
         return np.arange(2)
@@ -52,7 +55,7 @@ def _evident_order(measures: Measures) -> np.ndarray:
     if not _evenly_spaced(np.flatnonzero(columns.isin(conditions))):
         raise _unclear(conditions, "have an empty column between them")
     numbers = [re.findall(r"\d+(?:\.\d+)?", str(label)) for label in conditions]
-    if all(len(found) == 1 for found in numbers) and not _evenly_spaced(np.ravel(numbers)):
+    if all(len(in_label) == 1 for in_label in numbers) and not _evenly_spaced(np.ravel(numbers)):
         raise _unclear(conditions, "are not numbered in even steps")
     return np.arange(len(conditions))
 

@@ -178,7 +178,7 @@ def _require_like_units(split: Populations) -> None:
 
 
 def _warn_if_d_binds(split: Populations) -> None:
-    """Small groups can have a correlation more negative than the shared d allows."""
+    """Warn of a population whose small groups have an ICC below what the shared d allows."""
     lowest = -1 / (split.d - 1)
     for label, data in zip(split.labels, split.data, strict=True):
         size = int(data.sizes.max())

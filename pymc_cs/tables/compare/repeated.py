@@ -49,26 +49,26 @@ class Measures:
         subject, condition = np.argwhere(cells)[0]
         return f"subject '{self.subjects[subject]}' in condition '{self.conditions[condition]}'"
 
-    def about_average(self) -> tuple[Scatter, np.ndarray]:
-        """The scatter about each condition's average, and those averages less a constant."""
+    def about_means(self) -> tuple[Scatter, np.ndarray]:
+        """The cross products about the conditions' means, and those means less a constant."""
         if len(self.values) < 2:
             raise one_subject_error(self)
         shifted = self.values - self.values[0, 0]
         average = shifted.mean(axis=0)
-        return self.scatter(shifted - average, len(shifted) - 1), average
+        return self.cross_products(shifted - average, len(shifted) - 1), average
 
-    def scatter(self, residuals: np.ndarray, count: int) -> Scatter:
-        """The residuals' scatter, unless rounding is all there is between or within subjects."""
-        scatter = Scatter.of(residuals, count)
+    def cross_products(self, residuals: np.ndarray, count: int) -> Scatter:
+        """The residuals' cross products; an error if a stratum holds nothing but rounding."""
+        cross_products = Scatter.of(residuals, count)
         noise = ROUNDING * np.linalg.norm(self.values)
-        if np.sqrt(scatter.within) <= noise:
+        if np.sqrt(cross_products.within) <= noise:
             raise no_variation_error()
-        if np.sqrt(scatter.between) <= noise:
+        if np.sqrt(cross_products.between) <= noise:
             raise ValueError(
                 "Every subject has the same total, as with ranks or shares, so the covariance is "
                 "singular and has none of the structures."
             )
-        return scatter
+        return cross_products
 
 
 def one_subject_error(measures: Measures) -> ValueError:

@@ -33,7 +33,7 @@ class Populations:
 def read_populations(
     formula: Any, data: Any, groups: Any, populations: Any, d: int | None, most: int
 ) -> Populations:
-    """Any data in memory that ``fit`` takes, with a column or an array that labels its rows.
+    """Split any data in memory that ``fit`` takes, by a column or an array of labels.
 
     More than ``most`` populations are refused.
     """
@@ -85,11 +85,11 @@ def _labels_by_row(
 
 def _require_whole_groups(table: Table, labels: Labels) -> None:
     groups = table.rows.codes
-    home = np.zeros(table.rows.n_groups, dtype=np.intp)
-    home[groups] = labels.codes
-    if len(strays := np.flatnonzero(home[groups] != labels.codes)):
+    population_of = np.zeros(table.rows.n_groups, dtype=np.intp)
+    population_of[groups] = labels.codes
+    if len(strays := np.flatnonzero(population_of[groups] != labels.codes)):
         group = groups[strays[0]]
-        first, second = labels.levels[[labels.codes[strays[0]], home[group]]]
+        first, second = labels.levels[[labels.codes[strays[0]], population_of[group]]]
         raise ValueError(
             f"Group '{table.labels[group]}' is in the populations '{first}' and '{second}', but "
             "`populations` must keep each group whole. If IDs restart in each population, name "
@@ -98,7 +98,7 @@ def _require_whole_groups(table: Table, labels: Labels) -> None:
 
 
 def _population(table: Table, chosen: np.ndarray) -> Whitened:
-    """These rows, without the columns that add nothing here, such as a level that none has."""
+    """The chosen rows' statistics, less any column that is collinear in those rows."""
     present, codes = np.unique(table.rows.codes[chosen], return_inverse=True)
     size_limit(np.bincount(codes), table.labels[present], None)
     columns = [column[chosen] for column in table.rows.columns]

@@ -78,19 +78,19 @@ def compare_structures(
     measures.require_complete()
     n, d = measures.values.shape
     if mean is None:
-        scatter, average = measures.about_average()
+        cross_products, average = measures.about_means()
         residuals = measures.values - measures.values[0, 0] - average
     else:
         residuals = measures.values - _known_mean(mean, measures)
-        scatter = measures.scatter(residuals, n)
+        cross_products = measures.cross_products(residuals, n)
     series = in_order_of_time(residuals, measures, ar1)
     of_flat_mean = -d / 2 * np.log(n) if mean is None else 0
 
     def evidence_at(weight: float | None) -> Evidence:
-        prior = StructurePrior.of(scatter, weight)
-        logs = evidence_of_structures(scatter, prior)
+        prior = StructurePrior.of(cross_products, weight)
+        logs = evidence_of_structures(cross_products, prior)
         if series is not None:
-            logs = np.append(logs, evidence_of_autoregression(series, scatter.count, prior))
+            logs = np.append(logs, evidence_of_autoregression(series, cross_products.count, prior))
         return Evidence(logs + of_flat_mean)
 
     index = hypotheses(*STRUCTURES, *([] if series is None else ["AR(1)"]))

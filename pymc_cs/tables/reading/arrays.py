@@ -128,7 +128,7 @@ class ArrayReader(FrameReader):
 
     @classmethod
     def for_covariates(cls, matrix: Any) -> "ArrayReader":
-        """An intercept is added, unless a column is constant."""
+        """The reader for this matrix, which adds an intercept unless a column is constant."""
         labels, values = _matrix(matrix)
         if values.shape[1] > limits.MOST_COEFFICIENTS:
             raise limits.too_many_terms_error(values.shape[1])
@@ -174,7 +174,7 @@ class ArrayReader(FrameReader):
         return self.read(data, groups)
 
     def _in_fitted_order(self, matrix: Any) -> np.ndarray:
-        """By name where both sides have names, and otherwise by position."""
+        """New covariates, matched to the fitted ones by name if both have names, else by place."""
         if not has_columns(matrix):
             return _matrix(matrix)[1]
         frame, names = Frame(matrix, "new_data"), self.given_names or self.formula.covariate_columns

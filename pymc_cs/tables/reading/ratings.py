@@ -15,7 +15,7 @@ from pymc_cs.tables.reading.kinds import labels_of
 
 
 def read_ratings(data: Any, targets: Any, raters: Any, ratings: Any) -> pd.DataFrame:
-    """Each ``rating`` that exists, beside the numbers of its ``target`` and its ``rater``."""
+    """A frame with a row for each ``rating``, and the codes of its ``target`` and ``rater``."""
     require_in_memory(data)
     names = {"targets": targets, "raters": raters, "ratings": ratings}
     if all(name is None for name in names.values()):
@@ -40,13 +40,13 @@ def read_ratings(data: Any, targets: Any, raters: Any, ratings: Any) -> pd.DataF
 def _from_long(frame: Frame, targets: str, raters: str, ratings: str) -> pd.DataFrame:
     frame.want([targets, raters, ratings])
     labels = {name: labels_of(frame[name], name) for name in (targets, raters)}
-    for (name, own), role in zip(labels.items(), ("target", "rater"), strict=True):
-        advice.about_labels(name, own.levels, role)
+    for (name, column), role in zip(labels.items(), ("target", "rater"), strict=True):
+        advice.about_labels(name, column.levels, role)
     target, rater = labels.values()
     scores = as_numbers(frame[ratings], ratings)
     # A missing rating is expected. One whose label is missing is lost, and worth a warning.
     rated, labelled = ~np.isnan(scores), (target.codes >= 0) & (rater.codes >= 0)
-    gaps = [name for name, own in labels.items() if np.any(own.codes[rated] < 0)]
+    gaps = [name for name, column in labels.items() if np.any(column.codes[rated] < 0)]
     advice.about_dropping(int(np.sum(rated & ~labelled)), len(scores), gaps)
     table = pd.DataFrame({"target": target.codes, "rater": rater.codes, "rating": scores})
     table = table[rated & labelled]
