@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.memory import require_memory
+
 #: Floats cannot tell neighbouring integers apart from here on.
 LONG_INTEGER = 2**53
 _PANDAS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
@@ -22,6 +24,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         raise ValueError(
             f"The rows of `{name}` differ in length. Pad the shorter ones with NaN."
         ) from None
+    require_memory(array.size, f"A copy of `{name}`", "Pass fewer rows or columns.")
     if array.dtype.kind in "biuf":
         return array.astype(float)
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else array
@@ -87,7 +90,7 @@ def _from_arrow(values: Any) -> pd.Series:
 
 
 def _from_narwhals(values: Any) -> Any:
-    """Without PyArrow, which narwhals' own conversion needs."""
+    """Any library's column as a pandas one, without the PyArrow that narwhals would use."""
     import narwhals as nw
 
     column = nw.from_native(values, series_only=True, pass_through=True)
@@ -133,7 +136,7 @@ def encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def require_same_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
-    """Rows are matched by position, which pandas users may not expect of a reordered index."""
+    """Refuse an index that is the data's in another order, since rows match by position."""
     if not index.equals(expected) and index.sort_values().equals(expected.sort_values()):
         raise ValueError(
             f"`{argument}` has the same index as the data, in another order. Align the two, or "

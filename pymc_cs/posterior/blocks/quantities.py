@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact import cone
 from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws
 from pymc_cs.exact.summaries.correlations import correlation_marginals
@@ -14,6 +15,8 @@ from pymc_cs.structures.base import ENTRIES
 from pymc_cs.structures.compound_symmetry import reliability
 
 CORRELATIONS = ("within_correlation", "between_correlation")
+# Measured: a few arrays over the nodes of a correlation's integral.
+_NUMBERS_PER_PAIR = 4000
 
 
 def names(problem: BlockProblem) -> list[str]:
@@ -27,13 +30,16 @@ def names(problem: BlockProblem) -> list[str]:
 def exact_summary(solution: BlockClosedForm, levels: np.ndarray) -> np.ndarray:
     """For each of ``names``: the mean, the sd, the quantiles and P(> 0)."""
     data, parts = solution.data, []
-    each = [solution.outcome(index) for index in range(data.n_outcomes)]
+    n_pairs = data.n_outcomes * (data.n_outcomes - 1) // 2
+    what = f"The summary of {n_pairs:,} pairs of outcomes"
+    require_memory(_NUMBERS_PER_PAIR * n_pairs, what, "Fit fewer outcomes together.")
+    outcomes = [solution.outcome(index) for index in range(data.n_outcomes)]
     if data.n_coefficients:
-        every = np.eye(data.n_coefficients)
-        tables = [np.column_stack(linear_marginals(one, every, levels)) for one in each]
+        identity = np.eye(data.n_coefficients)
+        tables = [np.column_stack(linear_marginals(y, identity, levels)) for y in outcomes]
         parts.append(np.concatenate(np.stack(tables, axis=1)))
     icc = reliability("icc", 1, solution.d)
-    parts += [np.column_stack(one.marginals([icc], levels)) for one in each]
+    parts += [np.column_stack(outcome.marginals([icc], levels)) for outcome in outcomes]
     if data.n_outcomes > 1:
         blocks = (solution.updated.within, solution.updated.between)
         parts += [np.column_stack(correlation_marginals(block, levels)) for block in blocks]
@@ -61,7 +67,7 @@ def _reported(problem: BlockProblem, draws: BlockDraws) -> dict[str, np.ndarray]
 
 
 def columns(problem: BlockProblem, draws: BlockDraws) -> np.ndarray:
-    """Draws × ``names``."""
+    """A matrix with a row for each draw, and a column for each of ``names``."""
     return np.hstack(
         [array.reshape(len(array), -1) for array in _reported(problem, draws).values()]
     )

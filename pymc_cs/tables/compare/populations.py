@@ -24,6 +24,7 @@ from pymc_cs.tables.compare.splitting import Populations, read_populations
 from pymc_cs.tables.warn import warn
 
 _SURELY = 0.99
+_MOST_POPULATIONS = 10_000
 
 
 def compare_populations(
@@ -98,7 +99,7 @@ def compare_populations(
     if order is None and quantity != "icc":
         raise ValueError(f"`quantity`={quantity!r} says what `order` is about, so pass that too.")
     with_equal = _weighs_equal_iccs(equal_iccs, quantity, weight, prior_odds)
-    split = read_populations(formula, data, groups, populations, d)
+    split = read_populations(formula, data, groups, populations, d, _MOST_POPULATIONS)
     positions = None if order is None else _positions(order, split.labels)
     if quantity == "co-precision":
         _require_like_units(split)
@@ -177,7 +178,7 @@ def _require_like_units(split: Populations) -> None:
 
 
 def _warn_if_d_binds(split: Populations) -> None:
-    """Small groups can have a correlation more negative than the shared d allows."""
+    """Warn of a population whose small groups have an ICC below what the shared d allows."""
     lowest = -1 / (split.d - 1)
     for label, data in zip(split.labels, split.data, strict=True):
         size = int(data.sizes.max())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.exact.data.whitening import ROUNDING
 from pymc_cs.exact.evidence.structures import Scatter
 from pymc_cs.tables.reading import advice, limits
@@ -48,26 +49,26 @@ class Measures:
         subject, condition = np.argwhere(cells)[0]
         return f"subject '{self.subjects[subject]}' in condition '{self.conditions[condition]}'"
 
-    def about_average(self) -> tuple[Scatter, np.ndarray]:
-        """The scatter about each condition's average, and those averages less a constant."""
+    def about_means(self) -> tuple[Scatter, np.ndarray]:
+        """The cross products about the conditions' means, and those means less a constant."""
         if len(self.values) < 2:
             raise one_subject_error(self)
         shifted = self.values - self.values[0, 0]
         average = shifted.mean(axis=0)
-        return self.scatter(shifted - average, len(shifted) - 1), average
+        return self.cross_products(shifted - average, len(shifted) - 1), average
 
-    def scatter(self, residuals: np.ndarray, count: int) -> Scatter:
-        """The residuals' scatter, unless rounding is all there is between or within subjects."""
-        scatter = Scatter.of(residuals, count)
+    def cross_products(self, residuals: np.ndarray, count: int) -> Scatter:
+        """The residuals' cross products; an error if a stratum holds nothing but rounding."""
+        cross_products = Scatter.of(residuals, count)
         noise = ROUNDING * np.linalg.norm(self.values)
-        if np.sqrt(scatter.within) <= noise:
+        if np.sqrt(cross_products.within) <= noise:
             raise no_variation_error()
-        if np.sqrt(scatter.between) <= noise:
+        if np.sqrt(cross_products.between) <= noise:
             raise ValueError(
                 "Every subject has the same total, as with ranks or shares, so the covariance is "
                 "singular and has none of the structures."
             )
-        return scatter
+        return cross_products
 
 
 def one_subject_error(measures: Measures) -> ValueError:
@@ -101,9 +102,15 @@ def read_measures(formula: Any, data: Any, groups: Any) -> Measures:
     return measures
 
 
+def _require_room(shape: tuple[int, ...], likely_mistake: str) -> None:
+    limits.require_few_conditions(shape, likely_mistake)
+    n, d = shape
+    require_memory(6 * n * d + 40 * d**2, f"{n:,} subjects × {d:,} conditions", likely_mistake)
+
+
 def _read_wide(wide: Any) -> Measures:
     values = as_wide(wide, "the data")
-    limits.require_few_conditions(values.shape, "Are they transposed? Each row is a subject.")
+    _require_room(values.shape, "Are they transposed? Each row is a subject.")
     if not has_columns(wide) and (not hasattr(wide, "shape") or len(wide.shape) == 1):
         lengths = sorted({len(row) for row in wide})
         if len(lengths) > 1:
@@ -162,7 +169,7 @@ def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
     advice.about_labels(name, conditions.levels, "condition")
     advice.about_groups(used)
     shape = len(subjects.levels), len(conditions.levels)
-    limits.require_few_conditions(shape, f"Is {name!r} an ID, or a measurement?")
+    _require_room(shape, f"Is {name!r} an ID, or a measurement?")
 
     values = np.full(shape, np.nan)
     values[subjects.codes, conditions.codes] = response

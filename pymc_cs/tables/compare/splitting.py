@@ -31,9 +31,12 @@ class Populations:
 
 
 def read_populations(
-    formula: Any, data: Any, groups: Any, populations: Any, d: int | None
+    formula: Any, data: Any, groups: Any, populations: Any, d: int | None, most: int
 ) -> Populations:
-    """Any data in memory that ``fit`` takes, with a column or an array that labels its rows."""
+    """Split any data in memory that ``fit`` takes, by a column or an array of labels.
+
+    More than ``most`` populations are refused.
+    """
     require_in_memory(formula, data)
     if isinstance(formula, str):
         data = Frame(data)
@@ -52,6 +55,11 @@ def read_populations(
     labels = labels.take(columns.complete())
     if len(labels.levels) < 2:
         raise ValueError(f"`populations` has only one label, '{labels.levels[0]}', to compare.")
+    if len(labels.levels) > most:
+        raise ValueError(
+            f"`populations` has {len(labels.levels):,} labels, and the limit is {most:,}. Does it "
+            "name the groups, and not the populations that they belong to?"
+        )
     _require_whole_groups(table, labels)
 
     parts = []
@@ -78,11 +86,11 @@ def _labels_by_row(
 
 def _require_whole_groups(table: Table, labels: Labels) -> None:
     groups = table.rows.finest_codes
-    home = np.zeros(len(table.labels[0]), dtype=np.intp)
-    home[groups] = labels.codes
-    if len(strays := np.flatnonzero(home[groups] != labels.codes)):
+    population_of = np.zeros(len(table.labels[0]), dtype=np.intp)
+    population_of[groups] = labels.codes
+    if len(strays := np.flatnonzero(population_of[groups] != labels.codes)):
         group = groups[strays[0]]
-        first, second = labels.levels[[labels.codes[strays[0]], home[group]]]
+        first, second = labels.levels[[labels.codes[strays[0]], population_of[group]]]
         raise ValueError(
             f"Group '{table.labels[0][group]}' is in the populations '{first}' and '{second}', but "
             "`populations` must keep each group whole. If IDs restart in each population, name "
@@ -91,7 +99,7 @@ def _require_whole_groups(table: Table, labels: Labels) -> None:
 
 
 def _population(table: Table, chosen: np.ndarray) -> Whitened:
-    """These rows, without the columns that add nothing here, such as a level that none has."""
+    """The chosen rows' statistics, less any column that is collinear in those rows."""
     present, codes = np.unique(table.rows.finest_codes[chosen], return_inverse=True)
     size_limit(np.bincount(codes), table.labels[0][present], None)
     columns = [column[chosen] for column in table.rows.columns]
