@@ -59,6 +59,16 @@ class Block:
             return min(self.rows.size, self.matrix.numbers.size * n_columns)
         return n_columns if self.has_one_unit else self.rows.size
 
+    def smallest_sd(self, values: np.ndarray) -> np.ndarray:
+        """The least sd of any row's error, given the rows before it, at each point."""
+        if self.groups is not None:
+            return np.sqrt(self.groups[0].at(values))
+        if self.sds is not None:
+            sds = self.sds.take([self.sds.numbers.argmin()]) if self.has_one_unit else self.sds
+            return np.abs(sds.at(values)).min(axis=1)
+        assert self.matrix is not None
+        return np.diagonal(matrices.cholesky(self.matrix.at(values)), 0, 1, 2).min(axis=1)
+
     def errors(self, columns: np.ndarray, ones: np.ndarray) -> Errors:
         if self.groups is not None:
             unit, weights = self.groups[0], np.ones(len(columns))

@@ -45,6 +45,7 @@ class Layout:
             self.coefficients, np.concatenate([[], *(item.slots.ravel() for item in normal)])
         )
         self.is_fixed = k == 0
+        self.offset = min(item.offset for item in observed)
         self._require_small(k, sum(item.residuals.size for item in observed))
 
     def _require_small(self, k: int, n_rows: int) -> None:
@@ -143,6 +144,30 @@ class Conditional:
         diagonal = np.abs(np.diagonal(triangle, 0, 1, 2))
         result = self._constant - (log_determinant + diagonal[:, -1] ** 2) / 2
         return result - np.log(diagonal[:, :-1]).sum(axis=1)
+
+    def lost_to_rounding(self, values: np.ndarray) -> np.ndarray:
+        """Whether the errors are so small, at each point, that rounding may pass for residuals."""
+        p, (log_determinant, cholesky) = self._p, self._solved(values)
+        lost, eps = np.isnan(log_determinant), np.finfo(float).eps
+        best = np.ones((len(values), p + 1))
+        for at in reversed(range(p)):
+            later = np.sum(cholesky[:, at, at + 1 :] * best[:, at + 1 :], axis=1)
+            best[:, at] = -later / cholesky[:, at, at]
+        for block, reduced in zip(self._layout.blocks, self._blocks, strict=True):
+            # A residual is a difference of terms, and has the rounding of the largest.
+            terms = np.abs(values[:, reduced.scalars]) * (
+                np.abs(best) @ np.abs(reduced.assignment.T)
+            )
+            n, norms = block.rows.size, np.linalg.norm(reduced.triangle, axis=0)
+            floor = eps * (100 + n / 20) * (terms @ norms) / np.sqrt(n)
+            floor += 10 * eps * self._layout.offset + 1e-100
+            # Effects are integrated out of cross products, which keep only half the digits.
+            residuals = reduced.design(values) @ best[..., None]
+            squares = np.sum((reduced.errors.whitened(values)[1] * residuals.mT) ** 2, axis=(1, 2))
+            lost = (
+                lost | ~(block.smallest_sd(values) > floor) | ~(eps * len(norms) * squares < 1e-3)
+            )
+        return lost
 
     def draw(self, values: np.ndarray, out: np.ndarray, rng: np.random.Generator) -> None:
         """Put draws in ``out`` (points × slots), whose unseen slots hold standard normals."""

@@ -43,12 +43,14 @@ class Observed:
 
     ``scales`` has for each row its sd; or for a ``CSNormal`` its within variance and covariance; or
     for an ``MvNormal``, which has its groups' rows together, its row of the covariance matrix.
+    ``offset`` is the least absolute value observed, whose rounding stays in every residual.
     """
 
     variable: Variable
     residuals: Form
     scales: Multiples
     groups: np.ndarray
+    offset: float
 
 
 class Equations:
@@ -204,4 +206,5 @@ class Equations:
         if not (np.isfinite(residuals.matrix.data).all() and np.isfinite(scales.numbers).all()):
             raise NotUnderstood(f"{name} has a value, a mean or a covariate that is not finite.")
         scales = scales.broadcast((*shape, scales.numbers.shape[-1])).take(present)
-        return Observed(variable, residuals, scales, groups[present])
+        offset = np.abs(values[present]).min(initial=np.inf)
+        return Observed(variable, residuals, scales, groups[present], offset)

@@ -82,6 +82,17 @@ class Part:
             result[block] = np.where(valid & ~np.isnan(prior), prior, -np.inf)
         return result
 
+    def lost_to_rounding(self, points: np.ndarray) -> np.ndarray:
+        """Whether rounding may decide the likelihood, at each point that has a prior density."""
+        lost = np.zeros(len(points), dtype=bool)
+        for block in blocks(len(points), self.width, _NUMBERS_AT_ONCE):
+            entries, densities = self.prior(points[block])
+            values = self._scalars.at(entries)
+            valid = (densities > -np.inf).all(axis=1) & (self._positive.at(values) > 0).all(axis=1)
+            if self.conditional and valid.any():
+                lost[block][valid] = self.conditional.lost_to_rounding(values[valid])
+        return lost
+
 
 def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
     """All that depends on no parameter makes one part."""
