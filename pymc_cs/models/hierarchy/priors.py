@@ -6,30 +6,20 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.continuous import InterpolatedRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Sum
 
+from pymc_cs.models.hierarchy.point_masses import components, require_no_point_mass
 from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.hierarchy.transforms import measured_support, start_of, transform_of
 from pymc_cs.models.reading.batches import Batched
-from pymc_cs.models.reading.evaluate import evaluate, inlined
+from pymc_cs.models.reading.evaluate import inlined
 from pymc_cs.models.reading.rewriting import without_draws
-from pymc_cs.models.reading.variables import (
-    NotUnderstood,
-    blaming,
-    family,
-    op_type,
-    quoted,
-)
-
-# Their densities are normalised, and none can hide a spike.
-_PLAIN_MODULES = (
-    "pymc.distributions.continuous",
-    "pymc.distributions.multivariate",
-    "pymc_cs.",
-    "pytensor.",
-)
-_IMPROPER = {"CSImproperRV", "FlatRV", "HalfFlatRV"}
-_WITHOUT_COORDINATES = {"CensoredRV", "VonMisesRV"}
+from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted
 
 
 @dataclass(frozen=True)
@@ -40,18 +30,19 @@ class Item:
     ----------
     entries, coordinates
         Positions among all the values of θ, and among all its coordinates.
-    plain
-        Whether the prior is a standard one, as opposed to a mixture or a user's own.
-    proper
-        Whether it is known to integrate to one.
+    free_form
+        Whether the prior can have any shape, as a mixture or a user's own can.
+    has_unit_mass
+        Whether it is built from other distributions and keeps its whole support. Mass that its
+        density lacks is then somewhere else, and not a missing constant.
     """
 
     variable: Variable
     entries: np.ndarray
     coordinates: np.ndarray
     hyperpriors: list[Variable]
-    plain: bool
-    proper: bool
+    free_form: bool
+    has_unit_mass: bool
 
 
 class Priors:
@@ -61,41 +52,44 @@ class Priors:
         model, self.items = roles.model, []
         leaves = {item: model.rvs_to_values[item] for item in roles.observed}
         self._starts: dict[Variable, np.ndarray] = {}
-        outputs, natural = [], []
+        outputs, keeps_support, free_form = [], {}, {}
         for variable in roles.theta:
             with blaming(f"The prior of {variable.name!r}"):
-                transform, is_natural = _transform(roles, variable)
-                start = _start(roles, variable, transform)
+                value, log_density = _log_density(roles, variable)
+                transform, keeps_support[variable] = transform_of(roles, variable)
+                free_form[variable] = _is_free_form(roles, variable)
+                if transform is None and free_form[variable] and not roles.hyperpriors(variable):
+                    closed = inlined([log_density], leaves)[0]
+                    transform = measured_support(value, closed, roles.known[variable])
+                start = start_of(roles, variable, transform)
                 coordinates = pt.tensor(dtype=variable.dtype, shape=start.shape)
-                graphs = inlined(
-                    without_draws(model, _graphs(variable, coordinates, transform)), leaves
-                )
+                graphs = without_draws(model, _value_and_jacobian(variable, coordinates, transform))
+                leaves[variable], jacobian = inlined(graphs, leaves)
+                (log_density,) = inlined([log_density], leaves | {value: leaves[variable]})
             self._starts[coordinates] = start
-            leaves[variable] = graphs[0]
-            outputs += graphs
-            natural.append(is_natural)
+            outputs += [leaves[variable], log_density, jacobian]
         self.start = np.concatenate([np.zeros(0), *map(np.ravel, self._starts.values())])
         with blaming(f"The priors of {quoted(roles.theta)}"):
             self._function = Batched(list(self._starts), outputs)
-            found = self._outputs(self.start[None])
+            at_start = self._outputs(self.start[None])
 
         self._counts, n_entries, n_coordinates = [], 0, 0
         for index, (variable, start) in enumerate(
             zip(roles.theta, self._starts.values(), strict=True)
         ):
-            value, density, jacobian = found[3 * index : 3 * index + 3]
+            value, density, jacobian = at_start[3 * index : 3 * index + 3]
             if not (np.isfinite(density).all() and np.isfinite(jacobian).all()):
                 raise NotUnderstood(f"The parameters of {variable.name!r} are invalid.")
             self._counts.append(count := min(density.size, jacobian.size))
             entries = n_entries + np.arange(value.size).reshape(count, -1)
             coordinates = n_coordinates + np.arange(start.size).reshape(count, -1)
             n_entries, n_coordinates = n_entries + value.size, n_coordinates + start.size
-            above = roles.hyperpriors(variable)
-            plain = _is_plain(variable.owner.op)
-            proper = plain and natural[index] and op_type(variable).__name__ not in _IMPROPER
+            hyperpriors = roles.hyperpriors(variable)
+            is_derived = isinstance(variable.owner.op, SymbolicRandomVariable)
+            has_unit_mass = free_form[variable] and is_derived and keeps_support[variable]
             self.items += [
-                Item(variable, *own, above, plain, proper)
-                for own in zip(entries, coordinates, strict=True)
+                Item(variable, *positions, hyperpriors, free_form[variable], has_unit_mass)
+                for positions in zip(entries, coordinates, strict=True)
             ]
 
     def _outputs(self, points: np.ndarray) -> list[np.ndarray]:
@@ -105,10 +99,10 @@ class Priors:
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries of θ, and the log density of each item, at points × coordinates."""
-        found, n = self._outputs(points), len(points)
+        outputs, n = self._outputs(points), len(points)
         entries, densities = [np.zeros((n, 0))], [np.zeros((n, 0))]
         for index, count in enumerate(self._counts):
-            value, *terms = found[3 * index : 3 * index + 3]
+            value, *terms = outputs[3 * index : 3 * index + 3]
             density, jacobian = (term.reshape(n, count, -1).sum(axis=-1) for term in terms)
             entries.append(value.reshape(n, -1))
             densities.append(density + jacobian)
@@ -117,45 +111,40 @@ class Priors:
         return np.hstack(entries), np.where(joined < np.inf, joined, -np.inf)
 
 
-def _is_plain(op: Any) -> bool:
-    kind = type(getattr(op, "base_rv_op", op))  # that of a truncated variable
-    return kind.__module__.startswith(_PLAIN_MODULES) and kind.__name__ != "InterpolatedRV"
+def _is_free_form(roles: Roles, variable: Variable) -> bool:
+    """Whether the user chose the density's shape, and not only the parameters of a family."""
+    op = getattr(variable.owner.op, "base_rv_op", variable.owner.op)  # that of a truncated variable
+    is_foreign = type(op).__module__.partition(".")[0] not in ("pymc", "pymc_cs", "pytensor")
+    is_custom = isinstance(op, CustomDistRV | CustomSymbolicDistRV | InterpolatedRV)
+    return is_foreign or is_custom or bool(components(roles, variable))
 
 
-def _transform(roles: Roles, variable: Variable) -> tuple[Any, bool]:
-    """The transform to use, and whether it is known to leave the prior's support whole."""
-    own, default = (
-        roles.model.rvs_to_transforms[variable],
-        _default_transform(variable.owner.op, variable),
-    )
-    if op_type(variable).__name__ in _WITHOUT_COORDINATES or "Circular" in type(own).__name__:
-        raise NotUnderstood(
-            f"{variable.name!r} ({family(variable)}) is circular or censored; an exact posterior "
-            "needs a density on a line."
-        )
-    # With no transform the posterior is the same, but has an edge.
-    if own is None or own is default:
-        return default, True
-    if type(own) is not type(default):
-        return own, False
-    probe = pt.as_tensor(_start(roles, variable, default) + 1.5)
-    graphs = [item.backward(probe, *variable.owner.inputs) for item in (own, default)]
-    images = [evaluate(item, dict(roles.known)) for item in without_draws(roles.model, graphs)]
-    return own, bool(np.array_equal(*images))
+def _log_density(roles: Roles, variable: Variable) -> tuple[Variable, Variable]:
+    """A symbolic value, and the graph of the prior's log density there."""
+    value = pt.tensor(dtype=variable.dtype, shape=roles.known[variable].shape)
+    (log_density,) = without_draws(roles.model, [pm.logp(variable, value)])
+    require_no_point_mass(roles, variable, value, log_density)
+    return value, _without_underflow(log_density)
 
 
-def _start(roles: Roles, variable: Variable, transform: Any) -> np.ndarray:
+def _value_and_jacobian(
+    variable: Variable, coordinates: Variable, transform: Any
+) -> list[Variable]:
+    """The variable's value and the log of its Jacobian, as graphs of its coordinates."""
     if transform is None:
-        return roles.known[variable]
-    (graph,) = without_draws(roles.model, [transform.forward(variable, *variable.owner.inputs)])
-    start = evaluate(graph, dict(roles.known))
-    return np.where(np.isfinite(start), start, 0.0)
+        return [coordinates, pt.as_tensor(np.zeros(coordinates.type.shape))]
+    inputs = variable.owner.inputs
+    return [transform.backward(coordinates, *inputs), transform.log_jac_det(coordinates, *inputs)]
 
 
-def _graphs(variable: Variable, coordinates: Variable, transform: Any) -> list[Variable]:
-    """The variable's value, log density and log Jacobian, in its coordinates."""
-    value, jacobian = coordinates, pt.as_tensor(np.zeros(coordinates.type.shape))
-    if transform is not None:
-        value = transform.backward(coordinates, *variable.owner.inputs)
-        jacobian = transform.log_jac_det(coordinates, *variable.owner.inputs)
-    return [value, pm.logp(variable, value), jacobian]
+def _without_underflow(log_density: Variable) -> Variable:
+    """The graph with the largest term taken out of each log of a sum of exponentials."""
+    stable = {}
+    for item in ancestors([log_density]):
+        if item.owner and item.owner.op == pt.log and (total := item.owner.inputs[0].owner):
+            terms = total.inputs[0].owner
+            if isinstance(total.op, Sum) and terms and terms.op == pt.exp:
+                logs, axis = terms.inputs[0], total.op.axis
+                largest = pt.maximum(logs.max(axis, keepdims=True), -1e300)
+                stable[item] = pt.log(pt.exp(logs - largest).sum(axis)) + largest.sum(axis)
+    return inlined([log_density], stable)[0] if stable else log_density
