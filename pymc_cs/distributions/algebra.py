@@ -19,8 +19,9 @@ from pymc_cs.distributions.parameters import (
     as_float_tensor,
     as_pair,
     as_size,
-    current_length,
+    current_value,
     has_tensor,
+    shown,
 )
 from pymc_cs.exact import cone
 
@@ -29,33 +30,36 @@ class InversePair(OpFromGraph):
     """(pair, d) → the inverse's pair. An op of its own, so that a model's reader can spot it."""
 
 
-def size_of(pair: Variable) -> TensorVariable | None:
-    """The d of the priors that ``pair`` is computed from, if there are any and they agree."""
+def size_of(cov: Variable, depth: int = 1) -> TensorVariable | None:
+    """The d of the priors of ``depth`` levels that ``cov`` is computed from, if they agree."""
 
     def stops(variable: Variable) -> bool:
         return variable.owner is None or isinstance(variable.owner.op, MeasurableOp | InversePair)
 
     sizes = []
-    for variable in walk([pair], lambda item: [] if stops(item) else item.owner.inputs):
+    for variable in walk([cov], lambda item: [] if stops(item) else item.owner.inputs):
         op = variable.owner and variable.owner.op
         if isinstance(op, ConeRV):
             sizes.append(op.dist_params(variable.owner)[0])
         elif isinstance(op, InversePair):
             sizes.append(variable.owner.inputs[1])
-    return sizes[0] if len({current_length(size) or id(size) for size in sizes}) == 1 else None
+    sizes = [size for size in sizes if size.type.shape == (() if depth == 1 else (depth,))]
+    values = {id(size) if (now := current_value(size)) is None else shown(now) for size in sizes}
+    return sizes[0] if len(values) == 1 else None
 
 
-def resolve_size(pair: TensorVariable, d: Any) -> TensorVariable | None:
-    """``d`` as a tensor, or failing that the size of the pair's prior."""
+def resolve_size(cov: TensorVariable, d: Any, depth: int = 1) -> TensorVariable | None:
+    """``d`` as a tensor, or failing that the d of the prior. For several levels it is a vector."""
     if d is None:
-        return size_of(pair)
-    d = as_size("d", d)
-    if pair.owner and isinstance(pair.owner.op, ConeRV):
-        asked, limit = current_length(d), current_length(size_of(pair))
-        if asked and limit and asked > limit:
+        return size_of(cov, depth)
+    d = as_size("d", d) if depth == 1 else d
+    is_prior = depth > 1 or (cov.owner and isinstance(cov.owner.op, ConeRV))
+    if is_prior and (size := size_of(cov, depth)) is not None:
+        asked, limit = current_value(d), current_value(size)
+        if asked is not None and limit is not None and np.any(asked > limit):
             raise ValueError(
-                f"d={asked} is larger than the d={limit} of the prior {pair.name or ''!r}, whose "
-                f"values need not be positive definite at that size. Give the prior d={asked}."
+                f"d={shown(asked)} is larger than the d={shown(limit)} of the prior, whose values "
+                f"need not be positive definite at that size. Give the prior d={shown(asked)}."
             )
     return d
 

@@ -10,22 +10,18 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.grouped import GroupedRV, InvalidGroups, LongRV
-from pymc_cs.distributions.long_normal import LongNormal, RowPairsRV, group_sums, logp_by_row_pairs
+from pymc_cs.distributions.grouped import GroupedRV, LongRV
+from pymc_cs.distributions.layouts import InvalidGroups, LongLayout
+from pymc_cs.distributions.long_normal import RowPairsRV
 from pymc_cs.exact.normal import absent_members
 
 
 class FurtherMembersRV(RowPairsRV):
-    """Its pairs need be positive definite only at their own groups' sizes."""
+    """Conditional rows, whose pairs need be positive definite only at their groups' sizes."""
 
-
-class FurtherMembers(LongNormal):
-    rv_type = FurtherMembersRV
-    rv_op = FurtherMembersRV.rv_op
-
-    def logp(value: Any, mu: Any, cov: Any, d: Any, codes: Any) -> TensorVariable:
-        total = logp_by_row_pairs(value, mu, cov, d, codes).sum(axis=-1)
-        return pt.switch(pt.isinf(value).any(axis=-1), -np.inf, total)
+    @staticmethod
+    def checked(logp: TensorVariable, cov: Any, d: Any) -> TensorVariable:
+        return logp
 
 
 def given_members(
@@ -45,33 +41,30 @@ def given_members(
             "`given` must be an observed CSNormal of the enclosing model: long data, or one table "
             f"of groups × members. Got {given!r}."
         )
-    fitted_mu, _, _, last = op.dist_params(given.owner)
-    residuals = model.rvs_to_values[given] - fitted_mu
-    present = ~pt.isnan(model.rvs_to_values[given])
-    parts = [present.astype("floatX"), pt.switch(present, residuals, 0)]
+    fitted_mu, _, _, groups = op.dist_params(given.owner)
+    sizes, means, _ = op.layout(groups).centred(model.rvs_to_values[given], fitted_mu)
     if isinstance(op, LongRV):
-        parts, known = [group_sums(part, last) for part in parts], op.labels
+        known = op.labels
     else:
         dims = model.named_vars_to_dims.get(given.name) or (None,)
-        parts, names = [part.sum(axis=-1) for part in parts], model.coords.get(dims[0])
+        names = model.coords.get(dims[0])
         known = None if names is None else pd.Index(names)
 
     # One more group, with no member, stands for all that are new.
-    n_fitted = parts[0].shape[0]
+    n_fitted = sizes.shape[0]
     fitted = _fitted_codes(given.name, codes, labels, known)
     fitted = pt.switch((fitted >= 0) & (fitted < n_fitted), fitted, n_fitted)
-    sizes, sums = (pt.concatenate([part, pt.zeros(1)])[fitted] for part in parts)
+    sizes, means = (pt.concatenate([part.ravel(), pt.zeros(1)])[fitted] for part in (sizes, means))
     within, covariance = cov[..., 0] - cov[..., 1], cov[..., 1]
     # The eigenvalues at size one serve for groups of any size.
     shrinkage, shared = absent_members(sizes, cov[..., 0], within, 1)
-    totals = sizes + group_sums(pt.ones_like(sizes), codes)[codes]
+    totals = sizes + LongLayout(codes).sizes()[codes]
     shared = CheckAndRaise(
         InvalidGroups,
         "With the members of `given`, a group is larger than d, and this draw's correlation is "
         "too negative for that. Fit with a d that counts the members that you will predict.",
     )(shared, ~pt.any(within + totals * covariance <= 0))
-    mean = mu + shrinkage * sums / pt.maximum(sizes, 1)
-    return mean, pt.stack([within + shared, shared], axis=-1)
+    return mu + shrinkage * means, pt.stack([within + shared, shared], axis=-1)
 
 
 def _fitted_codes(

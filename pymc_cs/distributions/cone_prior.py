@@ -16,7 +16,7 @@ from pymc_cs.exact.prior import scale_multipliers
 
 
 class ConeRV(DrawnRV):
-    """A random (diagonal, off-diagonal) pair. Its first parameter is d."""
+    """A random covariance or precision, as its distinct entries. Its first parameter is d."""
 
 
 def to_eigenvalues(pair: TensorVariable, d: Any) -> TensorVariable:

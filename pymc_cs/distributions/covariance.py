@@ -8,13 +8,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions import cone_prior
 from pymc_cs.distributions.parameters import as_pair, as_size
-from pymc_cs.distributions.symbolic import print_name
 
 
 class CSCovarianceRV(cone_prior.ConeRV):
     name = "CSCovariance"
     extended_signature = "[rng],[size],(),(2),(2)->[rng],(2)"
-    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

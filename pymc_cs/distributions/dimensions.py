@@ -1,4 +1,4 @@
-"""Catching a dimension of length two that labels a pair's entries by accident."""
+"""Catching a dimension of the data that labels a covariance's entries by accident."""
 
 from typing import Any
 
@@ -10,8 +10,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_cs.distributions.cone_prior import ConeRV
 
 
-def require_own_pair_dimension(name: str, mu: Any, dims: Any) -> None:
-    """Refuse a pair whose last dimension also runs over the data ``name``, or over their mean.
+def require_separate_entry_dimension(name: str, mu: Any, dims: Any) -> None:
+    """Refuse a prior whose dimension of entries also runs over the data ``name``, or their mean.
 
     With two arms, ``dims="arm"`` looks like a pair for each, but it is the axis of one pair.
     """
@@ -19,18 +19,18 @@ def require_own_pair_dimension(name: str, mu: Any, dims: Any) -> None:
     if model is None:
         return
     named = model.named_vars_to_dims
-    pairs = [item for item in model.free_RVs if isinstance(item.owner.op, ConeRV)]
+    priors = [item for item in model.free_RVs if isinstance(item.owner.op, ConeRV)]
     users = dict.fromkeys(convert_dims(dims) or (), name)
-    # A hyperprior of the pair may share its dimension, and a CSMean leads to both.
+    # A hyperprior may share the prior's dimension, and a CSMean leads to both.
     for item in ancestors([mu], blockers=model.free_RVs) if isinstance(mu, Variable) else ():
-        if item in model.free_RVs and item not in pairs:
+        if item in model.free_RVs and item not in priors:
             users |= dict.fromkeys(named.get(item.name, ()), item.name)
-    for pair in pairs:
-        *_, dim = named.get(pair.name) or (None,)
-        if dim is not None and dim in users:
+    for prior in priors:
+        labels, ndim = named.get(prior.name) or (), prior.owner.op.ndim_supp
+        if len(labels) >= ndim and (dim := labels[-ndim]) is not None and dim in users:
+            suggested = (dim, "entry", *labels[len(labels) - ndim + 1 :])
             raise ValueError(
-                f"The dimension {dim!r} of {users[dim]!r} is also the last of {pair.name!r}, where "
-                "it labels the (diagonal, off-diagonal) of a single pair. For a pair in each "
-                f"{dim}, use dims=({dim!r}, 'entry'), with coords entry=['diagonal', "
-                "'off_diagonal']."
+                f"The dimension {dim!r} of {users[dim]!r} is also one of {prior.name!r}, where it "
+                "labels the diagonal and off-diagonal entries of a single covariance. For a "
+                f"covariance in each {dim}, use dims={suggested}, with coords for 'entry'."
             )

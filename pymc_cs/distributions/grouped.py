@@ -1,43 +1,120 @@
-"""What a distribution declares, to have its log-likelihood reported group by group."""
+"""The op under the plain, nested and block normals, for wide data and for long."""
 
 import traceback
 import warnings
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_cs.distributions.layouts import GroupLayout, InvalidGroups, LongLayout, WideLayout
 from pymc_cs.distributions.symbolic import DrawnRV
 
-
-class InvalidGroups(ValueError, AssertionError):
-    """The data's groups do not fit the model. PyTensor's own checks raise the second type."""
+__all__ = ["GroupedRV", "InvalidGroups", "LongRV", "distribution_of"]
 
 
 class GroupedRV(DrawnRV):
-    """A variable of independent groups, in which NaN marks what is absent.
+    """A normal variable of independent groups, in which NaN marks an absent member.
 
-    Its groups are its batch axes. A group with nothing present is left out of a log-likelihood.
+    Its parameters are ``mu``, ``cov``, ``d`` and the widths of a group, and its groups are its
+    batch axes. A covariance structure gives ``log_densities`` and ``correlate``, for any layout.
     """
+
+    #: Whether a last axis holds several outcomes of each member.
+    has_outcomes = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        distribution_of(cls)
+
+    @staticmethod
+    def log_densities(layout: GroupLayout, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:
+        """The log density of each outermost group, with the layout's axes last."""
+        raise NotImplementedError
+
+    @staticmethod
+    def correlate(layout: GroupLayout, noise: Any, cov: Any, d: Any) -> TensorVariable:
+        """Errors with this covariance, from white noise."""
+        raise NotImplementedError
+
+    @staticmethod
+    def checked(logp: TensorVariable, cov: Any, d: Any) -> TensorVariable:
+        """``logp``, behind any check of the covariance that ``log_densities`` does not make."""
+        return logp
+
+    @classmethod
+    def layout(cls, groups: TensorVariable) -> GroupLayout:
+        return WideLayout(groups, cls.has_outcomes)
+
+    @classmethod
+    def logp(cls, value: Any, mu: Any, cov: Any, d: Any, groups: Any) -> TensorVariable:
+        layout = cls.layout(groups)
+        axes = tuple(range(-len(layout.axes), 0))
+        total = cls.log_densities(layout, value, mu, cov, d).sum(axis=axes)
+        is_infinite = pt.isinf(value).any(axis=tuple(range(layout.axes[0], 0)))
+        return cls.checked(pt.switch(is_infinite, -np.inf, total), cov, d)
+
+    @classmethod
+    def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
+        mu, cov, d, groups = params
+        shape = cls._value_shape(size, cov, groups)
+        next_rng, noise = pm.Normal.dist(shape=shape, rng=rng).owner.outputs
+        draws = mu + cls.correlate(cls.layout(groups), noise, cov, d)
+        batch = [None] * (draws.ndim - cls.ndim_supp)
+        return next_rng, pt.specify_shape(draws, (*batch, *noise.type.shape[-cls.ndim_supp :]))
+
+    @classmethod
+    def support_point(cls, rv: Any, size: Any, *params: Any) -> TensorVariable:
+        mu, cov, _, groups = params
+        return pt.full(cls._value_shape(size, cov, groups), mu)
+
+    @classmethod
+    def _value_shape(cls, size: Any, cov: TensorVariable, groups: TensorVariable) -> tuple:
+        outcomes = cov.type.shape[-1:] if cls.has_outcomes else ()
+        return (*size, *cls.layout(groups).shape, *outcomes)
+
+
+@cache
+def distribution_of(op: type[GroupedRV]) -> type[Continuous]:
+    """A PyMC distribution that builds this op. Making it registers the op's density with PyMC."""
+    methods = {"rv_op": op.rv_op, "logp": op.logp, "support_point": op.support_point}
+    return type(op.__name__.removesuffix("RV"), (Continuous,), {"rv_type": op, **methods})
 
 
 class LongRV(GroupedRV):
-    """The same for long data: the first axis of the support runs over the rows of all groups."""
+    """The same for long data: the last parameter has the group codes of the rows."""
 
+    #: Whether ``cov`` has a covariance for each row, which is the same throughout a group.
+    by_row = False
     #: The label of each group code, where the groups were given as labels.
     labels: pd.Index | None = None
 
+    @classmethod
+    def layout(cls, groups: TensorVariable) -> LongLayout:
+        return LongLayout(groups, cls.has_outcomes, cls.by_row)
+
+    @classmethod
+    def logp(cls, value: Any, mu: Any, cov: Any, d: Any, groups: Any) -> TensorVariable:
+        _warn_if_taken_for_pointwise()
+        return super().logp(value, mu, cov, d, groups)
+
     def group_codes(self, *params: Any) -> TensorVariable:
-        """For each row, the code of its independent group. By default, the last parameter."""
-        return params[-1]
+        """For each row, the code of its outermost group."""
+        return self.layout(params[-1]).codes[-1]
 
     def logp_by_group(self, value: Any, *params: Any) -> TensorVariable:
         """The log density of each group along the last axis, in the order of the codes."""
-        raise NotImplementedError
+        mu, cov, d, codes = params
+        return self.log_densities(self.layout(codes), value, mu, cov, d)
 
 
-def warn_if_taken_for_pointwise() -> None:
-    """For the density of long data, which is one total. PyMC has no hook for a log-likelihood."""
+def _warn_if_taken_for_pointwise() -> None:
+    """Warn if PyMC is computing a log-likelihood of long data, for which it has no hook."""
     for frame, _ in traceback.walk_stack(None):
         if frame.f_code.co_name != "compute_log_density":
             continue

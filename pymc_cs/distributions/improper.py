@@ -10,13 +10,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions import cone_prior
 from pymc_cs.distributions.parameters import as_float_tensor, as_pair, as_size
-from pymc_cs.distributions.symbolic import print_name
 
 
 class CSImproperRV(cone_prior.ConeRV):
     name = "CSImproper"
     extended_signature = "[rng],[size],(),(2)->[rng],(2)"
-    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

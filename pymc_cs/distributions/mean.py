@@ -9,16 +9,18 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions import members
-from pymc_cs.distributions.parameters import as_float_tensor, current_length, last_axis
-from pymc_cs.distributions.symbolic import DrawnRV, print_name
+from pymc_cs.distributions.arguments import chosen_covariance, size_for
+from pymc_cs.distributions.long_normal import CSNormalRV
+from pymc_cs.distributions.normal import as_covariance
+from pymc_cs.distributions.parameters import as_float_tensor, as_pair, current_length, last_axis
+from pymc_cs.distributions.symbolic import DrawnRV
+from pymc_cs.exact import cone
 from pymc_cs.exact.normal import LOG_2PI
 
 
 class ScalarMeanRV(DrawnRV):
     name = "CSMean"
     extended_signature = "[rng],[size],(),(),(2),()->[rng],()"
-    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
@@ -31,17 +33,20 @@ class ScalarMeanRV(DrawnRV):
 class VectorMeanRV(DrawnRV):
     name = "CSMean"
     extended_signature = "[rng],[size],(k),(),(2),()->[rng],(k)"
-    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        nu, kappa, cov, d = params
-        width = nu.type.shape[-1] or nu.shape[-1]
-        return members.draw_wide(rng, size, nu, cov / kappa[..., None], d, width)
+        return CSNormalRV.draw(rng, size, *_as_one_group(*params))
+
+
+def _as_one_group(nu: Any, kappa: Any, cov: Any, d: Any) -> list[TensorVariable]:
+    """The parameters of the ``CSNormal`` that a vector of means is."""
+    width = pt.as_tensor_variable(nu.type.shape[-1] or nu.shape[-1], dtype="int64")
+    return [nu, cov / kappa[..., None], d, width]
 
 
 def _scalar_variance(kappa: Any, cov: Any, d: Any) -> TensorVariable:
-    return members.eigenvalues_of(cov, d)[0] / (d * kappa)
+    return cone.eigenvalues(cov[..., 0], cov[..., 1], d)[0] / (d * kappa)
 
 
 class _ScalarMean(Continuous):
@@ -54,7 +59,7 @@ class _ScalarMean(Continuous):
     def logp(value: Any, nu: Any, kappa: Any, cov: Any, d: Any) -> TensorVariable:
         variance = _scalar_variance(kappa, cov, d)
         logp = -0.5 * (LOG_2PI + pt.log(variance) + (value - nu) ** 2 / variance)
-        return check_parameters(members.checked(logp, cov, d), kappa > 0, msg="kappa > 0")
+        return check_parameters(CSNormalRV.checked(logp, cov, d), kappa > 0, msg="kappa > 0")
 
 
 class CSMean(Continuous):
@@ -103,7 +108,10 @@ class CSMean(Continuous):
         """The distribution, outside a model."""
         nu, kappa = as_float_tensor(nu), as_float_tensor(kappa)
         width = (nu.type.shape[-1] or nu.shape[-1]) if nu.ndim else None
-        cov, d = members.read_covariance(cov, tau, half_precision, d, width)
+        name, pair = chosen_covariance(cov, tau, half_precision)
+        pair = as_pair(name, pair)
+        d = size_for(name, pair, d, width)
+        cov = as_covariance(name, pair, d)
         asked = current_length(last_axis(kwargs))
         if nu.ndim == 0:
             if asked and asked == current_length(d) and cov.ndim == 1 and kappa.ndim == 0:
@@ -124,7 +132,7 @@ class CSMean(Continuous):
         return pt.full((*size, nu.shape[-1]), nu)
 
     def logp(value: Any, nu: Any, kappa: Any, cov: Any, d: Any) -> TensorVariable:
-        logp = members.wide_logp(value, nu, cov / kappa[..., None], d)
+        logp = CSNormalRV.logp(value, *_as_one_group(nu, kappa, cov, d))
         return check_parameters(logp, kappa > 0, msg="kappa > 0")
 
 

@@ -2,34 +2,21 @@
 
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import convert_shape
+from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.basic import Constant
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs._arguments.labels import as_numbers, require_same_order
-from pymc_cs.distributions import members
-from pymc_cs.distributions.conditional import FurtherMembers, given_members
-from pymc_cs.distributions.dimensions import require_own_pair_dimension
-from pymc_cs.distributions.grouped import GroupedRV, InvalidGroups
-from pymc_cs.distributions.long_normal import (
-    MIXED_PAIRS,
-    LongNormal,
-    LongNormalRV,
-    RowPairs,
+from pymc_cs.distributions.algebra import precision_to_cov
+from pymc_cs.distributions.arguments import (
+    GroupedNormal,
+    NormalArguments,
+    chosen_covariance,
     read_groups,
 )
-from pymc_cs.distributions.parameters import (
-    as_float_tensor,
-    as_size,
-    current_length,
-    current_value,
-    has_tensor,
-    last_axis,
-)
-from pymc_cs.distributions.symbolic import print_name
+from pymc_cs.distributions.conditional import FurtherMembersRV, given_members
+from pymc_cs.distributions.long_normal import CSNormalRV, LongNormalRV, RowPairsRV
+from pymc_cs.distributions.parameters import as_pair, current_length
+from pymc_cs.exact import cone
 
 _LAYOUT = (
     "The last axis holds the members of one group: for long data pass `groups=`, and for a table "
@@ -37,17 +24,7 @@ _LAYOUT = (
 )
 
 
-class CSNormalRV(GroupedRV):
-    name = "CSNormal"
-    extended_signature = "[rng],[size],(m),(2),(),()->[rng],(k)"
-    _print_name = print_name(name)
-
-    @classmethod
-    def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        return members.draw_wide(rng, size, *params)
-
-
-class CSNormal(Continuous):
+class CSNormal(GroupedNormal):
     r"""A normal distribution with one variance, and one covariance within each group.
 
     With the eigenvalues :math:`b_k = \sigma_1 + (k-1)\sigma_2` and :math:`w = \sigma_1 - \sigma_2`,
@@ -97,12 +74,6 @@ class CSNormal(Continuous):
     rv_type = CSNormalRV
     rv_op = CSNormalRV.rv_op
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
-        observed = read_observed(name, observed, kwargs)
-        mu = args[0] if args else kwargs.get("mu")
-        require_own_pair_dimension(name, mu, kwargs.get("dims"))
-        return super().__new__(cls, name, *args, observed=observed, **kwargs)
-
     @classmethod
     def dist(
         cls,
@@ -117,92 +88,28 @@ class CSNormal(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution, outside a model."""
-        mu, length = pt.atleast_1d(as_float_tensor(mu)), last_axis(kwargs)
-        if groups is not None:
-            codes, labels, largest = read_groups(groups)
-            n_rows = current_length(codes.type.shape[0] or codes.shape[0])
-            _require_length("the value", current_length(length), n_rows, "`groups` has")
-            _require_length("`mu`", _length_of(mu), n_rows, "`groups` has")
-            cov, d = members.read_covariance(cov, tau, half_precision, d, largest)
-            by_row = _has_a_pair_for_each_row(mu, cov, codes, n_rows, kwargs)
-            family = RowPairs if by_row else LongNormal
-            if given is not None:
-                if cov.ndim > 1 + by_row or mu.ndim > 1:
-                    raise ValueError("With `given`, `mu` and the pair can differ by row only.")
-                mu, cov = given_members(given, mu, cov, codes, labels)
-                family = FurtherMembers
-            result = family.dist([mu, cov, d, codes], **kwargs)
-            (result[-1] if isinstance(result, tuple) else result).owner.op.labels = labels
-            return result
-
-        if given is not None:
+        name, pair = chosen_covariance(cov, tau, half_precision)
+        pair, rows = as_pair(name, pair), None if groups is None else read_groups(groups)
+        arguments = NormalArguments(CSNormalRV, mu, name, pair, d, rows, kwargs, _LAYOUT)
+        cov = as_covariance(name, pair, arguments.d)
+        if given is None:
+            return arguments.variable(cov, LongNormalRV, RowPairsRV)
+        if rows is None:
             raise ValueError("`given` needs `groups`, to say which group each new row joins.")
-        if length is None and not mu.type.broadcastable[-1]:
-            length = mu.type.shape[-1] or mu.shape[-1]
-        cov, d = members.read_covariance(cov, tau, half_precision, d, length, _LAYOUT)
-        width = d if length is None else as_size("the last length of the shape", length, 1)
-        _require_length("`mu`", _length_of(mu), current_length(width), "a group has")
-        return super().dist([mu, cov, d, width], **kwargs)
-
-    def support_point(rv: Any, size: Any, mu: Any, cov: Any, d: Any, width: Any) -> TensorVariable:
-        return pt.full((*size, width), mu)
-
-    def logp(value: Any, mu: Any, cov: Any, d: Any, width: Any) -> TensorVariable:
-        return members.wide_logp(value, mu, cov, d)
+        if cov.ndim > 1 + arguments.is_by_row(cov) or arguments.mu.ndim > 1:
+            raise ValueError("With `given`, `mu` and the pair can differ by row only.")
+        mu, cov = given_members(given, arguments.mu, cov, rows.codes, rows.labels)
+        return arguments.build(FurtherMembersRV, mu, cov)
 
 
 CSNormal.register(LongNormalRV)
 
 
-def read_observed(name: str, observed: Any, kwargs: dict[str, Any]) -> Any:
-    """``observed`` as a tensor. Its shape is added to ``kwargs``, unless they give one."""
-    if observed is None or has_tensor(observed):
-        return observed
-    values, groups = as_numbers(observed, "observed"), kwargs.get("groups")
-    if isinstance(groups, pd.Series) and isinstance(observed, pd.Series | pd.DataFrame):
-        require_same_order(groups.index, observed.index, "groups")
-    if np.isinf(values).any():
-        raise ValueError(f"`observed` of {name!r} has an infinite value.")
-    if kwargs.get("shape") is None and kwargs.get("size") is None and not kwargs.get("dims"):
-        kwargs["shape"] = values.shape
-    # As a tensor, NaN gets past PyMC's imputation.
-    return as_float_tensor(values)
-
-
-def _has_a_pair_for_each_row(
-    mu: Any, cov: Any, codes: Any, n_rows: int | None, kwargs: dict[str, Any]
-) -> bool:
-    """Otherwise the pair's leading axes are a batch, each item of which has all the rows."""
-    if cov.ndim < 2:
-        return False
-    shape = convert_shape(kwargs.get("shape"))
-    is_indexed = "AdvancedSubtensor" in type(cov.owner and cov.owner.op).__name__
-    index = cov.owner.inputs[1] if is_indexed and len(cov.owner.inputs) == 2 else None
-    length = cov.type.shape[-2] or (None if index is None else current_length(index.shape[-1]))
-    if shape is None:
-        by_row = kwargs.get("size") is None and mu.ndim < cov.ndim and length == n_rows
-    else:
-        by_row = cov.ndim > len(tuple(shape))
-    if not by_row or (length == 1 and n_rows != 1):
-        return False
-    if None not in (length, n_rows) and length != n_rows:
-        raise ValueError(
-            f"There are {length} pairs for {n_rows} rows. Long data take one pair, or one for each "
-            "row, such as `sigma[arm]` with the arm of each row."
-        )
-    # The pairs themselves are compared whenever the variable is evaluated.
-    rows, now = current_value(cov if index is None else index), current_value(codes)
-    if rows is not None and now is not None and cov.ndim == 2 and len(rows) == len(now):
-        _, first, inverse = np.unique(now, return_index=True, return_inverse=True)
-        if (rows != rows[first[inverse]]).any():
-            raise InvalidGroups(MIXED_PAIRS)
-    return True
-
-
-def _length_of(mu: TensorVariable) -> int | None:
-    return None if mu.type.broadcastable[-1] else mu.type.shape[-1]
-
-
-def _require_length(what: str, length: int | None, expected: int | None, source: str) -> None:
-    if None not in (length, expected) and length != expected:
-        raise ValueError(f"The last axis of {what} has length {length}, but {source} {expected}.")
+def as_covariance(name: str, pair: TensorVariable, d: TensorVariable) -> TensorVariable:
+    """The covariance's pair, from that of the matrix ``name``. Numbers must be in the cone."""
+    if (limit := current_length(d)) and isinstance(pair, Constant):
+        try:
+            cone.require_in_cone(name, pair.data, limit)
+        except ValueError as error:
+            raise ParameterValueError(str(error)) from None
+    return pair if name == "cov" else precision_to_cov(pair, d, half=name == "half_precision")

@@ -77,5 +77,23 @@ def last_axis(kwargs: dict[str, Any]) -> Any:
 
 
 def current_length(length: Any) -> int | None:
+    """A length as a number; None if it is random or not given."""
     now = None if length is None else current_value(length)
     return None if now is None else int(now)
+
+
+def length_of(vector: TensorVariable) -> int | None:
+    """The length of the last axis, as far as it is known now."""
+    return vector.type.shape[-1] or current_length(vector.shape[-1])
+
+
+def stacked(items: list[TensorVariable]) -> TensorVariable:
+    """Integer tensors along a new first axis, as a constant if they all are."""
+    if all(isinstance(item, Constant) for item in items):
+        return pt.constant(np.array([item.data for item in items]), dtype="int64")
+    return pt.stack([item.astype("int64") for item in items])
+
+
+def shown(numbers: np.ndarray) -> str:
+    """A number or a tuple of numbers, for a message."""
+    return f"({', '.join(map(shown, numbers))})" if numbers.ndim else f"{numbers:.10g}"

@@ -17,13 +17,11 @@ from pymc_cs.distributions.parameters import (
     current_length,
     current_value,
 )
-from pymc_cs.distributions.symbolic import print_name
 
 
 class CSPrecisionRV(cone_prior.ConeRV):
     name = "CSPrecision"
     extended_signature = "[rng],[size],(),(2),(2)->[rng],(2)"
-    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

@@ -14,8 +14,13 @@ from pytensor.tensor.variable import TensorVariable
 class DrawnRV(SymbolicRandomVariable):
     """A variable whose draws are a graph over plain PyMC variables, so every backend compiles it.
 
-    Subclasses give ``extended_signature`` and ``draw``.
+    Subclasses give ``name``, ``extended_signature`` and ``draw``.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if name := vars(cls).get("name"):
+            cls._print_name = name, f"\\operatorname{{{name}}}"
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
@@ -35,7 +40,3 @@ class DrawnRV(SymbolicRandomVariable):
         next_rng, draws = cls.draw(rng, tuple(size), *inner)
         outputs = [next_rng, draws.astype("floatX")]
         return cls(inputs=[rng, size, *inner], outputs=outputs)(rng, size, *params)
-
-
-def print_name(name: str) -> tuple[str, str]:
-    return name, f"\\operatorname{{{name}}}"

@@ -132,7 +132,7 @@ def test_data_can_be_swapped_and_are_checked_again():
         assert np.isfinite(drawn(y)).sum() == 8
         for inner, message in (
             ([1, 1, 0, 1, 1, 7, 3, 0], "must not restart"),
-            (np.arange(8), "larger than the d"),
+            (np.arange(8), "more members than the d"),
         ):
             pm.set_data({"inner": np.array(inner)})
             for graph in (model.logp(), y):
@@ -170,9 +170,9 @@ def test_a_frame_of_groups():
         (lambda: {"observed": np.ones((5, 2, 3))}, r"up to \(2, 3\) parts.*Set d=\(3, 3\)"),
         (lambda: {"observed": np.ones(6)}, "For long data, pass `groups`"),
         (lambda: {"observed": np.full(D, np.inf)}, "infinite"),
-        (lambda: {"mu": np.ones(3), "observed": np.ones((5, *D))}, "last axes of `mu`"),
+        (lambda: {"mu": np.ones(3), "observed": np.ones((5, *D))}, "`mu` has 3 members"),
         (lambda: {"mu": np.ones((8, 1)), "groups": [OUTER, INNER], "shape": 8}, "`mu` has 2 axes"),
-        (lambda: {"cov": [COV] * 8, "groups": [OUTER, INNER], "shape": 8}, "`cov` is a batch"),
+        (lambda: {"cov": [COV] * 8, "shape": D}, "covariance is a batch"),
         (lambda: {"groups": list("aab")}, "labels for each level"),
         (lambda: {"groups": OUTER}, "labels for each level"),
         (lambda: {"groups": [OUTER]}, r"`cov` must have shape \(..., 2\)"),
@@ -181,8 +181,8 @@ def test_a_frame_of_groups():
         (lambda: {"groups": [OUTER, INNER[:5]]}, r"lengths \[8, 5\]"),
         (lambda: {"groups": [OUTER, np.arange(8)]}, r"up to \(5, 1\) parts"),
         (lambda: {"groups": [["a", "b"], ["c", None]]}, "no label in row 1"),
-        (lambda: {"groups": [OUTER, INNER], "observed": np.ones(7)}, "`groups` has 8 rows"),
-        (lambda: {"groups": [OUTER, INNER], "mu": np.ones(7)}, "`mu` has length 7"),
+        (lambda: {"groups": [OUTER, INNER], "observed": np.ones(7)}, "7 rows, but `groups` has 8"),
+        (lambda: {"groups": [OUTER, INNER], "mu": np.ones(7)}, "`mu` has 7 rows"),
         (lambda: {"groups": [pd.Series(OUTER), pd.Series(INNER)[::-1]]}, "another order"),
         (lambda: {"groups": [pm.Data("a", [0, 0, 1]), pm.Data("b", [0, 1, 0])]}, "not restart"),
     ],

@@ -39,7 +39,7 @@ def test_a_prior_for_each_arm_of_long_data():
         y = cs.CSNormal("y", 0, s[pm.Data("arm", ARM)], groups=GROUPS, observed=VALUES)
         with pytest.raises(ValueError, match="different pairs"):
             cs.CSNormal("mixed", 0, s[np.arange(8) % 2], groups=GROUPS, observed=VALUES)
-        with pytest.raises(ValueError, match="2 pairs for 8 rows"):
+        with pytest.raises(ValueError, match="2 covariances for 8 rows"):
             cs.CSNormal("unindexed", 0, s, groups=GROUPS, observed=VALUES)
     expected = sum(
         dense_logpdf(VALUES[g == GROUPS], PAIRS[ARM[g == GROUPS][0]]) for g in set(GROUPS)

@@ -10,116 +10,100 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.blocks import algebra
 from pymc_cs.distributions.blocks.matrices import diagonal, is_valid, whitener
-from pymc_cs.distributions.long_normal import group_sums, per_row
-from pymc_cs.distributions.members import big_enough
+from pymc_cs.distributions.grouped import GroupedRV
+from pymc_cs.distributions.layouts import GroupLayout, LongLayout, take
 from pymc_cs.exact.normal import LOG_2PI
 
 
-class Wide:
-    """Members along the last axis but one. Each item of the batch is one group."""
+class OutcomesRV(GroupedRV):
+    """Several outcomes, whose ``cov`` is a pair of q×q blocks."""
 
-    def sums(self, values: TensorVariable) -> TensorVariable:
-        """From (..., members, width) to (..., groups, width)."""
-        return values.sum(axis=-2, keepdims=True)
+    name = "BlockCSNormal"
+    has_outcomes = True
 
-    def spread(self, values: TensorVariable) -> TensorVariable:
-        """Each group's value, for each of its members."""
-        return values
+    @staticmethod
+    def log_densities(layout: GroupLayout, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:
+        q, known_sizes = cov.type.shape[-1], _known_sizes(layout, value)
+        value = pt.specify_shape(value, (*[None] * (value.ndim - 1), q))
+        sizes, means, deviations = layout.centred(value, mu)
+        sizes = layout.if_groups_fit(sizes, sizes, d)[..., 0]
+        matrices, index = _eigenblocks(layout, cov, d, sizes, known_sizes)
+        whiteners = whitener(matrices)
+        log_dets = -2 * pt.log(diagonal(whiteners)).sum(axis=-1)
+        log_within = log_dets[..., 0] if layout.by_row else log_dets[..., 0, None]
+        log_between = _of_each_group(log_dets[..., None, None], index)[..., 0, 0]
 
-    def known_sizes(self, present: np.ndarray) -> np.ndarray | None:
+        within = pt.square(_times_within(layout, whiteners, deviations)).sum(axis=-1, keepdims=True)
+        between = pt.square(_times(_of_each_group(whiteners, index), means)).sum(axis=-1)
+        deviance = sizes * (q * LOG_2PI + between + log_within) + (log_between - log_within)
+        return check_parameters(
+            -0.5 * (deviance + layout.total(within)[..., 0]),
+            is_valid(matrices, whiteners)[..., :2],
+            msg="cov[0] + (d-1)*cov[1] and cov[0] - cov[1] symmetric and positive definite",
+        )
+
+    @staticmethod
+    def correlate(layout: GroupLayout, noise: Any, cov: Any, d: Any) -> TensorVariable:
+        sizes = layout.sizes()
+        means = layout.total(noise) / pt.maximum(sizes, 1)
+        matrices, index = _eigenblocks(layout, cov, d, layout.if_groups_fit(sizes, sizes, d)[:, 0])
+        choleskys = pt.linalg.cholesky(matrices)
+        between = layout.spread(_times(_of_each_group(choleskys, index), means))
+        return _times_within(layout, choleskys, noise - layout.spread(means)) + between
+
+
+def _eigenblocks(
+    layout: GroupLayout, cov: Any, d: Any, sizes: Any, known_sizes: np.ndarray | None = None
+) -> tuple[TensorVariable, TensorVariable | None]:
+    """A table of matrices along axis −3, and the position in it of each group's between block.
+
+    The table has the within block, the between block of a group of d, and those of the groups.
+    With a covariance for each row, every group has a table of three and there is no position.
+    """
+    if layout.by_row:
+        tabled = pt.stack(pt.broadcast_arrays(0, d, sizes), axis=-1)
+        return algebra.of_size(layout.covariances(cov, 3)[..., None, :, :, :], tabled), None
+    if known_sizes is None:
+        whole = sizes.astype("int64")
+        distinct, index = pt.arange(whole.min(), whole.max() + 1), whole - whole.min()
+    else:
+        distinct, inverse = np.unique(known_sizes, return_inverse=True)
+        index = pt.as_tensor_variable(inverse.reshape(known_sizes.shape))
+    tabled = pt.concatenate([[0, d], distinct])
+    return algebra.of_size(layout.covariances(cov, 3), tabled), index + 2
+
+
+def _known_sizes(layout: GroupLayout, value: TensorVariable) -> np.ndarray | None:
+    """The size of each group, if the data cannot change."""
+    if not isinstance(value, Constant):
+        return None
+    present = ~np.isnan(value.data).all(axis=-1)
+    if not isinstance(layout, LongLayout):
         return present.sum(axis=-1, keepdims=True)
+    if isinstance(layout.codes[0], Constant) and present.ndim == 1:
+        return np.bincount(layout.codes[0].data, present).astype(int)
+    return None
 
 
-class Long(Wide):
-    """Rows along the last axis but one, whose groups are numbered by ``codes``."""
-
-    def __init__(self, codes: TensorVariable) -> None:
-        self.codes = codes
-
-    def sums(self, values: TensorVariable) -> TensorVariable:
-        return group_sums(values.mT, self.codes).mT
-
-    def spread(self, values: TensorVariable) -> TensorVariable:
-        return per_row(values.mT, self.codes).mT
-
-    def known_sizes(self, present: np.ndarray) -> np.ndarray | None:
-        if not isinstance(self.codes, Constant) or present.ndim != 1:
-            return None
-        return np.bincount(self.codes.data, present).astype(int)
+def _times(matrices: TensorVariable, vectors: TensorVariable) -> TensorVariable:
+    return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
-def logp_by_group(layout: Wide, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:
-    """The log density of each group, along a last axis. A member that is all NaN is absent."""
-    q = cov.type.shape[-1]
-    value = pt.specify_shape(value, (*[None] * (value.ndim - 1), q))
-    present = ~pt.all(pt.isnan(value), axis=-1, keepdims=True)
-    sizes = layout.sums(present.astype("floatX"))
-    # A mean that all members share stays out of the sums, which are then constants.
-    shared = mu.type.broadcastable[-2]
-    values = value if shared else value - mu
-    means = layout.sums(pt.switch(present, values, 0)) / pt.maximum(sizes, 1)
-    deviations = pt.switch(present, values - layout.spread(means), 0)
-    means, sizes = (means - mu if shared else means), sizes[..., 0]
-
-    distinct, index = _distinct_sizes(layout, value, sizes)
-    matrices = algebra.of_size(cov[..., None, :, :, :], pt.concatenate([[0, d], distinct]))
-    whiteners = whitener(matrices)
-    log_determinants = -2 * pt.log(diagonal(whiteners)).sum(axis=-1)
-    own = _of_each_group(whiteners, index + 2)
-    own_log_determinant = _of_each_group(log_determinants[..., None, None], index + 2)[..., 0, 0]
-
-    within = pt.square(_times(deviations, whiteners[..., 0, :, :].mT)).sum(axis=-1, keepdims=True)
-    between = pt.square((own * means[..., None, :]).sum(axis=-1)).sum(axis=-1)
-    logp = -0.5 * (
-        big_enough(sizes, sizes, d) * (q * LOG_2PI + between + log_determinants[..., 0, None])
-        + (own_log_determinant - log_determinants[..., 0, None])
-        + layout.sums(within)[..., 0]
-    )
-    is_infinite = layout.sums(pt.isinf(value).astype("floatX")).sum(axis=-1) > 0
-    return check_parameters(
-        pt.switch(is_infinite, -np.inf, logp),
-        is_valid(matrices, whiteners)[..., :2],
-        msg="cov[0] + (d-1)*cov[1] and cov[0] - cov[1] symmetric and positive definite",
-    )
+def _times_within(layout: GroupLayout, table: Any, members: TensorVariable) -> TensorVariable:
+    """Each member's vector, multiplied by the first matrix of its group's table."""
+    matrix = table[..., 0, :, :]
+    if isinstance(layout, LongLayout) and layout.by_row:
+        return _times(take(matrix, layout.codes[0], -3), members)
+    return pt.tensordot(members, matrix.mT, 1) if matrix.ndim == 2 else members @ matrix.mT
 
 
-def _times(rows: TensorVariable, matrix: TensorVariable) -> TensorVariable:
-    """``rows @ matrix``, as one plain product where all rows share the matrix."""
-    return pt.tensordot(rows, matrix, 1) if matrix.ndim == 2 else rows @ matrix
-
-
-def _distinct_sizes(layout: Wide, value: TensorVariable, sizes: TensorVariable) -> tuple[Any, Any]:
-    """The sizes that need a matrix of their own, and each group's place among them."""
-    if isinstance(value, Constant):
-        known = layout.known_sizes(~np.isnan(value.data).all(axis=-1))
-        if known is not None:
-            distinct, index = np.unique(known, return_inverse=True)
-            return distinct, pt.as_tensor_variable(index.reshape(known.shape))
-    return _every_size(sizes)
-
-
-def _every_size(sizes: TensorVariable) -> tuple[Any, Any]:
-    whole = sizes.astype("int64")
-    return pt.arange(whole.min(), whole.max() + 1), whole - whole.min()
-
-
-def _of_each_group(table: TensorVariable, index: TensorVariable) -> TensorVariable:
-    """From (..., sizes, q, q) to (..., groups, q, q)."""
+def _of_each_group(table: TensorVariable, index: TensorVariable | None) -> TensorVariable:
+    """Each group's matrix, (..., groups, q, q), from a table like that of ``_eigenblocks``."""
+    if index is None:
+        return table[..., 2, :, :]
     if table.ndim == 3:
         return table[index.ravel()].reshape((*tuple(index.shape), *tuple(table.shape)[1:]))
     # Each item of the batch has a table of its own: lay them end to end.
     *batch, length, rows, columns = tuple(table.shape)
     starts = (pt.arange(pt.prod(batch)) * length).reshape((*batch, 1))
     return _of_each_group(table.reshape((-1, rows, columns)), starts + index)
-
-
-def correlate(layout: Wide, noise: TensorVariable, cov: Any, d: Any) -> TensorVariable:
-    """Give white noise the within eigenblock about its group means, and those means their own."""
-    ones = pt.ones((noise.shape[-2], 1), dtype=noise.dtype)
-    sizes = layout.sums(ones)
-    means = layout.sums(noise) / pt.maximum(sizes, 1)
-    distinct, index = _every_size(big_enough(sizes, sizes, d)[:, 0])
-    matrices = algebra.of_size(cov[..., None, :, :, :], pt.concatenate([[0], distinct]))
-    roots = pt.linalg.cholesky(matrices)
-    between = (_of_each_group(roots, index + 1) * means[..., None, :]).sum(axis=-1)
-    return (noise - layout.spread(means)) @ roots[..., 0, :, :].mT + layout.spread(between)

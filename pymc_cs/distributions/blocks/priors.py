@@ -6,18 +6,15 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.blocks.wisharts import BlockRV, read_parameters
-from pymc_cs.distributions.symbolic import print_name
 
 
 class BlockCSCovarianceRV(BlockRV):
     name = "BlockCSCovariance"
-    _print_name = print_name(name)
     is_precision = False
 
 
 class BlockCSPrecisionRV(BlockRV):
     name = "BlockCSPrecision"
-    _print_name = print_name(name)
     is_precision = True
 
 

@@ -3,23 +3,14 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.grouped import InvalidGroups
-from pymc_cs.distributions.long_normal import read_groups
-from pymc_cs.distributions.nested.layouts import RESTARTED_CODES
-from pymc_cs.distributions.parameters import as_float_tensor, as_size, current_length, current_value
+from pymc_cs.distributions.parameters import as_float_tensor, as_size, length_of
 
 
-def length_of(vector: TensorVariable) -> int | None:
-    """The length of the last axis, as far as it is known now."""
-    return vector.type.shape[-1] or current_length(vector.shape[-1])
-
-
-def as_counts(name: str, value: Any, minimum: int = 2) -> list[TensorVariable]:
+def as_counts(name: str, value: Any) -> list[TensorVariable]:
     """A whole number for each level."""
     if isinstance(value, Constant):
         value = value.data
@@ -32,17 +23,11 @@ def as_counts(name: str, value: Any, minimum: int = 2) -> list[TensorVariable]:
             f"`{name}` must list a number for each level, outermost first: (3, 2) is 3 inner "
             "groups of 2 members."
         )
-    return [as_size(f"{name}[{level}]", count, minimum) for level, count in enumerate(value)]
-
-
-def stacked(items: list[TensorVariable]) -> TensorVariable:
-    if all(isinstance(item, Constant) for item in items):
-        return pt.constant(np.array([item.data for item in items]), dtype="int64")
-    return pt.stack([item.astype("int64") for item in items])
+    return [as_size(f"{name}[{level}]", count) for level, count in enumerate(value)]
 
 
 def as_strata(name: str, value: Any, depth: int | None) -> TensorVariable:
-    """A tensor with ``depth`` + 1 numbers along its last axis, where any depth is told by it."""
+    """A tensor with ``depth`` + 1 numbers along its last axis; two or more if depth is None."""
     vector = as_float_tensor(value)
     length = length_of(vector) if vector.ndim else 0
     if depth is None and length is None:
@@ -56,43 +41,6 @@ def as_strata(name: str, value: Any, depth: int | None) -> TensorVariable:
     if vector.type.shape[-1] is None:
         vector = pt.specify_shape(vector, (*[None] * (vector.ndim - 1), expected))
     return vector
-
-
-def as_groupings(groups: Any) -> list[Any]:
-    """The labels of each level."""
-    if isinstance(groups, pd.DataFrame):
-        return [column for _, column in groups.items()]
-    is_list = isinstance(groups, list | tuple) and len(groups) > 0
-    if not is_list or any(isinstance(item, str) or np.isscalar(item) for item in groups):
-        raise ValueError(
-            "`groups` must list the rows' labels for each level, outermost first, as in "
-            "`groups=[data['school'], data['class']]`."
-        )
-    return list(groups)
-
-
-def read_nested_groups(groupings: list[Any]) -> tuple[list[TensorVariable], pd.Index | None]:
-    """Each level's codes, which number its groups across all the data; and the outermost labels."""
-    codes, labels, _ = map(list, zip(*map(read_groups, groupings), strict=True))
-    lengths = [length_of(level) for level in codes]
-    if len(set(lengths) - {None}) > 1:
-        raise ValueError(f"Each level of `groups` needs a label per row; got lengths {lengths}.")
-    for level in range(1, len(codes)):
-        outer, inner = current_value(codes[level - 1]), current_value(codes[level])
-        if outer is None or inner is None:
-            continue
-        pairs = np.unique(outer.astype("int64") * (inner.max() + 1) + inner, return_inverse=True)
-        n_outer, n_inner, n_pairs = len(np.unique(outer)), len(np.unique(inner)), len(pairs[0])
-        if 1 < n_inner < n_pairs == n_outer:
-            raise ValueError(
-                f"Each group of `groups[{level - 1}]` lies inside one of `groups[{level}]`. List "
-                "the outermost level first."
-            )
-        if isinstance(codes[level - 1], Constant) and isinstance(codes[level], Constant):
-            codes[level] = pt.constant(pairs[1], dtype="int64")
-        elif n_pairs > n_inner:
-            raise InvalidGroups(RESTARTED_CODES)
-    return codes, labels[0]
 
 
 def most_parts(codes: Any) -> np.ndarray:

@@ -11,19 +11,17 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.cone_prior import gamma_kernel
+from pymc_cs.distributions.cone_prior import ConeRV, gamma_kernel
 from pymc_cs.distributions.covariance import CSCovariance
 from pymc_cs.distributions.nested import strata
-from pymc_cs.distributions.nested.arguments import as_counts, as_strata, stacked
-from pymc_cs.distributions.parameters import current_length, last_axis
-from pymc_cs.distributions.symbolic import DrawnRV, print_name
+from pymc_cs.distributions.nested.arguments import as_counts, as_strata
+from pymc_cs.distributions.parameters import current_length, last_axis, stacked
 from pymc_cs.exact.strata import StrataPrior
 
 
-class NestedCSCovarianceRV(DrawnRV):
+class NestedCSCovarianceRV(ConeRV):
     name = "NestedCSCovariance"
     extended_signature = "[rng],[size],(l),(k),(k)->[rng],(k)"
-    _print_name = print_name(name)
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

@@ -1,80 +1,54 @@
-"""How the values of nested groups are laid out: along axes, or in rows with codes.
+"""Reading the nested groups of long data."""
 
-Levels count from the innermost, 0, outwards.
-"""
-
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.grouped import InvalidGroups
-from pymc_cs.distributions.long_normal import group_sums, per_row
-
-RESTARTED_CODES = (
-    "An inner group's code is in two outer groups. As tensors, codes must not restart: number the "
-    "groups with `data.groupby([outer, inner]).ngroup()`."
-)
+from pymc_cs.distributions.arguments import RowGroups, read_groups, require_aligned
+from pymc_cs.distributions.layouts import RESTARTED_CODES, InvalidGroups, LongLayout
+from pymc_cs.distributions.nested.arguments import most_parts
+from pymc_cs.distributions.parameters import current_value, length_of, stacked
 
 
-class Layout(ABC):
-    #: The number of levels, and the number of trailing axes that hold them.
-    depth: int
-    n_axes: int
-
-    @abstractmethod
-    def total(self, values: Any, level: int) -> TensorVariable:
-        """For each group of a level, the sum over its parts."""
-
-    @abstractmethod
-    def spread(self, values: Any, level: int) -> TensorVariable:
-        """For each part of a level's groups, the value of its group."""
-
-
-class Wide(Layout):
-    """An axis for each level. A total keeps its axis, and so broadcasts against its parts."""
-
-    def __init__(self, depth: int) -> None:
-        self.depth = self.n_axes = depth
-
-    def total(self, values: Any, level: int) -> TensorVariable:
-        return values.sum(axis=-1 - level, keepdims=True)
-
-    def spread(self, values: Any, level: int) -> TensorVariable:
-        return values
+def as_groupings(groups: Any) -> list[Any]:
+    """The labels of each level."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    is_list = isinstance(groups, list | tuple) and len(groups) > 0
+    if not is_list or any(isinstance(item, str) or np.isscalar(item) for item in groups):
+        raise ValueError(
+            "`groups` must list the rows' labels for each level, outermost first, as in "
+            "`groups=[data['school'], data['class']]`."
+        )
+    return list(groups)
 
 
-class Long(Layout):
-    """One axis of rows. ``codes`` is levels × rows, outermost first."""
-
-    n_axes = 1
-
-    def __init__(self, codes: TensorVariable) -> None:
-        self.depth = codes.type.shape[0]
-        rows = [
-            pt.constant(codes.data[level]) if isinstance(codes, Constant) else codes[level]
-            for level in reversed(range(self.depth))
-        ]
-        self._parents = [rows[0], *map(_parents, rows, rows[1:])]
-
-    def total(self, values: Any, level: int) -> TensorVariable:
-        return group_sums(values, self._parents[level])
-
-    def spread(self, values: Any, level: int) -> TensorVariable:
-        return per_row(values, self._parents[level])
-
-
-def _parents(inner: TensorVariable, outer: TensorVariable) -> TensorVariable:
-    """The outer group of each inner one. A code that no row has goes, empty, into the first."""
-    if isinstance(inner, Constant):
-        parents = np.zeros(inner.data.max() + 1, dtype="int64")
-        parents[inner.data] = outer.data
-        return pt.constant(parents)
-    parents = pt.set_subtensor(pt.zeros((inner.max() + 1,), dtype="int64")[inner], outer)
-    return CheckAndRaise(InvalidGroups, RESTARTED_CODES)(
-        parents, pt.all(pt.eq(parents[inner], outer))
-    )
+def read_nested_groups(groupings: list[Any]) -> RowGroups:
+    """Groups whose codes are levels × rows, and number each level's groups across all the data."""
+    require_aligned(groupings)
+    codes, labels, _ = map(list, zip(*map(read_groups, groupings), strict=True))
+    lengths = [length_of(level) for level in codes]
+    if len(set(lengths) - {None}) > 1:
+        raise ValueError(f"Each level of `groups` needs a label per row; got lengths {lengths}.")
+    for level in range(1, len(codes)):
+        outer, inner = current_value(codes[level - 1]), current_value(codes[level])
+        if outer is None or inner is None:
+            continue
+        pairs = np.unique(outer.astype("int64") * (inner.max() + 1) + inner, return_inverse=True)
+        n_outer, n_inner, n_pairs = len(np.unique(outer)), len(np.unique(inner)), len(pairs[0])
+        if 1 < n_inner < n_pairs == n_outer:
+            raise ValueError(
+                f"Each group of `groups[{level - 1}]` lies inside one of `groups[{level}]`. List "
+                "the outermost level first."
+            )
+        if isinstance(codes[level - 1], Constant) and isinstance(codes[level], Constant):
+            codes[level] = pt.constant(pairs[1], dtype="int64")
+        elif n_pairs > n_inner:
+            raise InvalidGroups(RESTARTED_CODES)
+    table = stacked(codes)
+    is_fixed = isinstance(table, Constant)
+    largest = pt.constant(most_parts(table.data)) if is_fixed else LongLayout(table).largest()
+    return RowGroups(table, labels[0], largest)
