@@ -3,6 +3,7 @@
 Every function is batched over leading axes. Tensors give tensors, and everything else arrays.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from pytensor.graph.traversal import walk
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.distributions.cone_prior import ConeRV
 from pymc_cs.distributions.parameters import (
     as_float_tensor,
     as_pair,
     as_size,
+    current_length,
     current_value,
     has_tensor,
     shown,
@@ -65,7 +68,7 @@ def resolve_size(cov: TensorVariable, d: Any, depth: int = 1) -> TensorVariable 
 
 
 def _read(pair: Any, d: Any, check: bool) -> tuple[Any, Any, Any]:
-    """The array library, the pair and d. Only concrete numbers can be checked."""
+    """The array library that suits the pair, the pair and d. Only numbers can be checked."""
     if has_tensor(pair) or has_tensor(d):
         pair = as_pair("pair", pair)
         d = resolve_size(pair, d)
@@ -85,7 +88,7 @@ def cs_matrix(pair: Any, d: Any = None, *, check: bool = True) -> Any:
     """The d×d matrix with this (diagonal, off-diagonal).
 
     ``d`` is read from the prior where the pair comes from one. Numbers outside the cone are an
-    error, unless ``check`` is false.
+    error, unless ``check`` is false. So is a matrix that would not fit in memory.
 
     Examples
     --------
@@ -95,6 +98,10 @@ def cs_matrix(pair: Any, d: Any = None, *, check: bool = True) -> Any:
            [-0.5, -0.5,  2. ]])
     """
     xp, pair, d = _read(pair, d, check)
+    batch = pair.shape[:-1] if xp is np else filter(None, pair.type.shape[:-1])
+    if size := d if xp is np else current_length(d):
+        remedy = "CSNormal, cs_inverse and cs_logdet work on the pair, and need no matrix."
+        require_memory((2 + 3 * math.prod(batch)) * size**2, f"A matrix with d={size}", remedy)
     eye = xp.eye(d)
     return pair[..., 0, None, None] * eye + pair[..., 1, None, None] * (1 - eye)
 

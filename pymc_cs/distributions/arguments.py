@@ -11,10 +11,19 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs._arguments.labels import as_numbers, encode, require_same_order
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.distributions.algebra import resolve_size
 from pymc_cs.distributions.dimensions import require_separate_entry_dimension
 from pymc_cs.distributions.grouped import GroupedRV, LongRV, distribution_of
-from pymc_cs.distributions.layouts import MIXED_PAIRS, NO_LABEL, InvalidGroups, LongLayout, levels
+from pymc_cs.distributions.layouts import (
+    MIXED_PAIRS,
+    NO_LABEL,
+    NUMBERS_PER_CODE,
+    RENUMBER,
+    InvalidGroups,
+    LongLayout,
+    levels,
+)
 from pymc_cs.distributions.parameters import (
     as_float_tensor,
     as_size,
@@ -79,6 +88,8 @@ def read_groups(groups: Any) -> RowGroups:
             f"`groups` has the negative code {now.min()} in row {now.argmin()}, but integer codes "
             f"count from 0 up. {NO_LABEL}"
         )
+    if now is not None and (last := int(now.max(initial=0))):
+        require_memory(NUMBERS_PER_CODE * last, f"`groups` with the code {last}", RENUMBER)
     return RowGroups(groups, None, LongLayout(groups).largest()[0])
 
 
@@ -196,7 +207,10 @@ class NormalArguments:
             )
             by_row = is_unbatched and length == n_rows
         else:
-            by_row = len(self.shape) - self.ndim <= batch_ndim
+            batch = self.shape[: -self.ndim]
+            by_row = len(batch) <= batch_ndim or (
+                length not in (None, 1, current_length(batch[-1])) and length == n_rows
+            )
         if not by_row or (length == 1 and n_rows != 1):
             return False
         if None not in (length, n_rows) and length != n_rows:

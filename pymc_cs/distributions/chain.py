@@ -15,8 +15,9 @@ from pymc_cs.distributions.grouped import GroupedRV
 from pymc_cs.distributions.layouts import GroupLayout, WideLayout
 from pymc_cs.exact.normal import LOG_2PI
 
-# PyTensor 2.38 rewrites a constant 0 over a variable for ever. An array is never cast to float32.
-_NOT_ZERO = np.array(1e-300)
+# PyTensor 2.38 rewrites a constant 0 over a variable for ever, so sizes and squares are kept off
+# zero, as is their product. Arrays, unlike literals, are not cast to float32.
+_LEAST_SIZE, _LEAST_SQUARE = np.array(1e-50), np.array(1e-250)
 
 
 class ChainRV(GroupedRV):
@@ -26,8 +27,8 @@ class ChainRV(GroupedRV):
     def log_densities(layout: GroupLayout, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:
         sizes, means, squares = _statistics(layout, value, mu)
         within, *components = _components(layout, layout.if_groups_fit(cov, sizes, d))
-        weights = (sizes + _NOT_ZERO) / within
-        deviance = sizes * (LOG_2PI + pt.log(within)) + (squares + _NOT_ZERO) / within
+        weights = (sizes + _LEAST_SIZE) / within
+        deviance = sizes * (LOG_2PI + pt.log(within)) + (squares + _LEAST_SQUARE) / within
         for level, component in enumerate(components):
             if level:
                 sizes, total = layout.total(sizes, level), layout.total(weights, level)
@@ -36,7 +37,7 @@ class ChainRV(GroupedRV):
                 weights, means, deviance = total, centres, layout.total(deviance + misfit, level)
             deviance += pt.log1p(component * weights)
             weights /= 1 + component * weights
-        return pt.switch(sizes > 0, -(deviance + weights * means**2) / 2, 0)
+        return pt.switch(sizes > 0, -(deviance + weights * (means**2 + _LEAST_SQUARE)) / 2, 0)
 
     @staticmethod
     def correlate(layout: GroupLayout, noise: Any, cov: Any, d: Any) -> TensorVariable:

@@ -27,7 +27,7 @@ class FurtherMembersRV(RowPairsRV):
 def given_members(
     given: Any, mu: Any, cov: Any, codes: TensorVariable, labels: pd.Index | None
 ) -> tuple[TensorVariable, TensorVariable]:
-    """Each new row's mean and pair: a group's absent members are compound symmetric too."""
+    """The conditional mean and pair of each new row, which are compound symmetric too."""
     model = pm.Model.get_context(error_if_none=False)
     op = given.owner.op if isinstance(given, Variable) and given.owner else None
     if not (

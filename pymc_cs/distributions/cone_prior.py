@@ -38,10 +38,9 @@ def unit_gammas(rng: Any, size: tuple, alpha: TensorVariable) -> list[Any]:
 
 
 def on_the_cone(
-    value: TensorVariable, d: TensorVariable, log_density: Any, *conditions: Any, msg: str
+    eigenvalues: TensorVariable, d: TensorVariable, log_density: Any, *conditions: Any, msg: str
 ) -> TensorVariable:
-    """Add up ``log_density`` over the value's two eigenvalues; −∞ outside the cone."""
-    eigenvalues = to_eigenvalues(value, d)
+    """The sum of ``log_density`` over a value's distinct eigenvalues; −∞ outside the cone."""
     inside = (eigenvalues > 0) & ~pt.isinf(eigenvalues)
     # The stand-in keeps NaN out of the gradient.
     terms = pt.switch(inside, log_density(pt.switch(inside, eigenvalues, 1.0)), -float("inf"))
@@ -54,11 +53,12 @@ def gamma_kernel(alpha: TensorVariable, argument: TensorVariable) -> TensorVaria
 
 
 def filled(size: TensorVariable, pair: TensorVariable) -> TensorVariable:
+    """A batch of this size that repeats ``pair``."""
     return pt.full((*size, 2), pair)
 
 
 def require_pair_shape(name: str, kwargs: dict[str, Any]) -> None:
-    """PyMC would silently replace the last length of ``shape`` or ``dims`` by 2."""
+    """Refuse a ``shape`` or ``dims`` whose last length is not 2, which PyMC would replace."""
     length = current_length(last_axis(kwargs))
     if length not in (2, None):
         raise ValueError(

@@ -72,7 +72,7 @@ class CSCovariance(Continuous):
     def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
         scales = cone_prior.multipliers(d) * lam
         return pt.log(d.astype("floatX")) + cone_prior.on_the_cone(
-            value,
+            cone_prior.to_eigenvalues(value, d),
             d,
             lambda x: cone_prior.gamma_kernel(alpha, scales / x) - pt.log(x),
             alpha > 0,

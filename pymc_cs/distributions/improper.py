@@ -64,7 +64,7 @@ class CSImproper(Continuous):
 
     def logp(value: Any, d: Any, alpha: Any) -> TensorVariable:
         return cone_prior.on_the_cone(
-            value,
+            cone_prior.to_eigenvalues(value, d),
             d,
             lambda x: -(alpha + 1) * pt.log(x),
             pt.abs(alpha) < float("inf"),

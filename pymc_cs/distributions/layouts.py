@@ -14,12 +14,17 @@ from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_cs._arguments.memory import MOST_BYTES
+
 NO_LABEL = "pandas gives the code −1 to a missing or unknown label: drop such rows."
 MIXED_PAIRS = "The rows of one group have different pairs or covariances, but a group has only one."
 RESTARTED_CODES = (
     "An inner group's code is in two outer groups. As tensors, codes must not restart: number the "
     "groups with `data.groupby([outer, inner]).ngroup()`."
 )
+RENUMBER = "Codes number the groups, and are not IDs: `pd.factorize` makes them from IDs."
+#: A density holds about this many numbers for every code up to the largest.
+NUMBERS_PER_CODE = 10
 _TOO_LARGE = (
     "A group has more members than the d of its covariance allows. Check the data that were set, "
     "or give the prior a d as large as any group that you will use."
@@ -167,8 +172,11 @@ def _scales(cov: TensorVariable, ndim: int) -> TensorVariable:
 def _n_groups(codes: TensorVariable) -> Any:
     if isinstance(codes, Constant):
         return int(codes.data.max()) + 1
-    check = CheckAndRaise(InvalidGroups, f"A group code is negative. {NO_LABEL}")
-    return check(codes.max().astype("int64") + 1, codes.min() >= 0)
+    count = codes.max().astype("int64") + 1
+    has_room = count <= int(MOST_BYTES / 8 / NUMBERS_PER_CODE)
+    count = CheckAndRaise(InvalidGroups, f"A group code is too large. {RENUMBER}")(count, has_room)
+    is_sound = codes.min() >= 0
+    return CheckAndRaise(InvalidGroups, f"A group code is negative. {NO_LABEL}")(count, is_sound)
 
 
 def _one_row_each(codes: TensorVariable) -> TensorVariable:

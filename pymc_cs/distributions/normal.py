@@ -72,7 +72,7 @@ class CSNormal(GroupedNormal):
     """
 
     rv_type = CSNormalRV
-    rv_op = CSNormalRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(

@@ -114,7 +114,7 @@ class CSPrecision(Continuous):
     def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
         rates = lam / cone_prior.multipliers(d)
         return pt.log(d.astype("floatX")) + cone_prior.on_the_cone(
-            value,
+            cone_prior.to_eigenvalues(value, d),
             d,
             lambda x: cone_prior.gamma_kernel(alpha, rates * x) - pt.log(x),
             alpha > 0,
@@ -124,7 +124,7 @@ class CSPrecision(Continuous):
 
 
 def _from_rate_matrix(matrix: TensorVariable, d: Any) -> tuple[Any, TensorVariable]:
-    """d and beta. Only the nearest compound-symmetric matrix matters."""
+    """The d and beta of a rate matrix, which depend only on its nearest compound symmetry."""
     now = current_value(matrix)
     shape = matrix.type.shape if now is None else now.shape
     if len(shape) < 2 or (None not in shape[-2:] and shape[-1] != shape[-2]):

@@ -91,3 +91,13 @@ def test_bad_shapes_are_quoted():
         cs.nearest_cs(np.ones((2, 3)))
     with pytest.raises(ValueError, match=r"`d`.*2\.5"):
         cs.cs_matrix([1, 0], 2.5)
+
+
+@pytest.mark.parametrize(
+    ("pair", "d"),
+    [((2, 1), 10**6), (pt.vector(), 10**6), (np.tile([2.0, 1], (10**5, 1)), 1000)],
+    ids=["numbers", "tensor", "batch"],
+)
+def test_a_matrix_too_large_for_memory_is_refused(pair, d):
+    with pytest.raises(ValueError, match=rf"d={d} would take about .* GB.*need no matrix"):
+        cs.cs_matrix(pair, d)

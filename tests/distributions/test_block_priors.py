@@ -1,3 +1,5 @@
+import tracemalloc
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -145,3 +147,18 @@ def test_bad_arguments(family, arguments, error, message):
 def test_a_negative_shape_is_refused(family):
     with pytest.raises(ParameterValueError), np.errstate(all="ignore"):
         value_of(pm.logp(family.dist(3, (-0.2, 2), EYES), EYES * [[[1]], [[0]]]))
+
+
+@both
+def test_many_outcomes_take_no_cubic_memory(family):
+    q, rng = 200, np.random.default_rng(0)
+    parts = [dense.random_covariance(rng, q) for _ in range(2)]
+    value = np.stack([parts[0] + parts[1], parts[0] - parts[1] / 2])
+    logp = pm.logp(family.dist(3, (2, 3), [np.eye(q)] * 2), value)
+    tracemalloc.start()
+    result, peak = evaluate(logp, {}), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    generators = [GENERATORS[family](alpha, np.eye(q)) for alpha in (2, 3)]
+    expected = sum(item.logpdf(part) for item, part in zip(generators, parts, strict=True))
+    assert result == pytest.approx(expected + q * (q + 1) / 2 * np.log(2 / 3))
+    assert peak < 8 * q**3

@@ -1,17 +1,15 @@
-"""A pair for each row, further members of fitted groups, and the traps of the layouts."""
+"""Further members of fitted groups, and the traps of the layouts."""
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from scipy import linalg, stats
 
 import pymc_cs as cs
-from tests.reference import dense, dense_logpdf
+from tests.reference import dense
 from tests.stack import PYTHON, group, run
 
 GROUPS = np.array([0, 3, 0, 1, 3, 1, 1, 4])
-ARM = np.array([0, 1, 0, 0, 1])[GROUPS]
 PAIRS = np.array([[2.0, 1.2], [5.0, -1.0]])
 VALUES = np.random.default_rng(0).normal(size=8)
 
@@ -19,35 +17,6 @@ VALUES = np.random.default_rng(0).normal(size=8)
 def covariance(groups, pairs):
     same = groups[:, None] == groups
     return np.where(np.eye(len(groups)), pairs[:, :1], same * pairs[:, 1:])
-
-
-def test_a_pair_for_each_row_has_the_dense_density_and_draws():
-    rows = cs.CSNormal.dist(0.5, PAIRS[ARM], d=4, groups=pytensor.shared(GROUPS))
-    expected = covariance(GROUPS, PAIRS[ARM])
-    normal = stats.multivariate_normal(np.full(8, 0.5), expected)
-    assert run(pm.logp(rows, VALUES)) == pytest.approx(normal.logpdf(VALUES))
-    many = cs.CSNormal.dist(0.5, PAIRS[ARM], d=4, groups=GROUPS, shape=(8,))
-    many = pm.distributions.shape_utils.change_dist_size(many, (40_000,))
-    np.testing.assert_allclose(
-        np.cov(pm.draw(many, random_seed=0, mode=PYTHON).T), expected, atol=0.12
-    )
-
-
-def test_a_prior_for_each_arm_of_long_data():
-    with pm.Model() as model:
-        s = cs.CSCovariance("s", 4, (2, 2), (1, 1), shape=(2, 2), default_transform=None)
-        y = cs.CSNormal("y", 0, s[pm.Data("arm", ARM)], groups=GROUPS, observed=VALUES)
-        with pytest.raises(ValueError, match="different pairs"):
-            cs.CSNormal("mixed", 0, s[np.arange(8) % 2], groups=GROUPS, observed=VALUES)
-        with pytest.raises(ValueError, match="2 covariances for 8 rows"):
-            cs.CSNormal("unindexed", 0, s, groups=GROUPS, observed=VALUES)
-    expected = sum(
-        dense_logpdf(VALUES[g == GROUPS], PAIRS[ARM[g == GROUPS][0]]) for g in set(GROUPS)
-    )
-    assert run(model.logp(y), model.value_vars, [PAIRS]) == pytest.approx(expected)
-    pm.set_data({"arm": np.arange(8) % 2}, model=model)
-    with pytest.raises(ValueError, match="different pairs"):
-        run(model.logp(y), model.value_vars, [PAIRS])
 
 
 @pytest.mark.parametrize("pair", PAIRS)
@@ -128,11 +97,3 @@ def test_the_likely_layout_is_suggested_before_a_larger_d(shape):
 def test_a_negative_code_is_named():
     with pm.Model(), pytest.raises(ValueError, match="negative code -1 in row 2"):
         cs.CSNormal("y", 0, (1, 0), groups=pm.Data("g", [0, 0, -1]), observed=np.ones(3))
-
-
-def test_pymcs_own_log_likelihood_of_long_data_says_what_to_do():
-    with pm.Model():
-        cs.CSNormal("y", 0, cs.CSCovariance("s", 4, (2, 2), (1, 1)), groups=GROUPS, observed=VALUES)
-        idata = cs.sample(5, method="exact")
-        with pytest.warns(UserWarning, match=r"cs.sample\(log_likelihood=True\)"):
-            pm.compute_log_likelihood(idata, var_names=["y"], compile_kwargs={"mode": PYTHON})

@@ -60,7 +60,7 @@ def to_blocks(eigenblocks: TensorVariable, d: Any) -> TensorVariable:
     return pt.stack(cone.entries(eigenblocks[..., 0, :, :], eigenblocks[..., 1, :, :], d), axis=-3)
 
 
-def of_size(blocks: TensorVariable, sizes: Any) -> TensorVariable:
+def between_of_size(blocks: TensorVariable, sizes: Any) -> TensorVariable:
     """The covariance of √size × a group's mean. For size 0, it is the within eigenblock."""
     return blocks[..., 0, :, :] + (sizes[..., None, None] - 1) * blocks[..., 1, :, :]
 

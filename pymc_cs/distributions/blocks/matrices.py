@@ -16,12 +16,15 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.exact.wishart import ASYMMETRY
 
 
-def product(left: Any, right: Any) -> TensorVariable:
+def product(left: TensorVariable, right: TensorVariable) -> TensorVariable:
+    """The matrix products, elementwise unless the q³ terms would take too much memory."""
+    if max(filter(None, (*left.type.shape[-2:], *right.type.shape[-2:])), default=0) > 32:
+        return left @ right
     return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
 
 
 def gram(matrices: TensorVariable) -> TensorVariable:
-    """MᵀM."""
+    """The cross-products MᵀM of each matrix M."""
     return product(matrices.mT, matrices)
 
 
@@ -29,7 +32,7 @@ def diagonal(matrices: TensorVariable) -> TensorVariable:
     return pt.switch(_identity(matrices) > 0, matrices, 0).sum(axis=-1)
 
 
-class _InverseTriangle(OpFromGraph):
+class _InverseLower(OpFromGraph):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         (inverse,), (cotangent,) = outputs, cotangents
         lower = np.tri(inverse.type.shape[-1], dtype=inverse.dtype)
@@ -49,22 +52,23 @@ class _Whitener(OpFromGraph):
     L_op = pullback
 
 
-def inverse_triangle(lower: TensorVariable) -> TensorVariable:
+def invert_lower(lower: TensorVariable) -> TensorVariable:
+    """The inverse of each lower triangular matrix."""
     inner = lower.type()
-    return _InverseTriangle([inner], [_solved(inner)], inline=True)(lower)
+    return _InverseLower([inner], [_solved(inner)], inline=True)(lower)
 
 
 def whitener(matrices: TensorVariable) -> TensorVariable:
-    """The lower triangle K with K·M·Kᵀ = I; NaN unless M is positive definite."""
+    """The inverse K of M's Cholesky factor, with K·M·Kᵀ = I; NaN unless M is positive definite."""
     inner = matrices.type()
     return _Whitener([inner], [_solved(pt.linalg.cholesky(inner))], inline=True)(matrices)
 
 
-def is_valid(matrices: TensorVariable, triangles: TensorVariable) -> TensorVariable:
-    """Whether each matrix is symmetric and positive definite, given a root or a whitener."""
+def is_valid(matrices: TensorVariable, factors: TensorVariable) -> TensorVariable:
+    """Whether each matrix is symmetric and positive definite, from its Cholesky or whitener."""
     sds = pt.sqrt(pt.abs(diagonal(matrices)))
     allowed = ASYMMETRY * sds[..., :, None] * sds[..., None, :]
-    is_sound = (pt.abs(matrices - matrices.mT) <= allowed) & (pt.abs(triangles) < np.inf)
+    is_sound = (pt.abs(matrices - matrices.mT) <= allowed) & (pt.abs(factors) < np.inf)
     return pt.all(is_sound, axis=(-2, -1))
 
 

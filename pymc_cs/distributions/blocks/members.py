@@ -62,7 +62,7 @@ def _eigenblocks(
     """
     if layout.by_row:
         tabled = pt.stack(pt.broadcast_arrays(0, d, sizes), axis=-1)
-        return algebra.of_size(layout.covariances(cov, 3)[..., None, :, :, :], tabled), None
+        return algebra.between_of_size(layout.covariances(cov, 3)[..., None, :, :, :], tabled), None
     if known_sizes is None:
         whole = sizes.astype("int64")
         distinct, index = pt.arange(whole.min(), whole.max() + 1), whole - whole.min()
@@ -70,7 +70,7 @@ def _eigenblocks(
         distinct, inverse = np.unique(known_sizes, return_inverse=True)
         index = pt.as_tensor_variable(inverse.reshape(known_sizes.shape))
     tabled = pt.concatenate([[0, d], distinct])
-    return algebra.of_size(layout.covariances(cov, 3), tabled), index + 2
+    return algebra.between_of_size(layout.covariances(cov, 3), tabled), index + 2
 
 
 def _known_sizes(layout: GroupLayout, value: TensorVariable) -> np.ndarray | None:

@@ -78,7 +78,7 @@ class BlockCSNormal(GroupedNormal):
     """
 
     rv_type = BlockCSNormalRV
-    rv_op = BlockCSNormalRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(

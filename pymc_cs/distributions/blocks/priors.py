@@ -56,18 +56,12 @@ class BlockCSCovariance(Continuous):
     """
 
     rv_type = BlockCSCovarianceRV
-    rv_op = BlockCSCovarianceRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(cls, d: Any, alpha: Any, lam: Any, **kwargs: Any) -> TensorVariable:
         """The distribution, outside a model."""
         return super().dist(read_parameters("BlockCSCovariance", d, alpha, lam, kwargs), **kwargs)
-
-    def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        return BlockCSCovarianceRV.centre(size, d, alpha, lam)
-
-    def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        return BlockCSCovarianceRV.log_density(value, d, alpha, lam)
 
 
 class BlockCSPrecision(Continuous):
@@ -107,15 +101,9 @@ class BlockCSPrecision(Continuous):
     """
 
     rv_type = BlockCSPrecisionRV
-    rv_op = BlockCSPrecisionRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(cls, d: Any, alpha: Any, lam: Any, **kwargs: Any) -> TensorVariable:
         """The distribution, outside a model."""
         return super().dist(read_parameters("BlockCSPrecision", d, alpha, lam, kwargs), **kwargs)
-
-    def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        return BlockCSPrecisionRV.centre(size, d, alpha, lam)
-
-    def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        return BlockCSPrecisionRV.log_density(value, d, alpha, lam)

@@ -17,7 +17,7 @@ from pymc_cs.distributions.blocks import algebra
 from pymc_cs.distributions.blocks.matrices import (
     diagonal,
     gram,
-    inverse_triangle,
+    invert_lower,
     is_valid,
     product,
     whitener,
@@ -29,8 +29,8 @@ from pymc_cs.exact.wishart import is_positive_definite
 class BlockRV(cone_prior.ConeRV):
     """A random pair of blocks whose eigenblocks are Wisharts, or the inverses of Wisharts.
 
-    Both are built from Bartlett's lower triangle A, whose entries are independent: normal below
-    the diagonal, and on it the roots of gammas.
+    Both are built from Bartlett's lower triangular factor A, whose entries are independent: normal
+    below the diagonal, and on it the roots of gammas.
     """
 
     extended_signature = "[rng],[size],(),(2),(2,q,q)->[rng],(2,q,q)"
@@ -48,8 +48,8 @@ class BlockRV(cone_prior.ConeRV):
         return rng, cls.from_bartlett(bartlett, d, lam)
 
     @classmethod
-    def scale_root(cls, d: TensorVariable, lam: TensorVariable) -> TensorVariable:
-        """C, such that each eigenblock of the covariance is C·(AᵀA)⁻¹·Cᵀ."""
+    def scale_cholesky(cls, d: TensorVariable, lam: TensorVariable) -> TensorVariable:
+        """The Cholesky factor C for which each eigenblock of the covariance is C·(AᵀA)⁻¹·Cᵀ."""
         multipliers = cone_prior.multipliers(d)[:, None, None]
         return pt.linalg.cholesky(lam / multipliers if cls.is_precision else lam * multipliers)
 
@@ -57,43 +57,43 @@ class BlockRV(cone_prior.ConeRV):
     def from_bartlett(cls, bartlett: Any, d: TensorVariable, lam: TensorVariable) -> TensorVariable:
         bartlett = pt.specify_shape(bartlett, (*[None] * (bartlett.ndim - 3), *lam.type.shape[-3:]))
         if cls.is_precision:
-            root = product(bartlett, inverse_triangle(cls.scale_root(d, lam)))
+            root = product(bartlett, invert_lower(cls.scale_cholesky(d, lam)))
         else:
-            root = product(cls.scale_root(d, lam), inverse_triangle(bartlett)).mT
-        return algebra.to_blocks(gram(root), d.astype("floatX"))
+            root = product(cls.scale_cholesky(d, lam), invert_lower(bartlett)).mT
+        return algebra.to_blocks(gram(root), d).astype("floatX")
 
     @classmethod
     def to_bartlett(cls, value: Any, d: TensorVariable, lam: TensorVariable) -> tuple[Any, Any]:
-        """A, and whether each eigenblock is in the support."""
+        """Each eigenblock's Bartlett factor A, and whether that eigenblock is in the support."""
         value = pt.specify_shape(value, (*[None] * (value.ndim - 3), *lam.type.shape[-3:]))
-        eigenblocks, scale_root = algebra.to_eigenblocks(value, d), cls.scale_root(d, lam)
+        eigenblocks, scale_cholesky = algebra.to_eigenblocks(value, d), cls.scale_cholesky(d, lam)
         if cls.is_precision:
             # With the outcomes reversed, Cholesky gives the lower M of MᵀM.
-            lower = inverse_triangle(whitener(eigenblocks[..., ::-1, ::-1]))[..., ::-1, ::-1].mT
+            lower = invert_lower(whitener(eigenblocks[..., ::-1, ::-1]))[..., ::-1, ::-1].mT
         else:
             lower = whitener(eigenblocks)
-        return product(lower, scale_root), is_valid(eigenblocks, lower)
+        return product(lower, scale_cholesky), is_valid(eigenblocks, lower)
 
     @classmethod
     def log_jacobian(cls, log_gammas: Any, d: Any, lam: TensorVariable) -> TensorVariable:
-        """Of the blocks' distinct entries with respect to ``BlockTransform``'s coordinates."""
+        """The log Jacobian of the blocks' distinct entries in ``BlockTransform``'s coordinates."""
         q, sign = lam.type.shape[-1], 1 if cls.is_precision else -1
-        log_scales = 2 * pt.log(diagonal(cls.scale_root(d, lam)))
+        log_scales = 2 * pt.log(diagonal(cls.scale_cholesky(d, lam)))
         powers = np.arange(q) + (1 if cls.is_precision else -q)
         terms = powers * log_gammas - sign * (q + 1) / 2 * log_scales
         return terms.sum(axis=(-2, -1)) - q * (q + 1) / 2 * pt.log(d.astype("floatX"))
 
     @classmethod
-    def centre(cls, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
+    def support_point(cls, rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
         """A point in the bulk, which unlike the mean exists for every shape."""
         q, multipliers = lam.type.shape[-1], cone_prior.multipliers(d)[:, None, None]
         ratio = lam / (alpha[..., None, None] + (q - 1) / 2)
         if cls.is_precision:
             ratio = gram(whitener(ratio))
-        return pt.full((*size, 2, q, q), algebra.to_blocks(multipliers * ratio, d))
+        return pt.full((*size, 2, q, q), algebra.to_blocks(multipliers * ratio, d), dtype="floatX")
 
     @classmethod
-    def log_density(cls, value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
+    def logp(cls, value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
         q = lam.type.shape[-1]
         bartlett, inside = cls.to_bartlett(value, d, lam)
         log_gammas, shapes = 2 * pt.log(diagonal(bartlett)), _shapes(alpha, q)
@@ -105,17 +105,18 @@ class BlockRV(cone_prior.ConeRV):
             pt.switch(inside.all(axis=-1), total, -np.inf),
             d >= 2,
             alpha > 0,
-            is_valid(lam, cls.scale_root(d, lam)),
+            is_valid(lam, cls.scale_cholesky(d, lam)),
             msg="d >= 2, alpha > 0, lam symmetric and positive definite",
         )
 
 
 def _shapes(alpha: TensorVariable, q: int) -> TensorVariable:
-    """Of the gammas on the diagonal of A."""
+    """The shapes of the gammas on the diagonal of the Bartlett factor."""
     return alpha[..., None] + np.arange(q) / 2
 
 
 def read_parameters(name: str, d: Any, alpha: Any, lam: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """The checked d, alpha and lam of the block prior called ``name``."""
     lam = algebra.as_blocks("lam", lam)
     if (now := current_value(lam)) is not None and not is_positive_definite(now):
         raise ParameterValueError("Each matrix of `lam` must be symmetric and positive definite.")
@@ -152,7 +153,7 @@ class BlockTransform(Transform):
         roots = diagonal(bartlett)
         rows, columns = np.tril_indices(lam.type.shape[-1], -1)
         slopes = (bartlett / roots[..., None])[..., rows, columns]
-        return pt.concatenate([2 * pt.log(roots), slopes], axis=-1)
+        return pt.concatenate([2 * pt.log(roots), slopes], axis=-1).astype("floatX")
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         _rng, _size, d, _alpha, lam = inputs

@@ -11,7 +11,7 @@ from pymc_cs.distributions.parameters import as_float_tensor, as_size, length_of
 
 
 def as_counts(name: str, value: Any) -> list[TensorVariable]:
-    """A whole number for each level."""
+    """A whole number for each level, as scalar tensors."""
     if isinstance(value, Constant):
         value = value.data
     if isinstance(value, Variable) and value.ndim == 1:

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.cone_prior import ConeRV, gamma_kernel
+from pymc_cs.distributions.cone_prior import ConeRV, gamma_kernel, on_the_cone
 from pymc_cs.distributions.covariance import CSCovariance
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.nested.arguments import as_counts, as_strata
@@ -94,17 +93,19 @@ class NestedCSCovariance(Continuous):
         return pt.full((*size, alpha.type.shape[-1]), point)
 
     def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        eigenvalues = strata.to_eigenvalues(value, d)
-        inside = (eigenvalues > 0) & ~pt.isinf(eigenvalues)
-        # The stand-in keeps NaN out of the gradient.
-        safe = pt.switch(inside, eigenvalues, 1.0)
-        terms = gamma_kernel(alpha, strata.multipliers(d) * lam / safe) - pt.log(safe)
-        logp = pt.switch(inside, terms, -np.inf).sum(axis=-1) + _log_determinant(d)
-        return check_parameters(logp, d >= 2, alpha > 0, lam > 0, msg="d >= 2, alpha > 0, lam > 0")
+        scales = strata.multipliers(d) * lam
+        return _log_determinant(d) + on_the_cone(
+            strata.to_eigenvalues(value, d),
+            d,
+            lambda x: gamma_kernel(alpha, scales / x) - pt.log(x),
+            alpha > 0,
+            lam > 0,
+            msg="d >= 2, alpha > 0, lam > 0",
+        )
 
 
 def covariance_params(spans: Any, prior: StrataPrior) -> dict[str, Any]:
-    """The arguments for a prior whose groupings, like the rows in them, are outermost first."""
+    """The d, alpha and lam that stand for ``prior``, given each level's rows per group."""
     d = np.rint(np.divide(spans, [*spans[1:], 1])).astype(int)
     lam = np.append(prior.scales, prior.within[1]) / strata.multipliers(d)
     return {"d": d, "alpha": np.append(prior.shapes, prior.within[0]), "lam": lam}
@@ -141,5 +142,5 @@ def _sized(vector: TensorVariable, d: TensorVariable) -> TensorVariable:
 
 
 def _log_determinant(d: TensorVariable) -> TensorVariable:
-    """Of the triangular map from the entries to the eigenvalues."""
+    """The log determinant of the linear map from the entries to the eigenvalues."""
     return pt.log(strata.rows_per_group(d)).sum()

@@ -14,7 +14,7 @@ from pymc_cs.distributions.parameters import current_value, length_of, stacked
 
 
 def as_groupings(groups: Any) -> list[Any]:
-    """The labels of each level."""
+    """The rows' labels at each level, from a frame or a list of columns."""
     if isinstance(groups, pd.DataFrame):
         return [column for _, column in groups.items()]
     is_list = isinstance(groups, list | tuple) and len(groups) > 0
@@ -37,7 +37,9 @@ def read_nested_groups(groupings: list[Any]) -> RowGroups:
         outer, inner = current_value(codes[level - 1]), current_value(codes[level])
         if outer is None or inner is None:
             continue
-        pairs = np.unique(outer.astype("int64") * (inner.max() + 1) + inner, return_inverse=True)
+        pairs = np.unique(
+            outer.astype("int64") * (int(inner.max()) + 1) + inner, return_inverse=True
+        )
         n_outer, n_inner, n_pairs = len(np.unique(outer)), len(np.unique(inner)), len(pairs[0])
         if 1 < n_inner < n_pairs == n_outer:
             raise ValueError(

@@ -17,7 +17,7 @@ def _library(*values: Any) -> Any:
 
 
 def rows_per_group(d: Any) -> Any:
-    """In the order of the entries: 1 for a member, and then a full group of each level."""
+    """The number of rows in a member, which is 1, and in a full group of each level outwards."""
     xp = _library(d)
     return xp.concatenate([np.ones(1), xp.cumprod(d[::-1].astype(float))])
 
@@ -31,7 +31,7 @@ def multipliers(d: Any) -> Any:
 
 
 def components_of(entries: Any) -> Any:
-    """What each level adds to the variance, from the members' own part outwards."""
+    """The variance components: the within variance, and then each level's outwards."""
     parts = [entries[..., :-1] - entries[..., 1:], entries[..., -1:]]
     return _library(entries).concatenate(parts, axis=-1)
 
