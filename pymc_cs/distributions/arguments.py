@@ -14,7 +14,7 @@ from pymc_cs._arguments.labels import as_numbers, encode, require_same_order
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.distributions.algebra import resolve_size
 from pymc_cs.distributions.dimensions import require_separate_entry_dimension
-from pymc_cs.distributions.grouped import GroupedRV, LongRV, distribution_of
+from pymc_cs.distributions.grouped import DISTRIBUTIONS, GroupedRV, LongRV
 from pymc_cs.distributions.layouts import (
     MIXED_PAIRS,
     NO_LABEL,
@@ -189,7 +189,7 @@ class NormalArguments:
                 f"The covariance is a batch, of shape {cov.type.shape}, but the value has no axis "
                 "for that, and would be counted once for each item."
             )
-        result = distribution_of(op).dist([mu, cov, self.d, self.groups], **self.kwargs)
+        result = DISTRIBUTIONS[op].dist([mu, cov, self.d, self.groups], **self.kwargs)
         if self.rows is not None:
             (result[-1] if isinstance(result, tuple) else result).owner.op.labels = self.rows.labels
         return result

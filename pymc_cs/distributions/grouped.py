@@ -2,7 +2,6 @@
 
 import traceback
 import warnings
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,10 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.distributions.layouts import GroupLayout, InvalidGroups, LongLayout, WideLayout
 from pymc_cs.distributions.symbolic import DrawnRV
 
-__all__ = ["GroupedRV", "InvalidGroups", "LongRV", "distribution_of"]
+__all__ = ["DISTRIBUTIONS", "GroupedRV", "InvalidGroups", "LongRV"]
+
+#: The PyMC distribution that builds each grouped op.
+DISTRIBUTIONS: dict[type, type[Continuous]] = {}
 
 
 class GroupedRV(DrawnRV):
@@ -30,7 +32,9 @@ class GroupedRV(DrawnRV):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        distribution_of(cls)
+        # PyMC learns of an op's density when a distribution that names the op is defined.
+        methods = {"rv_op": cls.rv_op, "logp": cls.logp, "support_point": cls.support_point}
+        DISTRIBUTIONS[cls] = type(cls.__name__, (Continuous,), {"rv_type": cls, **methods})
 
     @staticmethod
     def log_densities(layout: GroupLayout, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:
@@ -77,13 +81,6 @@ class GroupedRV(DrawnRV):
     def _value_shape(cls, size: Any, cov: TensorVariable, groups: TensorVariable) -> tuple:
         outcomes = cov.type.shape[-1:] if cls.has_outcomes else ()
         return (*size, *cls.layout(groups).shape, *outcomes)
-
-
-@cache
-def distribution_of(op: type[GroupedRV]) -> type[Continuous]:
-    """A PyMC distribution that builds this op. Making it registers the op's density with PyMC."""
-    methods = {"rv_op": op.rv_op, "logp": op.logp, "support_point": op.support_point}
-    return type(op.__name__.removesuffix("RV"), (Continuous,), {"rv_type": op, **methods})
 
 
 class LongRV(GroupedRV):

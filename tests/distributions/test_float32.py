@@ -82,7 +82,7 @@ def test_the_density_and_its_gradient_are_those_of_double_precision(build, shape
 
 
 def test_nuts_samples_a_block_prior():
-    with pytensor.config.change_flags(floatX="float32"), pm.Model():
+    with pytensor.config.change_flags(floatX="float32", mode=PYTHON), pm.Model():
         blocks()
         options = {"chains": 1, "random_seed": 0, "compile_kwargs": {"mode": PYTHON}}
         idata = pm.sample(8, tune=8, nuts_sampler="pymc", max_treedepth=3, **options, **QUIET)
