@@ -1,5 +1,7 @@
 """A table whose formula has several groupings, as the source of a posterior."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_cs.exact.data.grouped_data import GroupedData
@@ -9,7 +11,7 @@ from pymc_cs.exact.solutions.solve_several import require_solvable
 from pymc_cs.posterior.source import GroupedSource, NewRows
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.reader import FrameReader
-from pymc_cs.tables.reading.rows import rows_to_fit, rows_to_predict
+from pymc_cs.tables.reading.rows import OtherRows, rows_to_fit, rows_to_predict
 from pymc_cs.tables.table import InMemory, require_dof_within, require_variation_within
 
 
@@ -69,9 +71,11 @@ class GroupedTable(InMemory, GroupedSource):
         require_dof_within(data.within_dof)
         require_variation_within(data.within_mean_square(), len(self.terms) > 1)
 
-    def rows_to_predict(self, columns: Columns) -> NewRows:
+    def rows_to_predict(
+        self, columns: Columns, read: Callable[..., OtherRows] = rows_to_predict
+    ) -> NewRows:
         formula = self.reader.formula
-        rows = rows_to_predict(formula, self.design, self.all_labels, columns)
+        rows = read(formula, self.design, self.all_labels, columns)
         codes = np.column_stack(rows.codes)
         # A known group says which groups hold it, whether or not the row names them.
         for (fine, coarse), parents in self.data.groupings.parents.items():

@@ -12,6 +12,7 @@ from pymc_cs.posterior.posterior import posterior_of, solution_of
 from pymc_cs.posterior.report import level_names
 from pymc_cs.posterior.solving import whiten
 from pymc_cs.tables.fit import choose_prior
+from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.reader import FrameReader
 from pymc_cs.tables.table import Table
@@ -42,7 +43,8 @@ class SharedDesign:
         self._reader, self._prior, self._d, self._levels = reader, prior, d, levels
         self._usable = columns.complete()
         self._columns = columns.take(self._usable)
-        self._whole = self._many(Table(reader, columns, d))
+        with advice.noting(lambda: advice.likely_causes(columns)):
+            self._whole = self._many(Table(reader, columns, d))
         self.design = self._whole[1].design
         self.terms = self.design.names
 

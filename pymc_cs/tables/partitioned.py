@@ -21,10 +21,12 @@ from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.examples import examples_of
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Labels
+from pymc_cs.tables.reading.kinds import Labels, positions
+from pymc_cs.tables.reading.new_data import about_new_groups, as_fitted
 from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
 from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.rows import require_rows
+from pymc_cs.tables.reading.rowwise import require_rowwise
 from pymc_cs.tables.table import FormulaSource
 
 _FAN_IN = 8
@@ -43,17 +45,31 @@ class _Summary:
 
 
 class PartitionedTable(FormulaSource):
-    def __init__(self, reader: FrameReader, frame: Any, d: int | None) -> None:
+    def __init__(
+        self,
+        reader: FrameReader,
+        frame: Any,
+        d: int | None,
+        earlier: "PartitionedTable | None" = None,
+    ) -> None:
+        """``frame`` adds its rows to those of an ``earlier`` fit."""
         formula = reader.formula
         require_one_grouping(formula)
         assert formula.response is not None
-        self.frame = _used_columns(frame, formula, "data")
-        parts = self.frame.to_delayed()
+        require_rowwise((formula.response, *formula.offsets, *formula.variables))
+        frame = _used_columns(frame, formula, "new_data" if earlier else "data")
+        is_lazy = isinstance(frame, dd.DataFrame)
+        parts = frame.to_delayed() if is_lazy else [dask.delayed(frame.copy(), traverse=False)]
 
-        shared = dask.delayed(reader, traverse=False)
+        fitted = earlier.examples.variables if earlier else None
+        shared = dask.delayed((reader, fitted), traverse=False)
         tasks = [dask.delayed(_examples)(part, shared) for part in parts]
         examples = _reduced(tasks, _few_of, formula)
+        if earlier:  # joined here and not by Dask, which would convert their types
+            parts, examples = [*earlier.parts, *parts], _few_of(formula, earlier.examples, examples)
         require_rows(0 if examples is None else len(examples.index), [])
+        self.parts: list = parts
+        self.examples: Columns = examples
         response = NumberColumn.learn(formula.response, examples)[0]
         design = Design.learn(formula, examples)[0]
         shared = dask.delayed((reader, design, response), traverse=False)
@@ -62,12 +78,25 @@ class PartitionedTable(FormulaSource):
         )
 
         self.n_dropped = total.n_rows - total.statistics.n_rows
-        advice.about_a_fit(design, replace(examples, grouping=total.grouping.grouping))
+        self._dropping = advice.dropping(self.n_dropped, total.n_rows, list(total.gaps))
+        self._grouping: dict[str, Labels] = total.grouping.grouping
+        grouping = self._grouping
+        if earlier:
+            grouping = {}
+            for name, old in earlier._grouping.items():
+                codes, levels = self._grouping[name].codes, self._grouping[name].levels
+                grouping[name] = self._grouping[name].take(positions(levels, old.levels)[codes] < 0)
+                about_new_groups(name, grouping[name].levels, old.levels)
+        advice.about_a_fit(design, replace(examples, grouping=grouping))
         labels = total.grouping.groups(formula.groupings[0]).levels
         super().__init__(reader, design)
-        self.set_groups(total.statistics, labels, d)
+        with advice.noting(self.likely_causes):
+            self.set_groups(total.statistics, labels, d)
         self.group_offsets = total.offsets / self.sizes
         advice.about_dropping(self.n_dropped, total.n_rows, list(total.gaps))
+
+    def likely_causes(self) -> str:
+        return f"{self._dropping} {advice.stray_text(self.examples)}".strip()
 
     def observed(self) -> dict[str, np.ndarray]:
         return {}
@@ -77,7 +106,7 @@ class PartitionedTable(FormulaSource):
 
     def grid_settings(self) -> Settings:
         shared = dask.delayed((self.reader, self.design), traverse=False)
-        tasks = [dask.delayed(_settings)(part, shared) for part in self.frame.to_delayed()]
+        tasks = [dask.delayed(_settings)(part, shared) for part in self.parts]
         return Settings.merged([part for part in dask.compute(*tasks) if part is not None])
 
     def extended(self, new_data: Any, groups: Any) -> "PartitionedTable":
@@ -85,8 +114,7 @@ class PartitionedTable(FormulaSource):
             raise ValueError("With a Dask frame, the groups come from its own columns.")
         if not isinstance(new_data, pd.DataFrame | dd.DataFrame):
             raise ValueError("A fit of a Dask frame is updated with a Dask or a pandas frame.")
-        both = dd.concat([self.frame, _used_columns(new_data, self.reader.formula, "new_data")])
-        return PartitionedTable(self.reader, both, self.given_d)
+        return PartitionedTable(self.reader, new_data, self.given_d, self)
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
         if new_data is None or isinstance(new_data, dd.DataFrame):
@@ -117,8 +145,16 @@ def _reduced(tasks: list, merge: Any, formula: ModelFormula) -> Any:
     return tasks[0].compute()
 
 
-def _examples(part: pd.DataFrame, reader: FrameReader) -> Columns | None:
-    columns = reader.read(part, None)
+def _read(part: pd.DataFrame, reader: FrameReader, fitted: dict | None) -> Columns:
+    """A partition's model frame, with its columns typed as the ``fitted`` ones."""
+    columns = reader.read_more(part, None, Columns({}, {}, pd.Index([])))
+    typed = as_fitted(replace(columns, grouping={}), fitted or {}, {})
+    return reader.with_terms(replace(columns, variables=columns.variables | typed.variables))
+
+
+def _examples(part: pd.DataFrame, shared: tuple[FrameReader, dict | None]) -> Columns | None:
+    reader, fitted = shared
+    columns = _read(part, reader, fitted)
     complete = replace(columns.take(columns.complete()), grouping={})
     return examples_of(reader.formula, complete) if len(complete.index) else None
 
@@ -137,7 +173,7 @@ def _joined(parts: list[Columns]) -> Columns:
 
 def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColumn]) -> _Summary:
     reader, design, response = shared
-    columns = reader.read(part, None)
+    columns = _read(part, reader, design.fitted)
     gaps = Counter({name: int(mask.sum()) for name, mask in columns.gaps.items()})
     used = columns.take(columns.complete())
     if not len(used.index):
@@ -152,7 +188,7 @@ def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColu
 
 def _settings(part: pd.DataFrame, shared: tuple[FrameReader, Design]) -> Settings | None:
     reader, design = shared
-    columns = reader.read(part, None)
+    columns = _read(part, reader, design.fitted)
     used = columns.take(columns.complete())
     return Settings.of(design, used) if len(used.index) else None
 

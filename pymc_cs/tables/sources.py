@@ -3,10 +3,11 @@
 from typing import Any
 
 from pymc_cs.tables.grouped_table import GroupedTable
+from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.forms import frame_reader, is_dask, read_columns
 from pymc_cs.tables.reading.frames import Frame
 from pymc_cs.tables.reading.reader import group_names
-from pymc_cs.tables.table import FormulaSource, InMemory, Table
+from pymc_cs.tables.table import FormulaSource, Table
 
 
 def read_source(
@@ -21,15 +22,13 @@ def read_source(
             raise ValueError("With a Dask frame, `groups` must name its columns.")
         return PartitionedTable(frame_reader(formula, frame, groups), data, d)
     reader, columns = read_columns(formula, data, groups)
-    table: InMemory
-    if several and len(reader.formula.groupings) > 1:
-        if d is not None:
-            raise ValueError(
-                f"`d`={d!r}, given here or in the prior, is the group size of one grouping, "
-                "and the formula has several. Each takes its size from the data."
-            )
-        table = GroupedTable(reader, columns)
-    else:
-        table = Table(reader, columns, d)
+    is_grouped = several and len(reader.formula.groupings) > 1
+    if is_grouped and d is not None:
+        raise ValueError(
+            f"`d`={d!r}, given here or in the prior, is the group size of one grouping, "
+            "and the formula has several. Each takes its size from the data."
+        )
+    with advice.noting(lambda: advice.likely_causes(columns)):
+        table = GroupedTable(reader, columns) if is_grouped else Table(reader, columns, d)
     table.advise(columns)
     return table

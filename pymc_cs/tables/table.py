@@ -1,6 +1,8 @@
 """A table and a formula, as the source of a posterior."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +19,15 @@ from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.new_data import as_fitted
 from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
-from pymc_cs.tables.reading.rows import FittedRows, rows_to_fit, rows_to_predict
+from pymc_cs.tables.reading.rows import (
+    FittedRows,
+    OtherRows,
+    fitted_rows_to_predict,
+    rows_to_fit,
+    rows_to_predict,
+)
 
 
 class FormulaSource(Source):
@@ -38,11 +47,16 @@ class FormulaSource(Source):
         self.d = size_limit(self.sizes, labels, d)
 
     def require_informative(self, data: Whitened) -> None:
-        require_informative_design(data)
-        require_variation_within(data.within_mean_square(), data.within_stratum.rank > 0)
+        with advice.noting(self.likely_causes):
+            require_informative_design(data)
+            require_variation_within(data.within_mean_square(), data.within_stratum.rank > 0)
 
     def collinear_error(self, terms: list[str]) -> ValueError:
-        return collinear_error(terms)
+        return ValueError(f"{collinear_error(terms)} {self.likely_causes()}".strip())
+
+    @abstractmethod
+    def likely_causes(self) -> str:
+        """What any error about these data adds, such as the count of dropped rows."""
 
     @abstractmethod
     def grid_settings(self) -> Settings:
@@ -52,8 +66,10 @@ class FormulaSource(Source):
     def reference_grid(self) -> ReferenceGrid:
         return ReferenceGrid(self.design, self.grid_settings())
 
-    def rows_to_predict(self, columns: Columns) -> NewRows:
-        rows = rows_to_predict(self.reader.formula, self.design, [self.labels], columns)
+    def rows_to_predict(
+        self, columns: Columns, read: Callable[..., OtherRows] = rows_to_predict
+    ) -> NewRows:
+        rows = read(self.reader.formula, self.design, [self.labels], columns)
         return NewRows(rows.matrix, rows.codes[0], rows.usable, rows.index, rows.offset)
 
 
@@ -73,6 +89,9 @@ class InMemory(FormulaSource):
     def _of(self, columns: Columns) -> "InMemory":
         """The same model, of other rows."""
 
+    def likely_causes(self) -> str:
+        return advice.likely_causes(self.columns)
+
     def contributions(self) -> list[Contribution]:
         return [Contribution("y", self.rows, offset=self.offset)]
 
@@ -83,13 +102,17 @@ class InMemory(FormulaSource):
         more = self.reader.read_more(new_data, groups, self.columns)
         if not len(more.index):
             return self
-        table = self._of(self.columns.followed_by(more))
-        table.advise(more)
+        fitted_groups = {name: labels.levels for name, labels in self.columns.grouping.items()}
+        more = as_fitted(more, self.columns.variables, fitted_groups)
+        columns = self.reader.with_terms(self.columns.followed_by(more))
+        with advice.noting(lambda: advice.likely_causes(columns)):
+            table = self._of(columns)
+        table.advise(columns.take(np.arange(len(columns.index)) >= len(self.columns.index)))
         return table
 
     def advise(self, latest: Columns) -> None:
         """Warn of doubtful labels, and of the rows dropped from those that were just read."""
-        advice.about_a_fit(self.design, self.columns)
+        advice.about_a_fit(self.design, replace(self.columns, grouping=latest.grouping))
         advice.about_dropped_rows(latest)
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
@@ -97,7 +120,7 @@ class InMemory(FormulaSource):
             if groups is not None:
                 raise ValueError("`groups` labels the rows of `new_data`, so pass that too.")
             if self.n_dropped:
-                return self.rows_to_predict(self.columns)
+                return self.rows_to_predict(self.columns, fitted_rows_to_predict)
             every, index = self.columns.complete(), self.columns.index
             return NewRows(self.rows.design(), self.codes, every, index, self.offset)
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))

@@ -16,8 +16,9 @@ from pymc_cs.tables.reading.coding import Factor
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.expressions import Variable
-from pymc_cs.tables.reading.kinds import Column, Labels, as_labels, positions
+from pymc_cs.tables.reading.kinds import Column, as_labels, positions, take
 from pymc_cs.tables.reading.layout import Block
+from pymc_cs.tables.reading.rowwise import require_rowwise
 
 _MOST_NUMBERS = 10**8
 
@@ -26,6 +27,7 @@ class ReferenceGrid:
     """Every combination of the factors' levels, with the other covariates at their means."""
 
     def __init__(self, design: Design, settings: Settings) -> None:
+        require_rowwise(design.states)
         self._design, self._at = design, settings.means()
         self._factors = settings.factors()
         self._levels, self._baselines = dict[str, pd.Index](), dict.fromkeys(self._factors, 0)
@@ -39,7 +41,7 @@ class ReferenceGrid:
                 self._columns_of.setdefault(variable.name, name)
                 order = positions(coding.levels, self._levels[name])
                 self._levels[name] = self._levels[name][order]
-                self._factors[name] = _take(self._factors[name], order)
+                self._factors[name] = take(self._factors[name], order)
                 self._baselines[name] = coding.baseline
 
     def means(self, factors: Any, by: Any) -> Means:
@@ -128,7 +130,7 @@ class ReferenceGrid:
             )
         grid: dict[str, Column] = {name: np.full(count, self._at.get(name, 0.0)) for name in used}
         for name, codes in zip(names, _cells(self._shape(names)), strict=True):
-            grid[name] = _take(self._factors[name], codes)
+            grid[name] = take(self._factors[name], codes)
         try:
             built = np.reshape(build(Columns(grid, {}, pd.RangeIndex(count))), (-1, count))
         except ValueError as error:
@@ -146,7 +148,3 @@ class ReferenceGrid:
 def _cells(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """Each combination of levels, with the first factor's varying fastest."""
     return np.unravel_index(np.arange(prod(shape)), shape, order="F") if shape else ()
-
-
-def _take(column: Column, rows: np.ndarray) -> Column:
-    return column.take(rows) if isinstance(column, Labels) else column[rows]

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.tables.reading.coding import Factor
-from pymc_cs.tables.reading.columns import Columns
+from pymc_cs.tables.reading.columns import Columns, of_the_same_kind
 from pymc_cs.tables.reading.design import Design
-from pymc_cs.tables.reading.kinds import Column, Kind, Labels, kind_of, numbers_of
+from pymc_cs.tables.reading.kinds import Column, Kind, Labels, is_missing, kind_of, numbers_of, take
 
 #: As in emmeans, a number with no more values than this is an indicator, and so a factor.
 _MOST_VALUES_OF_AN_INDICATOR = 2
@@ -17,13 +17,12 @@ _MOST_VALUES_OF_AN_INDICATOR = 2
 
 @dataclass(frozen=True)
 class Settings:
-    """Of some rows without gaps: each column's sum, if it has one, and its distinct values.
+    """Each column's distinct values in the fitted rows and, for a number, their sum and count.
 
     Of a plain number's distinct values, only enough are kept to show that it is no indicator.
     """
 
-    n_rows: int
-    sums: dict[str, float]
+    sums: dict[str, np.ndarray]
     distinct: dict[str, Columns]
 
     @classmethod
@@ -31,32 +30,35 @@ class Settings:
         in_factors = {
             name
             for coding in design.codings
-            if isinstance(coding, Factor) and not coding.is_flag
+            if isinstance(coding, Factor)
+            and (coding.is_marked or str(coding.variable.function).endswith((".astype", ".map")))
             for name in coding.variable.columns
         }
         sums, distinct = {}, {}
-        for name, column in design.as_fitted(columns).variables.items():
-            if name not in in_factors and kind_of(design.fitted[name]) in (None, Kind.LONG):
+        for name, fitted in design.fitted.items():
+            column = of_the_same_kind(name, fitted, columns.variables[name])
+            column = take(column, ~is_missing(column))
+            if name not in in_factors and kind_of(fitted) in (None, Kind.LONG):
                 column = numbers_of(column)
-                sums[name] = float(column.sum())
+                sums[name] = np.array([column.sum(), len(column)])
             distinct[name] = _distinct(name, column, name in sums)
-        return cls(len(columns.index), sums, distinct)
+        return cls(sums, distinct)
 
     @classmethod
     def merged(cls, parts: list["Settings"]) -> "Settings":
-        sums = {name: sum(part.sums[name] for part in parts) for name in parts[0].sums}
+        sums = {name: np.sum([part.sums[name] for part in parts], axis=0) for name in parts[0].sums}
         distinct = {}
         for name in parts[0].distinct:
             joined = reduce(Columns.followed_by, (part.distinct[name] for part in parts))
             distinct[name] = _distinct(name, joined.variables[name], name in sums)
-        return cls(sum(part.n_rows for part in parts), sums, distinct)
+        return cls(sums, distinct)
 
     def means(self) -> dict[str, float]:
         """Of the columns that are held there."""
         return {
-            name: total / self.n_rows
-            for name, total in self.sums.items()
-            if len(self.distinct[name].index) > _MOST_VALUES_OF_AN_INDICATOR
+            name: float(total / count) if count else np.nan
+            for name, (total, count) in self.sums.items()
+            if not 0 < len(self.distinct[name].index) <= _MOST_VALUES_OF_AN_INDICATOR
         }
 
     def factors(self) -> dict[str, Column]:

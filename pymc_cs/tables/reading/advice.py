@@ -2,18 +2,21 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
-from pymc_cs.tables.reading.kinds import Labels
+from pymc_cs.tables.reading.kinds import Kind, Labels
 from pymc_cs.tables.warn import warn
 
 _NUMBER_AS_TEXT = re.compile(r"[-+−]?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)? ?%?")
 _FEWEST_LEVELS_OF_A_MEASUREMENT = 6
 _MOST_STRAYS = 0.05
+_MOST_LABELLED = 2 / 3
 _INVISIBLE = re.compile("[\x00-\x08\u00ad\u200b-\u200f\u2060\ufeff]")
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", ".", "?"}
 # These could be a factor's levels, but hardly a group's label or a number.
@@ -42,10 +45,14 @@ def about_groups(columns: Columns) -> None:
 
 def _about_a_factor(name: str, column: Labels, is_meant: bool) -> None:
     """Whoever says that a column is a factor, as by ``C()``, is not asked about its values."""
-    if spellings := _spellings(column.levels):
-        _about_lookalikes(name, column.levels, spellings)
-        if not is_meant and not _about_numbers_as_text(name, column, spellings):
-            _about_missing(name, column.levels, spellings, _MISSING, "level")
+    spellings = _spellings(column.levels)
+    _about_lookalikes(name, column.levels, spellings)
+    if is_meant:
+        return
+    if doubt := _numbers_as_a_factor(name, column):
+        warn(doubt)
+    else:
+        _about_missing(name, column.levels, spellings, _MISSING, "level")
 
 
 def about_labels(name: str, levels: pd.Index, role: str) -> None:
@@ -56,35 +63,69 @@ def about_labels(name: str, levels: pd.Index, role: str) -> None:
 
 
 def about_dropped_rows(columns: Columns) -> None:
-    if columns.gaps:
-        complete = columns.complete()
-        about_dropping(int((~complete).sum()), len(complete), list(columns.gaps))
+    if message := _dropped_rows(columns):
+        warn(message)
 
 
 def about_dropping(count: int, total: int, columns: list[str]) -> None:
     if count:
-        names = ", ".join(map(repr, columns))
-        warn(f"Dropped {count} of {total} rows, for missing values in {names}.")
+        warn(dropping(count, total, columns))
 
 
-def about_new_groups(new: pd.Index, fitted: pd.Index) -> None:
-    if len(new) == 0:
-        return
-    by_spelling = dict(zip(_spelled(fitted.tolist()), fitted.tolist(), strict=True))
-    for label, spelling in zip(new.tolist(), _spelled(new.tolist()), strict=True):
-        if (twin := by_spelling.get(spelling)) is not None:
-            label, twin = _told_apart([label, twin])
-            warn(f"The label {label} is taken as a new group, though {twin} was fitted.")
-            return
+def dropping(count: int, total: int, columns: list[str]) -> str:
+    """The sentence that counts the dropped rows, if there are any."""
+    names = ", ".join(map(repr, columns))
+    return f"Dropped {count} of {total} rows, for missing values in {names}." if count else ""
+
+
+def _dropped_rows(columns: Columns) -> str:
+    complete = columns.complete()
+    message = dropping(int((~complete).sum()), len(complete), list(columns.gaps))
+    for name, labels in columns.grouping.items():
+        present = labels.codes[labels.codes >= 0]
+        is_sparse = 0 < len(present) <= _MOST_LABELLED * len(complete)
+        if is_sparse and labels.codes[0] >= 0 and np.diff(present).all():
+            return (
+                f"{message} Each label of {name!r} is only on the first row of its block, as a "
+                "spreadsheet's merged cells leave it. Fill the labels down, as with `ffill()`."
+            )
+    return message
+
+
+def likely_causes(columns: Columns) -> str:
+    """What an error in fitting these columns should add: dropped rows, and text among numbers."""
+    return f"{_dropped_rows(columns)} {stray_text(columns)}".strip()
+
+
+def stray_text(columns: Columns) -> str:
+    """A sentence on the first column that is a factor although it mostly holds numbers."""
+    marked = {variable.marked_column for variable in columns.computed}
+    doubts = (
+        _numbers_as_a_factor(name, column)
+        for name, column in columns.variables.items()
+        if isinstance(column, Labels) and name not in (*marked, *columns.grouping)
+    )
+    return next(filter(None, doubts), "")
+
+
+@contextmanager
+def noting(note: Callable[[], str]) -> Iterator[None]:
+    """Add a note to the message of any ValueError, once."""
+    try:
+        yield
+    except ValueError as error:
+        if "must hold numbers" not in str(error) and (text := note()) not in str(error):
+            error.args = (f"{error} {text}",)
+        raise
 
 
 def _spellings(levels: pd.Index) -> list[str]:
     """None for numbers and times, which have only one."""
-    return _spelled(levels.tolist()) if levels.dtype.kind in "OU" else []
+    return spelled(levels.tolist()) if levels.dtype.kind in "OU" else []
 
 
-def _spelled(labels: list) -> list[str]:
-    texts = (":".join(_spelled(list(x))) if isinstance(x, tuple) else str(x) for x in labels)
+def spelled(labels: list) -> list[str]:
+    texts = (":".join(spelled(list(x))) if isinstance(x, tuple) else str(x) for x in labels)
     return [text.lower() if text.isalnum() and text.isascii() else _plain(text) for text in texts]
 
 
@@ -94,7 +135,7 @@ def _plain(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def _told_apart(labels: list) -> list[str]:
+def told_apart(labels: list) -> list[str]:
     """With escapes, if they would otherwise look the same."""
     looks = {unicodedata.normalize("NFKC", repr(label)) for label in labels}
     return list(map(repr if len(looks) == len(labels) else ascii, labels))
@@ -106,7 +147,7 @@ def _about_lookalikes(name: str, levels: pd.Index, spellings: list[str]) -> None
     by_spelling: dict[str, list] = {}
     for label, spelling in zip(levels.tolist(), spellings, strict=True):
         by_spelling.setdefault(spelling, []).append(label)
-    alike = [" and ".join(_told_apart(item)) for item in by_spelling.values() if len(item) > 1]
+    alike = [" and ".join(told_apart(item)) for item in by_spelling.values() if len(item) > 1]
     more = f"; and {len(alike) - 5} more" if len(alike) > 5 else ""
     warn(
         f"In {name!r}, some labels differ only by case, spaces, Unicode form or type, and are kept "
@@ -127,21 +168,30 @@ def _about_missing(
         )
 
 
-def _about_numbers_as_text(name: str, column: Labels, spellings: list[str]) -> bool:
-    """Many numbers, or a few whose column was made text by gaps or by some stray cells."""
-    levels, is_number = column.levels, [bool(_NUMBER_AS_TEXT.fullmatch(x)) for x in spellings]
-    others = [index for index, found in enumerate(is_number) if not found]
+def _numbers_as_a_factor(name: str, column: Labels) -> str:
+    """A sentence, if this factor is probably a column of numbers that was read wrongly."""
+    # Integer categories are how a factor is declared. SPSS and Stata give floats, or a mixture.
+    if column.kind is not Kind.FACTOR or column.levels.dtype.kind in "iub":
+        return ""
+    levels = column.levels.tolist()
+    spellings = spelled(levels)
+    is_number = [bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in spellings]
+    others = [index for index, number in enumerate(is_number) if not number]
     if len(others) == len(levels):
-        return False
+        return ""
+    stored = [level for level in levels if isinstance(level, int | float)]
+    is_scale = column.categories is not None and len(stored) > 2 - bool(others)
     unexplained = [index for index in others if spellings[index] not in _MISSING | _MAYBE_MISSING]
     n_strays = np.isin(column.codes, unexplained).sum()
     is_spoilt = bool(others) and n_strays <= max(1, _MOST_STRAYS * len(column.codes))
     is_long = len(levels) >= _FEWEST_LEVELS_OF_A_MEASUREMENT and len(others) < len(levels) / 4
-    if is_spoilt or is_long:
-        odd = f" and {levels[others[0]]!r}" if others else ""
-        warn(
-            f"Column {name!r} is text with values such as {levels[is_number.index(True)]!r}{odd}, "
-            f"so it is a factor with {len(levels)} levels. Convert it to numbers, or write "
-            f"C({name}) if you mean it."
-        )
-    return bool(is_spoilt or is_long)
+    commas = [index for index, text in enumerate(spellings) if is_number[index] and "," in text]
+    if not (is_scale or is_spoilt or is_long or (commas and not unexplained)):
+        return ""
+    example = levels[commas[0] if commas else is_number.index(True)]
+    odd = f" and {levels[(unexplained or others)[0]]!r}" if others else ""
+    return (
+        f"Column {name!r} is {'categorical' if is_scale else 'text'} with values such as "
+        f"{example!r}{odd}, so it is a factor with {len(levels)} levels. Convert it to numbers, or "
+        f"write C({name}) if you mean it."
+    )

@@ -1,5 +1,6 @@
 """A variable as columns of numbers, with what the fitted rows taught about it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,22 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from pymc_cs.tables.reading.columns import Columns, fitted_codes
-from pymc_cs.tables.reading.evaluation import State
+from pymc_cs.tables.reading.columns import Columns, State, Values, fitted_codes
+from pymc_cs.tables.reading.evaluation import run
 from pymc_cs.tables.reading.expressions import Variable
-from pymc_cs.tables.reading.functions import AsFactor
-from pymc_cs.tables.reading.kinds import Kind, Labels, as_labels, numbers_of, positions
-from pymc_cs.tables.reading.values import Values, values_of
+from pymc_cs.tables.reading.functions import AsFactor, RContrasts
+from pymc_cs.tables.reading.kinds import (
+    Kind,
+    Labels,
+    as_labels,
+    as_series,
+    is_missing,
+    is_whole,
+    labels_of,
+    numbers_of,
+    positions,
+)
+from pymc_cs.tables.reading.values import undefined_error, values_of
 
 
 @dataclass(frozen=True)
@@ -36,9 +47,9 @@ class Numbers:
         return [f"[{name}]" for name in self.fields[reduced:]] if self.fields else [""]
 
     def read(self, columns: Columns) -> list[np.ndarray]:
-        return self.of(values_of(self.variable, columns, self.state))
+        return self.of(values_of(self.variable, columns, self.state), columns.index)
 
-    def of(self, values: Values) -> list[np.ndarray]:
+    def of(self, values: Values, index: pd.Index) -> list[np.ndarray]:
         return [numbers_of(column) for column in values.columns]
 
     def columns(self, values: list[np.ndarray], reduced: bool) -> list[np.ndarray]:
@@ -57,6 +68,8 @@ class Factor:
     spans_intercept: bool = True
     #: A boolean that is not in ``C()``. Its one contrast has the variable's own name.
     is_flag: bool = False
+    #: Whether ``C()`` or one of its relatives made it a factor.
+    is_marked: bool = False
 
     @property
     def size(self) -> int:
@@ -76,11 +89,14 @@ class Factor:
         ]
 
     def read(self, columns: Columns) -> np.ndarray:
-        return self.of(values_of(self.variable, columns, self.state))
+        return self.of(values_of(self.variable, columns, self.state), columns.index)
 
-    def of(self, values: Values) -> np.ndarray:
+    def of(self, values: Values, index: pd.Index) -> np.ndarray:
         name = self.variable.marked_column or self.variable.name
-        return fitted_codes(name, as_labels(values.columns[0]), self.levels)
+        codes = fitted_codes(name, as_labels(values.columns[0]), self.levels)
+        if (codes < 0).any():
+            raise undefined_error(self.variable.name, np.nan, index[codes.argmin()])
+        return codes
 
     def columns(self, codes: np.ndarray, reduced: bool) -> list[np.ndarray]:
         if reduced and self.size == 1:
@@ -107,12 +123,14 @@ Coding = Numbers | Factor
 
 def learn(variable: Variable, columns: Columns) -> tuple[Coding, Any]:
     """How to code a variable, and what its ``read`` gives for these rows."""
-    state: State = {}
-    values = values_of(variable, columns, state)
-    first = values.columns[0]
+    values = values_of(variable, columns, {})
+    first, state = values.columns[0], values.state
     coding: Coding
-    if values.wishes is not None:
-        coding = _as_wished(variable, state, as_labels(first), values.wishes)
+    if values.as_factor is not None:
+        is_float = not isinstance(first, Labels) and not _gives_integers(variable, columns)
+        labels = labels_of(first, variable.name) if is_float else as_labels(first)
+        _require_distinct(variable, labels.levels)
+        coding = _with_coding(variable, state, labels, values.as_factor)
     elif values.fields or not isinstance(first, Labels) or first.kind is Kind.LONG:
         coding = Numbers(variable, state, values.fields, values.spans_intercept)
     elif first.kind is Kind.TIME:
@@ -123,7 +141,32 @@ def learn(variable: Variable, columns: Columns) -> tuple[Coding, Any]:
     else:
         shown = _shown(first.levels.tolist())
         coding = Factor(variable, state, first.levels, shown, is_flag=first.kind is Kind.BOOLEAN)
-    return coding, coding.of(values)
+    return coding, coding.of(values, columns.index)
+
+
+def _gives_integers(variable: Variable, columns: Columns) -> bool:
+    """Whether the code, which is run on floats, would give integers if it were run on integers."""
+    if variable.marked_column is not None:
+        return True
+    inputs = [columns.variables[name] for name in variable.columns]
+    present = ~np.any([is_missing(column) for column in inputs], axis=0)
+    series = [as_series(column)[present].reset_index(drop=True) for column in inputs]
+    series = [x.astype("int64") if x.dtype.kind == "f" and is_whole(x) else x for x in series]
+    with suppress(ValueError):
+        return np.asarray(run(variable, series, {}).values).dtype.kind != "f"
+    return False
+
+
+def _require_distinct(variable: Variable, levels: pd.Index) -> None:
+    """R merges the numbers that agree in 15 digits."""
+    by_text: dict[str, float] = {}
+    for level in levels.tolist() if levels.dtype.kind == "f" else ():
+        twin = by_text.setdefault(f"{level:.15g}", level)
+        if twin != level and (twin % 1 or level % 1):
+            raise ValueError(
+                f"The levels {twin} and {level} of {variable.name!r} differ only by rounding. "
+                "Round the numbers first."
+            )
 
 
 def _shown(levels: list) -> list[str]:
@@ -131,25 +174,26 @@ def _shown(levels: list) -> list[str]:
     return shown if len(set(shown)) == len(shown) else [repr(level) for level in levels]
 
 
-def _as_wished(variable: Variable, state: State, labels: Labels, wishes: AsFactor) -> Factor:
+def _with_coding(variable: Variable, state: State, labels: Labels, request: AsFactor) -> Factor:
+    """The factor with the order of levels and the contrasts that the formula asks for."""
     levels = labels.levels
     if labels.kind is Kind.BOOLEAN and variable.function == "C" and variable.marked_column:
         levels = levels.astype("int64")
-    if wishes.levels is not None:
-        order = [*dict.fromkeys(_position(level, levels) for level in wishes.levels)]
+    if request.levels is not None:
+        order = [*dict.fromkeys(_position(level, levels) for level in request.levels)]
         if left_out := sorted(set(range(len(levels))) - set(order)):
             raise ValueError(
                 f"The term {variable.name!r} leaves out the level "
                 f"{levels.tolist()[left_out[0]]!r}. List it, or drop its rows."
             )
         levels = levels[[position for position in order if position >= 0]]
-    if wishes.reference is not None:
-        first = _reference(variable, wishes.reference, levels)
+    if request.reference is not None:
+        first = _reference(variable, request.reference, levels)
         levels = levels[[first, *np.delete(np.arange(len(levels)), first)]]
-    factor = Factor(variable, state, levels, _shown(levels.tolist()))
+    factor = Factor(variable, state, levels, _shown(levels.tolist()), is_marked=True)
     try:
-        contrasts = _contrasts(wishes.contrasts)
-        factor = replace(factor, contrasts=contrasts, spans_intercept=wishes.spans_intercept)
+        contrasts = _contrasts(request.contrasts, levels)
+        factor = replace(factor, contrasts=contrasts, spans_intercept=request.spans_intercept)
         factor.suffixes(reduced=True)
         if isinstance(contrasts, CustomContrasts):
             factor.columns(np.zeros(0, dtype=np.intp), reduced=True)
@@ -183,7 +227,9 @@ def _position(level: Any, levels: pd.Index) -> int:
     return shown.index(str(level)) if str(level) in shown else int(position)
 
 
-def _contrasts(given: Any) -> Contrasts:
+def _contrasts(given: Any, levels: pd.Index) -> Contrasts:
+    if isinstance(given, RContrasts):
+        return given.for_levels(levels.tolist())
     if given is None:
         return TreatmentContrasts()
     if isinstance(given, type) and issubclass(given, Contrasts):

@@ -1,22 +1,41 @@
 """Our own copy of the columns that a model uses, and later rows read as those were."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import first_non_number
+from pymc_cs.tables.reading.expressions import Variable
+from pymc_cs.tables.reading.functions import AsFactor
 from pymc_cs.tables.reading.kinds import (
     Column,
     Kind,
     Labels,
     as_labels,
+    is_missing,
     kind_of,
     numbers_of,
     positions,
+    take,
+    type_of,
 )
+
+#: What each of a variable's stateful calls, such as ``center(x)``, learned from the fitted rows.
+State = dict[int, dict]
+
+
+@dataclass(frozen=True)
+class Values:
+    """A variable's column, or several that ``fields`` names. ``as_factor`` is set by ``C()``."""
+
+    columns: list[Column]
+    state: State
+    fields: tuple = ()
+    spans_intercept: bool = False
+    as_factor: AsFactor | None = None
 
 
 @dataclass(frozen=True)
@@ -26,39 +45,47 @@ class Columns:
     variables: dict[str, Column]
     grouping: dict[str, Labels]
     index: pd.Index
+    #: The variables that are code, as they were computed before any row was dropped.
+    computed: dict[Variable, Values] = field(default_factory=dict)
+    #: The columns that only such code reads. A gap in one need not cost its row.
+    only_in_code: frozenset[str] = frozenset()
 
     @cached_property
     def gaps(self) -> dict[str, np.ndarray]:
-        """For each column that has missing values, where they are."""
+        """For each column, the rows that its missing values leave without a group or a term."""
+        masks = [(name, is_missing(labels)) for name, labels in self.grouping.items()]
+        missing = {name: is_missing(column) for name, column in self.variables.items()}
+        masks += [item for item in missing.items() if item[0] not in self.only_in_code]
+        for variable, values in self.computed.items():
+            lost = np.any([is_missing(column) for column in values.columns], axis=0)
+            masks += [(name, lost & missing[name]) for name in variable.columns]
         gaps: dict[str, np.ndarray] = {}
-        for name, column in (*self.grouping.items(), *self.variables.items()):
-            if (mask := _is_missing(column)).any():
-                gaps[name] = mask | gaps[name] if name in gaps else mask
+        for name, mask in masks:
+            if mask.any():
+                gaps[name] = mask | gaps.get(name, False)
         return gaps
 
     def complete(self) -> np.ndarray:
-        """Which rows have a value in every column."""
+        """Which rows have their groups and a value for every term."""
         complete = np.ones(len(self.index), dtype=bool)
         for mask in self.gaps.values():
             complete &= ~mask
         return complete
 
-    def only(self, variables: Iterable[str]) -> "Columns":
-        """These variables, and no groups."""
-        return Columns({name: self.variables[name] for name in variables}, {}, self.index)
-
     def take(self, rows: np.ndarray) -> "Columns":
         """The rows that a mask selects."""
         if rows.all():
             return self
-        variables = {
-            name: column.take(rows) if isinstance(column, Labels) else column[rows]
-            for name, column in self.variables.items()
-        }
+        variables = {name: take(column, rows) for name, column in self.variables.items()}
         grouping = {name: labels.take(rows) for name, labels in self.grouping.items()}
-        return Columns(variables, grouping, self.index[rows])
+        computed = {
+            variable: replace(values, columns=[take(column, rows) for column in values.columns])
+            for variable, values in self.computed.items()
+        }
+        return Columns(variables, grouping, self.index[rows], computed, self.only_in_code)
 
     def followed_by(self, other: "Columns") -> "Columns":
+        """The rows of both, with nothing computed."""
         variables = {
             name: _joined(name, column, other.variables[name])
             for name, column in self.variables.items()
@@ -96,28 +123,24 @@ def combine(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return codes, firsts
 
 
-def _is_missing(column: Column) -> np.ndarray:
-    return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
-
-
 def _joined(name: str, first: Column, second: Column) -> Column:
-    second = _of_the_same_kind(name, first, second)
+    if is_missing(first).all() and kind_of(second) is not None:  # gaps alone have no type
+        first = replace(as_labels(first), kind=as_labels(second).kind)
+    second = of_the_same_kind(name, first, second)
     if kind_of(first) is None and kind_of(second) is None:
         return np.append(numbers_of(first), numbers_of(second))
-    if kind_of(first) is Kind.BOOLEAN and kind_of(second) is not Kind.BOOLEAN:
-        return _joined(name, numbers_of(first), second)
     joined = as_labels(first).followed_by(as_labels(second))
     return replace(joined, kind=kind_of(first) or Kind.LONG)
 
 
-def _of_the_same_kind(name: str, earlier: Column, column: Column) -> Column:
+def of_the_same_kind(name: str, earlier: Column, column: Column) -> Column:
     """Later values of a column, read as its earlier ones were, whatever their own type."""
     kind = kind_of(earlier)
     if kind is Kind.FACTOR or kind is kind_of(column):
         return as_labels(column) if kind is Kind.FACTOR else column
     if kind is Kind.TIME:
         labels = as_labels(column)
-        if len(labels.levels) and labels.levels.inferred_type not in _INFERRED_TIMES:
+        if len(labels.levels) and type_of(labels.levels) != "times":
             raise ValueError(f"Column {name!r} held times, but now has {labels.levels[0]!r}.")
         return replace(labels, kind=kind)
     if isinstance(column, Labels) and column.kind is not Kind.LONG:
@@ -125,24 +148,16 @@ def _of_the_same_kind(name: str, earlier: Column, column: Column) -> Column:
             held = "booleans" if kind is Kind.BOOLEAN else "numbers"
             raise ValueError(f"Column {name!r} held {held}, but now has {value!r}.")
         column = numbers_of(column)
-    if kind is Kind.BOOLEAN and (labels := as_labels(column)).levels.isin([0, 1]).all():
+    if kind is Kind.BOOLEAN:
+        labels = as_labels(column)
+        if others := labels.levels[~labels.levels.isin([0, 1])].tolist():
+            raise ValueError(f"Column {name!r} held booleans, but now has {others[0]!r}.")
         return Labels(labels.codes, labels.levels.astype(bool), kind)
     return column
 
 
-_INFERRED_TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time")
-
-
-def as_fitted(name: str, fitted: Column, column: Column) -> Column:
-    """Values without gaps, as the fitted column was read. A factor keeps its fitted levels."""
-    column = _of_the_same_kind(name, fitted, column)
-    if isinstance(fitted, Labels) and fitted.kind is Kind.FACTOR:
-        return replace(fitted, codes=fitted_codes(name, as_labels(column), fitted.levels))
-    return column
-
-
 def fitted_codes(name: str, labels: Labels, levels: pd.Index) -> np.ndarray:
-    """Each row's position among a factor's fitted levels."""
+    """Each row's position among a factor's fitted levels, or −1 in a gap."""
     if labels.levels is levels:
         return labels.codes
     known = positions(labels.levels, levels)
@@ -151,11 +166,11 @@ def fitted_codes(name: str, labels: Labels, levels: pd.Index) -> np.ndarray:
             f"The factor {name!r} has a level that was not fitted: "
             f"{labels.levels[known < 0].tolist()[0]!r}. Its levels include {levels[:10].tolist()}."
         )
-    return known[labels.codes]
+    return np.append(known, -1)[labels.codes]
 
 
 def without_rows(column: Column) -> Column:
-    """What ``as_fitted`` needs to remember of a column."""
+    """A column's type and levels, against which new data are checked."""
     if not isinstance(column, Labels):
         return np.zeros(0)
     levels = column.levels if column.kind is Kind.FACTOR else column.levels[:0].copy(deep=True)

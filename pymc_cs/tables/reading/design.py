@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_cs.tables.reading.cells import EmptyCells, find_empty_cells, products
 from pymc_cs.tables.reading.coding import Coding, Factor, Numbers, learn
-from pymc_cs.tables.reading.columns import Columns, as_fitted, without_rows
+from pymc_cs.tables.reading.columns import Columns, State, fitted_codes, without_rows
+from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Column
+from pymc_cs.tables.reading.kinds import Column, Kind, Labels, as_labels
 from pymc_cs.tables.reading.layout import Block, lay_out, where_r_differs
 from pymc_cs.tables.reading.response import NumberColumn
-from pymc_cs.tables.reading.rowwise import require_rowwise
 from pymc_cs.tables.reading.values import require_finite
 
 
@@ -45,12 +45,12 @@ class Design:
     def learn(
         cls, formula: ModelFormula, columns: Columns
     ) -> tuple["Design", list[np.ndarray], np.ndarray | float]:
-        """The design, with its columns and its offset for these rows, which have no gaps."""
+        """The design, with its columns and its offset for these complete rows."""
         learned = [learn(variable, columns) for variable in formula.variables]
         codings, values = [item for item, _ in learned], [item for _, item in learned]
         blocks = lay_out(formula.terms, codings, len(columns.index))
         names = _names(blocks, codings)
-        offsets = [NumberColumn.learn(offset, columns, "offset") for offset in formula.offsets]
+        offsets = [NumberColumn.learn(offset, columns) for offset in formula.offsets]
         design = cls(
             tuple(codings),
             tuple(blocks),
@@ -73,18 +73,19 @@ class Design:
         dropped = set(self.empty_cells.dropped if self.empty_cells else ())
         return [item for position, item in enumerate(items) if position not in dropped]
 
-    def as_fitted(self, columns: Columns) -> Columns:
-        """Other rows without gaps, read as the fitted rows were."""
-        require_rowwise(item.variable for item in (*self.codings, *self.offsets))
-        variables = {
-            name: as_fitted(name, fitted, columns.variables[name])
-            for name, fitted in self.fitted.items()
-        }
-        return Columns(variables, {}, columns.index)
+    @property
+    def states(self) -> dict[Variable, State]:
+        return {item.variable: item.state for item in (*self.offsets, *self.codings)}
+
+    def require_fitted_levels(self, columns: Columns) -> None:
+        """Also of a factor that only code reads, as in ``I(f == "a")``."""
+        for name, fitted in self.fitted.items():
+            column = columns.variables[name]
+            if isinstance(fitted, Labels) and fitted.kind is Kind.FACTOR:
+                fitted_codes(name, as_labels(column), fitted.levels)
 
     def apply(self, columns: Columns) -> tuple[list[np.ndarray], np.ndarray | float]:
-        """A column for each of ``all_names``, and the offset, for other rows without gaps."""
-        columns = self.as_fitted(columns)
+        """A column for each of ``all_names``, and the offset, for other complete rows."""
         values = [coding.read(columns) for coding in self.codings]
         offset = sum((offset.read(columns) for offset in self.offsets), 0.0)
         return self._built(values, columns), offset

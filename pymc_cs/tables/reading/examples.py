@@ -5,9 +5,9 @@ import numpy as np
 from pymc_cs.tables.reading import limits
 from pymc_cs.tables.reading.columns import Columns, combine
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Kind, Labels
+from pymc_cs.tables.reading.kinds import Kind, Labels, as_labels, kind_of
 from pymc_cs.tables.reading.response import NumberColumn
-from pymc_cs.tables.reading.rowwise import not_rowwise_error, require_rowwise
+from pymc_cs.tables.reading.rowwise import not_rowwise_error
 from pymc_cs.tables.reading.values import values_of
 
 _FACTORS = (Kind.FACTOR, Kind.BOOLEAN)
@@ -17,16 +17,16 @@ def examples_of(formula: ModelFormula, columns: Columns) -> Columns:
     """One row for each level, and for each combination of the factors that interact."""
     assert formula.response is not None
     numbers = (formula.response, *formula.offsets)
-    require_rowwise((*numbers, *formula.variables))
     states = {variable: NumberColumn.learn(variable, columns)[0].state for variable in numbers}
     codes = {}
     for index, variable in enumerate(formula.variables):
-        values = values_of(variable, columns, states.setdefault(variable, {}))
-        first = values.columns[0]
-        if isinstance(first, Labels) and (values.wishes or first.kind in _FACTORS):
-            if len(first.levels) > limits.MOST_COEFFICIENTS:
-                raise limits.too_wide_error(variable.name, len(first.levels))
-            codes[index] = first.codes
+        values = values_of(variable, columns, {})
+        states[variable] = values.state
+        if values.as_factor or kind_of(values.columns[0]) in _FACTORS:
+            labels = as_labels(values.columns[0])
+            if len(labels.levels) > limits.MOST_COEFFICIENTS:
+                raise limits.too_wide_error(variable.name, len(labels.levels))
+            codes[index] = labels.codes
     for variable, state in states.items():
         if any(state.values()):
             raise not_rowwise_error(variable)

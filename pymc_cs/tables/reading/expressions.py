@@ -6,6 +6,7 @@ import keyword
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import Any
 
 from pymc_cs.tables.reading.functions import FACTOR_MAKERS, FUNCTIONS, VALUES, is_known
 from pymc_cs.tables.reading.tokens import Token, Unreadable
@@ -13,9 +14,9 @@ from pymc_cs.tables.reading.tokens import Token, Unreadable
 # R's operators, as those of Python that bind as tightly. `a %% b` is parsed as `a @ _mod @ b`.
 _OPERATORS = {
     **{"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
-    **{"%%": "@ _mod @", "%/%": "@ _floor @", "%in%": "in"},
+    **{"%%": "@ _mod @", "%/%": "@ _floor @", "%in%": "@ _in @"},
 }
-_TIGHT_OPERATORS = {"_mod": ast.Mod, "_floor": ast.FloorDiv}
+_TIGHT_OPERATORS = {"_mod": ast.Mod, "_floor": ast.FloorDiv, "_in": ast.In}
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,10 @@ class Variable:
 
 def safe_name(position: int) -> str:
     return f"_column_{position}"
+
+
+def reads_columns(node: ast.AST) -> bool:
+    return any(isinstance(x, ast.Name) and x.id.startswith("_column_") for x in ast.walk(node))
 
 
 class NotAColumn(Exception):
@@ -122,12 +127,15 @@ class _AsPython(ast.NodeTransformer):
                 operator, right = _TIGHT_OPERATORS[name](), self.visit(node.right)
             case _:
                 return self.generic_visit(node)
-        is_bare_product = (
-            isinstance(left, ast.BinOp)
-            and isinstance(left.op, ast.Mult | ast.Div)
-            and left.col_offset == node.col_offset
-        )
+        is_bare = left.col_offset == node.col_offset  # and not in brackets
         left = self.visit(left)
-        if is_bare_product and isinstance(left, ast.BinOp):  # in R, a * b %% c is a * (b %% c)
-            return ast.BinOp(left.left, left.op, ast.BinOp(left.right, operator, right))
-        return ast.BinOp(left, operator, right)
+        if is_bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
+            # In R, a * b %% c is a * (b %% c).
+            return ast.BinOp(left.left, left.op, _binary(left.right, operator, right))
+        return _binary(left, operator, right)
+
+
+def _binary(left: ast.expr, operator: Any, right: ast.expr) -> ast.expr:
+    if isinstance(operator, ast.In):
+        return ast.Compare(left, [operator], [right])
+    return ast.BinOp(left, operator, right)

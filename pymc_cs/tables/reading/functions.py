@@ -3,18 +3,22 @@
 import builtins
 from dataclasses import dataclass, replace
 from functools import reduce
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
+from formulaic.transforms.contrasts import Contrasts
+
+from pymc_cs.tables.reading import operators
 
 
 @dataclass(frozen=True, eq=False)
 class AsFactor:
-    """Values that a formula marks as a factor, and how it wants them coded.
+    """Values that a formula marks as a factor, and the coding that it asks for.
 
-    The wishes are met only when the design is learned: a few new rows need not show every level.
+    The coding is applied only when the design is learned: a few new rows need not show every level.
     """
 
     values: Any
@@ -23,8 +27,48 @@ class AsFactor:
     reference: Any = None
     spans_intercept: bool = True
 
-    def __eq__(self, other: object) -> NoReturn:
-        raise TypeError("compare the column itself, not the factor made of it")
+    def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("use the column itself, not the factor made of it")
+
+
+@dataclass(frozen=True)
+class RContrasts:
+    """One of R's ``contr.*`` functions, whose first argument is the number of levels.
+
+    Called without that number, it takes formulaic's arguments, in which ``base`` is a label.
+    """
+
+    name: str
+    n_levels: int | None = None
+    #: The baseline's place, counted from 1, or a polynomial's scores.
+    setting: Any = None
+
+    def __call__(self, n: Any = None, *arguments: Any, **options: Any) -> Any:
+        if n is None or isinstance(n, str | list | tuple | bool):
+            given = arguments if n is None else (n, *arguments)
+            options = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in options.items()}
+            return getattr(TRANSFORMS["contr"], self.name)(*given, **options)
+        keyword = {"treatment": "base", "poly": "scores"}.get(self.name)
+        settings = [*arguments, *options.values()]
+        if np.ndim(n) or set(options) - {keyword} or len(settings) > bool(keyword):
+            further = f", and then `{keyword}`" if keyword else ""
+            raise TypeError(f"contr.{self.name} takes the number of levels{further}")
+        return RContrasts(self.name, n, *settings)
+
+    def for_levels(self, levels: list) -> Contrasts:
+        make = getattr(TRANSFORMS["contr"], self.name)
+        if self.n_levels not in (None, len(levels)):
+            raise ValueError(
+                f"as in R, {self.n_levels} is the number of levels, and the fitted rows have "
+                f"{len(levels)}. To name a baseline, write Treatment(level)."
+            )
+        if self.setting is None:
+            return make()
+        if self.name == "poly":
+            return make(list(self.setting))
+        if self.setting not in range(1, len(levels) + 1):
+            raise ValueError(f"as in R, `base` is a level's place, from 1 to {len(levels)}.")
+        return make(levels[int(self.setting) - 1])
 
 
 def _coded(
@@ -37,7 +81,7 @@ def _coded(
 def _factor(x: Any, levels: Any = None, *, ordered: bool = False) -> AsFactor:
     """Ordered or not, a factor spans the same columns."""
     marked = x if isinstance(x, AsFactor) else AsFactor(x)
-    return marked if levels is None else replace(marked, levels=list(levels))
+    return marked if levels is None else replace(marked, levels=pd.Index(list(levels)).tolist())
 
 
 def _relevel(x: Any, ref: Any) -> AsFactor:
@@ -46,12 +90,14 @@ def _relevel(x: Any, ref: Any) -> AsFactor:
 
 def _interaction(*parts: Any, drop: bool = True) -> AsFactor:
     """Labelled by tuples, since joining the labels as text could make two cells one."""
-    values = (pd.Series(_factor(part).values).tolist() for part in parts)
-    return AsFactor(pd.Series(list(zip(*values, strict=True))))
+    values = [pd.Series(_factor(part).values) for part in parts]
+    cells = pd.Series(list(zip(*(part.tolist() for part in values), strict=True)))
+    return AsFactor(cells.mask(np.any([part.isna() for part in values], axis=0)))
 
 
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> AsFactor:
-    buckets = TRANSFORMS["hashed"](data, levels, **options).__wrapped__
+    buckets = pd.Series(TRANSFORMS["hashed"](data, levels, **options).__wrapped__)
+    buckets = buckets.astype(object).mask(np.asarray(pd.isna(data)))
     return AsFactor(buckets, contrasts, spans_intercept=options.get("spans_intercept", False))
 
 
@@ -63,8 +109,22 @@ def _as_numeric(x: Any) -> Any:
     return np.asarray(x, dtype=float)
 
 
-def _log(x: Any, base: float | None = None) -> Any:
+def _log(x: Any, base: Any = None) -> Any:
+    """Exact at the powers of 2 and of 10, as R's is."""
+    if np.ndim(base) == 0 and base in (2, 10):
+        return np.log2(x) if base == 2 else np.log10(x)
     return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _round(x: Any, digits: int = 0) -> Any:
+    """The nearer of the two candidates, as in R: 0.15 is stored below 0.15, and so goes to 0.1."""
+    x, scale = operators.as_number(x), 10.0**digits
+    if digits == 0:
+        return np.round(x)
+    below = np.floor(x * scale)
+    down, up = below / scale, np.ceil(x * scale) / scale
+    is_down = (x - down < up - x) | ((x - down == up - x) & (below % 2 == 0))
+    return np.where(is_down, down, up).astype(np.asarray(x).dtype)[()]
 
 
 @stateful_transform
@@ -80,15 +140,6 @@ def _natural_spline(x: Any, df: int = 1, knots: Any = None, _state: Any = None) 
     inside = np.clip(x, knots[0], knots[-1])
     values = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
     return dict(enumerate(values.T, 1))
-
-
-def as_number(value: Any) -> Any:
-    """Booleans count as 0 and 1 in arithmetic, where NumPy would take ``+`` for "or"."""
-    return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
-
-
-def is_in(values: Any, among: Any) -> pd.Series:
-    return pd.Series(values).isin(among if pd.api.types.is_list_like(among) else [among])
 
 
 _NUMPY = {
@@ -108,7 +159,7 @@ ELEMENTWISE = {
     "pmin": lambda *values: reduce(np.minimum, values),
     "pmax": lambda *values: reduce(np.maximum, values),
     "as.numeric": _as_numeric,
-    "as.integer": lambda x: np.trunc(_as_numeric(x)),
+    "as.integer": lambda x: np.trunc(_as_numeric(x)) + 0 * _as_numeric(x),  # NaN at infinity
 }
 
 #: These mark their first argument as a factor.
@@ -124,9 +175,15 @@ FUNCTIONS = {
     **ELEMENTWISE,
     **FACTOR_MAKERS,
     "interaction": _interaction,
-    "ifelse": np.where,
+    "contr": SimpleNamespace(
+        **{name: RContrasts(name) for name in ("treatment", "SAS", "sum", "helmert", "poly")},
+        **{name: getattr(TRANSFORMS["contr"], name) for name in ("diff", "custom")},
+    ),
+    "ifelse": operators.ifelse,
+    "is.na": operators.is_na,
+    "round": _round,
     "ns": _natural_spline,
-    "c": lambda *values: list(values),
+    "c": operators.concatenate,
     "mean": np.mean,
     "median": np.median,
     "sd": lambda x: np.std(x, ddof=1),

@@ -93,6 +93,49 @@ def _union(first: pd.Index, second: pd.Index) -> pd.Index:
     return pd.Index(as_pandas(both), tupleize_cols=False)
 
 
+def type_of(values: pd.Series | pd.Index) -> str:
+    """What the values, or a categorical's levels, are: numbers, booleans, times or text."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.dtype.categories
+    inferred = pd.api.types.infer_dtype(values, skipna=True)
+    if inferred.startswith(("date", "time", "period")):
+        return "times"
+    if inferred in ("integer", "integer-na", "floating", "mixed-integer-float", "decimal", "empty"):
+        return "numbers"
+    return "booleans" if inferred == "boolean" else "text"
+
+
+def decimals(numbers: np.ndarray) -> np.ndarray:
+    """Narrow floats as the shortest decimals that round to them: 0.1, not 0.10000000149."""
+    wide = numbers.astype(float)
+    with np.errstate(all="ignore"):
+        pending = np.flatnonzero(np.abs(wide - np.rint(wide)) > 0)
+        exponents = np.floor(np.log10(np.abs(wide[pending])))
+        for digits in range(np.finfo(numbers.dtype).precision, 10):
+            scale = 10.0 ** np.maximum(digits - 1 - exponents, 0)
+            rounded = np.rint(wide[pending] * scale) / scale
+            fits = rounded.astype(numbers.dtype) == numbers[pending]
+            wide[pending[fits]] = rounded[fits]
+            pending, exponents = pending[~fits], exponents[~fits]
+    return wide
+
+
+def _narrow_type(dtype: Any) -> np.dtype | None:
+    """NumPy's float32 or float16, if that is what a column of this dtype holds."""
+    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    return dtype if isinstance(dtype, np.dtype) and dtype.char in "ef" else None
+
+
+def _widened(levels: pd.Index) -> pd.Index:
+    """The levels, with narrow floats among them as decimals."""
+    if _narrow_type(levels.dtype) is not None:
+        return pd.Index(_floats(levels))
+    if levels.dtype != object or levels.inferred_type == "string":
+        return levels
+    items = [float(str(x)) if isinstance(x, np.float32 | np.float16) else x for x in levels]
+    return pd.Index(items, dtype=object, tupleize_cols=False)
+
+
 def is_whole(numbers: np.ndarray) -> bool:
     return bool(np.all((np.abs(numbers) < LONG_INTEGER) & (numbers == np.rint(numbers))))
 
@@ -103,10 +146,13 @@ def labels_of(values: Any, name: str) -> Labels:
         return Labels(np.zeros(0, dtype=np.intp), pd.Index([]))
     if hasattr(values, "__iter__") and not isinstance(values, str):
         values = as_pandas(values)
+        if _narrow_type(values.dtype) is not None:
+            values = _floats(values)
     codes, levels = encode(values, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return Labels(codes, levels, Kind.FACTOR, values.dtype.categories, values.dtype.ordered)
-    return Labels(codes, levels)
+        categories = _widened(values.dtype.categories)
+        return Labels(codes, _widened(levels), Kind.FACTOR, categories, values.dtype.ordered)
+    return Labels(codes, _widened(levels))
 
 
 def column_of(values: Any, name: str) -> Column:
@@ -138,6 +184,11 @@ def column_of(values: Any, name: str) -> Column:
 
 
 def _floats(values: Any) -> np.ndarray:
+    if (narrow := _narrow_type(values.dtype)) is not None:
+        is_plain = isinstance(values.dtype, np.dtype)
+        return decimals(
+            np.asarray(values) if is_plain else values.to_numpy(narrow, na_value=np.nan)
+        )
     if isinstance(values.dtype, np.dtype):
         return np.array(values, dtype=float)
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -170,15 +221,28 @@ def kind_of(column: Column) -> Kind | None:
     return column.kind if isinstance(column, Labels) else None
 
 
+def is_missing(column: Column) -> np.ndarray:
+    return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
+
+
+def take(column: Column, rows: np.ndarray) -> Column:
+    return column.take(rows) if isinstance(column, Labels) else column[rows]
+
+
 def as_series(column: Column, exact: bool = False) -> pd.Series:
-    """A column without gaps, as a formula's code sees it. ``exact`` keeps long integers."""
+    """A column as a formula's code sees it. ``exact`` keeps long integers."""
     if not isinstance(column, Labels) or (column.kind is Kind.LONG and not exact):
         return pd.Series(numbers_of(column), copy=False)
+    codes, levels = column.codes, column.levels
     if column.kind is Kind.LONG:  # Python's integers, which cannot overflow
-        return pd.Series(np.array(column.levels.tolist(), dtype=object)[column.codes], dtype=object)
+        return pd.Series(np.array([*levels.tolist(), np.nan], dtype=object)[codes], dtype=object)
     if column.kind is not Kind.FACTOR:
-        return pd.Series(column.levels.take(column.codes))
-    if not column.ordered:
-        return pd.Series(pd.Categorical.from_codes(column.codes, column.levels))
-    codes = positions(column.levels, column.categories)[column.codes]
-    return pd.Series(pd.Categorical.from_codes(codes, column.categories, ordered=True))
+        is_nullable = column.kind is Kind.BOOLEAN and (codes < 0).any()
+        array = levels.astype("boolean").array if is_nullable else levels.array
+        return pd.Series(array.take(codes, allow_fill=True))
+    if column.ordered:
+        codes, levels = (
+            np.append(positions(levels, column.categories), -1)[codes],
+            column.categories,
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=column.ordered))

@@ -6,11 +6,13 @@ from typing import Any
 import pandas as pd
 
 from pymc_cs._arguments.labels import require_same_order
+from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.formula import ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, as_frame
 from pymc_cs.tables.reading.kinds import Labels, column_of, labels_of
 from pymc_cs.tables.reading.parsing import parse
+from pymc_cs.tables.reading.values import model_frame
 from pymc_cs.tables.warn import warn
 
 #: The name under which groups that were given as an array are kept.
@@ -51,7 +53,16 @@ class FrameReader:
         return cls(formula, finds_groups=not (is_array and GROUP in frame.names))
 
     def read(self, data: Any, groups: Any, *, fitting: bool = True) -> Columns:
-        """For prediction, the response is not read and the groups are optional."""
+        """The model frame to fit or, for prediction, the covariates and any groups."""
+        columns = self._columns(data, groups, fitting)
+        return self.with_terms(columns) if fitting else columns
+
+    def with_terms(self, columns: Columns) -> Columns:
+        """The columns as a model frame."""
+        with advice.noting(lambda: advice.stray_text(columns)):
+            return model_frame(self.formula, columns)
+
+    def _columns(self, data: Any, groups: Any, fitting: bool) -> Columns:
         frame, formula = as_frame(data, "new_data"), self.formula
         response = formula.response_columns if fitting else ()
         names = list(dict.fromkeys([*response, *formula.covariate_columns]))
@@ -66,8 +77,8 @@ class FrameReader:
         return Columns(variables, grouping, frame.index)
 
     def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
-        """The rows of an update."""
-        return self.read(data, groups)
+        """The rows of an update, whose terms are computed once they have joined the others."""
+        return self._columns(data, groups, fitting=True)
 
     def _group_sources(self, frame: Frame, groups: Any, fitting: bool) -> dict[str, str] | None:
         """This frame's name for each column that labels groups; None if ``groups`` is labels."""

@@ -1,17 +1,20 @@
 """A formula's columns as the numbers of a model: for the rows to fit, and for rows to predict."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading import new_data
+from pymc_cs.tables.reading.coding import Factor
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Labels, positions
+from pymc_cs.tables.reading.kinds import Labels, as_labels, numbers_of, positions
 from pymc_cs.tables.reading.response import NumberColumn
+from pymc_cs.tables.reading.rowwise import require_rowwise
+from pymc_cs.tables.reading.values import model_frame, values_of
 from pymc_cs.tables.warn import warn
 
 
@@ -66,11 +69,49 @@ class OtherRows:
 def rows_to_predict(
     formula: ModelFormula, design: Design, fitted_labels: Sequence[pd.Index], columns: Columns
 ) -> OtherRows:
-    """``fitted_labels`` has the groups of each grouping. No response is read."""
-    covariates = columns.only(design.fitted)
+    """New rows, checked against the fitted ones. ``fitted_labels`` has each grouping's groups."""
+    require_rowwise(design.states)
+    typed = new_data.as_fitted(columns, design.fitted, labels_by_column(formula, fitted_labels))
+    covariates = model_frame(formula, replace(typed, grouping={}), design.states)
     usable = covariates.complete()
+    design.require_fitted_levels(covariates.take(usable))
+    frame = replace(covariates, grouping=columns.grouping)
+    return _other_rows(formula, design, fitted_labels, frame, usable)
+
+
+def fitted_rows_to_predict(
+    formula: ModelFormula, design: Design, fitted_labels: Sequence[pd.Index], columns: Columns
+) -> OtherRows:
+    """The model frame's own rows. A dropped row is usable if the design has columns for it."""
+    usable = np.ones(len(columns.index), dtype=bool)
+    for item in (*design.codings, *design.offsets):
+        for column in values_of(item.variable, columns, item.state).columns:
+            if isinstance(item, Factor):
+                labels = as_labels(column)
+                usable &= np.append(positions(labels.levels, item.levels), -1)[labels.codes] >= 0
+            else:
+                usable &= np.isfinite(numbers_of(column))
+    return _other_rows(formula, design, fitted_labels, columns, usable)
+
+
+def labels_by_column(formula: ModelFormula, labels: Sequence[pd.Index]) -> dict[str, pd.Index]:
+    """The distinct labels in each column, from the groups of each grouping."""
+    return {
+        name: groups.unique(position) if len(grouping) > 1 else groups
+        for grouping, groups in zip(formula.groupings, labels, strict=True)
+        for position, name in enumerate(grouping)
+    }
+
+
+def _other_rows(
+    formula: ModelFormula,
+    design: Design,
+    fitted_labels: Sequence[pd.Index],
+    columns: Columns,
+    usable: np.ndarray,
+) -> OtherRows:
     n_rows = int(usable.sum())
-    built, offset = design.apply(covariates.take(usable)) if n_rows else ([], 0.0)
+    built, offset = design.apply(columns.take(usable)) if n_rows else ([], 0.0)
     matrix = np.array(built).reshape(len(design.all_names), n_rows).T
     offsets = np.broadcast_to(offset, n_rows)
     if design.empty_cells is not None:
@@ -85,7 +126,5 @@ def rows_to_predict(
     codes = []
     for grouping, fitted in zip(formula.groupings, fitted_labels, strict=True):
         groups = columns.groups(grouping).take(usable)
-        known = positions(groups.levels, fitted)
-        advice.about_new_groups(groups.levels[known < 0], fitted)
-        codes.append(np.append(known, -1)[groups.codes])
+        codes.append(np.append(positions(groups.levels, fitted), -1)[groups.codes])
     return OtherRows(matrix, offsets, tuple(codes), usable, columns.index)

@@ -8,14 +8,14 @@ import ast
 from collections.abc import Iterable
 from functools import lru_cache
 
-from pymc_cs.tables.reading.evaluation import is_ufunc
-from pymc_cs.tables.reading.expressions import Variable, safe_name
+from pymc_cs.tables.reading.evaluation import METHODS_FOR_GAPS, is_ufunc
+from pymc_cs.tables.reading.expressions import Variable, reads_columns
 from pymc_cs.tables.reading.functions import ELEMENTWISE, FACTOR_MAKERS
 
 # These work row by row in all their arguments, as NumPy's ufuncs do.
 _IN_ALL = {
     *ELEMENTWISE,
-    *("I", "ifelse", "interaction", "np.where", "np.clip", "np.select", "np.isclose"),
+    *("I", "ifelse", "is.na", "interaction", "np.where", "np.clip", "np.select", "np.isclose"),
 }
 # These do in their first argument. The stateful ones remember what the fitted rows taught them.
 _IN_THE_FIRST = {
@@ -25,7 +25,8 @@ _IN_THE_FIRST = {
     *("np.asarray", "np.array", "np.float64", "np.int64", "np.datetime64", "np.timedelta64"),
 }
 _METHODS = {
-    *("abs", "astype", "between", "clip", "fillna", "isin", "map", "pow", "replace", "round"),
+    *METHODS_FOR_GAPS,
+    *("abs", "astype", "between", "clip", "isin", "map", "pow", "replace", "round"),
     *("eq", "ne", "lt", "le", "gt", "ge", "to_numpy", "total_seconds", "day_name", "month_name"),
     *("contains", "endswith", "startswith", "lower", "upper", "strip", "len"),
 }
@@ -33,8 +34,7 @@ _METHODS = {
 
 @lru_cache(maxsize=256)
 def is_rowwise(variable: Variable) -> bool:
-    columns = {safe_name(position) for position in range(len(variable.columns))}
-    return variable.tree is None or (bool(columns) and _is_rowwise(variable.tree, columns))
+    return variable.tree is None or (bool(variable.columns) and _is_rowwise(variable.tree))
 
 
 def require_rowwise(variables: Iterable[Variable]) -> None:
@@ -50,11 +50,7 @@ def not_rowwise_error(variable: Variable) -> ValueError:
     )
 
 
-def _is_constant(node: ast.AST, columns: set[str]) -> bool:
-    return not any(isinstance(item, ast.Name) and item.id in columns for item in ast.walk(node))
-
-
-def _is_rowwise(node: ast.AST, columns: set[str]) -> bool:
+def _is_rowwise(node: ast.AST) -> bool:
     settings: list[ast.expr] = []
     match node:
         case ast.Name() | ast.Constant():
@@ -81,9 +77,7 @@ def _is_rowwise(node: ast.AST, columns: set[str]) -> bool:
                 operands, settings = [function.value], given
             else:  # a constant, unless it makes up a value for each row
                 is_made_up = name.startswith(("np.random", "np.arange", "np.tile", "np.repeat"))
-                return _is_constant(node, columns) and not is_made_up
+                return not reads_columns(node) and not is_made_up
         case _:
-            return _is_constant(node, columns)
-    return all(_is_rowwise(item, columns) for item in operands) and all(
-        _is_constant(item, columns) for item in settings
-    )
+            return not reads_columns(node)
+    return all(map(_is_rowwise, operands)) and not any(map(reads_columns, settings))

@@ -1,62 +1,92 @@
-"""What a variable comes to for some rows, typed as a table's own columns are."""
+"""A formula's variables, computed on all rows and typed as a table's columns are."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.tables.reading.columns import Columns
-from pymc_cs.tables.reading.evaluation import State, evaluate, run
+from pymc_cs._arguments.labels import as_numbers, first_non_number
+from pymc_cs.tables.reading.columns import Columns, State, Values
+from pymc_cs.tables.reading.evaluation import evaluate
 from pymc_cs.tables.reading.expressions import Variable
+from pymc_cs.tables.reading.formula import ModelFormula
 from pymc_cs.tables.reading.functions import AsFactor
-from pymc_cs.tables.reading.kinds import (
-    Column,
-    Kind,
-    Labels,
-    as_labels,
-    as_series,
-    column_of,
-    is_whole,
-    kind_of,
-    labels_of,
-)
+from pymc_cs.tables.reading.kinds import Column, Kind, Labels, column_of, kind_of, numbers_of
 
 
-@dataclass(frozen=True)
-class Values:
-    """One column, or several that ``fields`` names. ``wishes`` marks it as a factor."""
+def model_frame(
+    formula: ModelFormula, columns: Columns, states: Mapping[Variable, State] | None = None
+) -> Columns:
+    """The columns with the formula's variables computed, before any row is dropped, as in R.
 
-    columns: list[Column]
-    fields: tuple = ()
-    spans_intercept: bool = False
-    wishes: AsFactor | None = None
+    With the ``states`` of a fit, the rows are to be predicted, and the response is left out.
+    """
+    if not len(columns.index):
+        return columns
+    response = [formula.response] if formula.response and states is None else []
+    numeric = [*response, *formula.offsets]
+    variables = [*numeric, *formula.variables]
+    computed = {
+        variable: (numeric_values if variable in numeric else values_of)(
+            variable, columns, (states or {}).get(variable, {})
+        )
+        for variable in variables
+        if variable.tree is not None
+    }
+    plain = {variable.columns[0] for variable in variables if variable.tree is None}
+    inputs = {name for variable in computed for name in variable.columns}
+    return replace(columns, computed=computed, only_in_code=frozenset(inputs - plain))
 
 
 def values_of(variable: Variable, columns: Columns, state: State) -> Values:
-    """For rows without gaps. An empty ``state`` is filled."""
+    """The variable's values, from the model frame if it has them. An empty ``state`` is filled."""
     if variable.tree is None:
-        return Values([columns.variables[variable.columns[0]]])
+        return Values([columns.variables[variable.columns[0]]], state)
+    if variable in columns.computed:
+        return columns.computed[variable]
     result = evaluate(variable, columns, state)
     if isinstance(result, AsFactor):
         column = _typed(variable, result.values, columns)
-        is_float = kind_of(column) is None and not _gives_integers(variable, columns)
-        labels = labels_of(column, variable.name) if is_float else as_labels(column)
-        if (labels.codes < 0).any():
-            raise undefined_error(variable.name, np.nan, columns.index[labels.codes.argmin()])
-        return Values([labels], wishes=replace(result, values=None))
+        return Values([column], state, as_factor=replace(result, values=None))
     metadata = getattr(result, "__formulaic_metadata__", None)
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, np.ndarray) and result.ndim == 2:
         names = getattr(metadata, "column_names", None) or range(result.shape[1])
         result = dict(zip(names, result.T, strict=True))
     if not isinstance(result, dict | pd.DataFrame):
-        return Values([_typed(variable, result, columns)])
+        return Values([_typed(variable, result, columns)], state)
     parts = [_typed(variable, part, columns) for _, part in result.items()]
     if not parts or any(kind_of(part) in (Kind.FACTOR, Kind.TIME) for part in parts):
         raise ValueError(f"The term {variable.name!r} must give columns of numbers, or one factor.")
-    return Values(parts, tuple(result), getattr(metadata, "spans_intercept", False))
+    return Values(parts, state, tuple(result), getattr(metadata, "spans_intercept", False))
+
+
+def numeric_values(variable: Variable, columns: Columns, state: State) -> Values:
+    """The values of a response or an offset, which must be one column of numbers."""
+    inputs = {name: _undeclared(columns.variables[name]) for name in variable.columns}
+    try:
+        values = values_of(variable, replace(columns, variables=inputs), state)
+        first, *others = values.columns
+        if others or values.as_factor or not inputs or kind_of(first) in (Kind.FACTOR, Kind.TIME):
+            raise ValueError(
+                f"As a response or an offset, {variable.name!r} must be one column of numbers."
+            )
+    except ValueError:
+        for name, column in inputs.items():  # text is the likely cause, and has its own message
+            if isinstance(column, Labels) and column.kind in (Kind.FACTOR, Kind.TIME):
+                as_numbers(column.levels[column.codes[column.codes >= 0]].to_numpy(), name)
+        raise
+    return values
+
+
+def _undeclared(column: Column) -> Column:
+    """Numbers that were stored as categories, as numbers."""
+    if isinstance(column, Labels) and column.kind is Kind.FACTOR:
+        levels = np.asarray(column.levels, dtype=object)
+        return numbers_of(column) if first_non_number(levels) is None else column
+    return column
 
 
 def _typed(variable: Variable, result: Any, columns: Columns) -> Column:
@@ -65,23 +95,7 @@ def _typed(variable: Variable, result: Any, columns: Columns) -> Column:
         result = pd.Series(result)
     if getattr(result, "shape", None) != columns.index.shape:
         raise ValueError(f"The term {variable.name!r} must give one value for each row.")
-    column = column_of(result, variable.name)
-    if isinstance(column, Labels) and (column.codes < 0).any():
-        raise undefined_error(variable.name, np.nan, columns.index[column.codes.argmin()])
-    return column
-
-
-def _gives_integers(variable: Variable, columns: Columns) -> bool:
-    """Code sees floats, which cannot overflow. A level is named 2 if integers would give 2."""
-    if variable.marked_column is not None:
-        return True
-    series = []
-    for column in (columns.variables[name] for name in variable.columns):
-        is_integer = not isinstance(column, Labels) and is_whole(column)
-        series.append(as_series(column).astype("int64") if is_integer else as_series(column))
-    with suppress(ValueError):
-        return np.asarray(run(variable, series, {}).values).dtype.kind != "f"
-    return False
+    return column_of(result, variable.name)
 
 
 def undefined_error(name: str, value: float, row: object) -> ValueError:

@@ -1,0 +1,119 @@
+"""New rows checked against the fitted ones, for ``update`` and for ``predict``."""
+
+import datetime
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading.columns import Columns, of_the_same_kind
+from pymc_cs.tables.reading.kinds import Column, Kind, Labels, decimals, positions, type_of
+from pymc_cs.tables.warn import warn
+
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d?\b")
+
+
+def as_fitted(
+    new: Columns, variables: Mapping[str, Column], groups: Mapping[str, pd.Index]
+) -> Columns:
+    """The new columns, typed as the fitted ``variables`` were.
+
+    A covariate whose type has changed is an error. Labels that a conversion would make the fitted
+    ``groups`` get a warning.
+    """
+    typed = {}
+    for name, fitted in variables.items():
+        typed[name] = column = of_the_same_kind(name, fitted, new.variables[name])
+        if isinstance(fitted, Labels) and isinstance(column, Labels) and fitted.kind is Kind.FACTOR:
+            _require_same_type(name, column.levels, fitted.levels)
+            # An ordered factor's order is the fitted one.
+            typed[name] = replace(fitted, codes=fitted.codes[:0]).followed_by(column)
+    for name, labels in new.grouping.items():
+        about_new_groups(name, labels.levels, groups[name])
+    return Columns(typed, new.grouping, new.index)
+
+
+def _require_same_type(name: str, labels: pd.Index, fitted: pd.Index) -> None:
+    if not len(labels) or not len(fitted) or (positions(labels, fitted) >= 0).any():
+        return
+    are_codes = all(isinstance(_converted(label), Decimal) for label in labels.tolist())
+    if _types(labels).isdisjoint(_types(fitted)):
+        raise ValueError(
+            f"The factor {name!r} held {type_of(fitted)} such as {fitted.tolist()[0]!r}, but now "
+            f"has {labels.tolist()[0]!r}, a level that was not fitted. Give it the same labels."
+        )
+    if are_codes and not any(isinstance(_converted(label), Decimal) for label in fitted.tolist()):
+        warn(
+            f"The factor {name!r} held labels such as {fitted.tolist()[0]!r}, and now has only "
+            f"numbers such as {labels.tolist()[0]!r}. Are these its codes?"
+        )
+    elif (twins := _twins(labels, fitted, True)) and not _twins(labels, fitted, False):
+        # Labels that are only spelled alike get a warning in any fit.
+        warn(f"In {name!r}, {twins[0]!r} is another level than the fitted {twins[1]!r}.")
+
+
+def about_new_groups(name: str, labels: pd.Index, fitted: pd.Index) -> None:
+    """Warn if labels that count as new groups are probably fitted ones, written another way."""
+    new = labels[positions(labels, fitted) < 0]
+    if not len(new) or not len(fitted) or new.dtype.kind == fitted.dtype.kind == "i":
+        return
+    new_types, fitted_types = _types(new), _types(fitted)
+    # Among labels that do match, "1.10" beside "1.1" is no accident.
+    converting = len(new) == len(labels) or len(new_types | fitted_types) > 1
+    if twins := _twins(new, fitted, converting):
+        label, twin = advice.told_apart(list(twins))
+        warn(
+            f"In {name!r}, some labels differ only by case, spaces, Unicode form or type: the "
+            f"label {label} is taken as a new group, though {twin} was fitted."
+        )
+    elif len(new) == len(labels) and new_types.isdisjoint(fitted_types):
+        label = new.tolist()[0]
+        if not isinstance(label, str) or re.search(r"\d", label):  # and not a word such as "new"
+            warn(
+                f"Column {name!r} held {type_of(fitted)} such as {fitted.tolist()[0]!r}, so its "
+                f"{type_of(new)} such as {label!r} are all taken as new groups."
+            )
+
+
+def _types(labels: pd.Index) -> set[str]:
+    if labels.dtype != object:
+        return {type_of(labels)}
+    examples = {type(label): label for label in labels.tolist()}
+    return {type_of(pd.Series([label])) for label in examples.values()}
+
+
+def _twins(new: pd.Index, fitted: pd.Index, converting: bool) -> tuple[Any, Any] | None:
+    """A new label and a fitted one that are spelled alike or, if ``converting``, have one value."""
+    has_floats = "f" in (new.dtype.kind, fitted.dtype.kind)
+
+    def keys(labels: list) -> list:
+        if not converting:
+            return advice.spelled(labels)
+        values = map(_converted, labels)
+        return [float(x) if has_floats and isinstance(x, Decimal) else x for x in values]
+
+    by_key = dict(zip(keys(fitted.tolist()), fitted.tolist(), strict=True))
+    pairs = zip(new.tolist(), keys(new.tolist()), strict=True)
+    return next(((label, by_key[key]) for label, key in pairs if key in by_key), None)
+
+
+def _converted(label: Any) -> Any:
+    """The number or the time that a label stands for; otherwise its plain spelling."""
+    if isinstance(label, float) and abs(label) < 2**24 and float(np.float32(label)) == label:
+        label = decimals(np.array([label], dtype=np.float32))[0]
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    (text,) = advice.spelled([label])
+    if isinstance(label, datetime.date) or _ISO_DATE.match(text):
+        with suppress(ValueError):
+            return pd.Timestamp(text.upper()).tz_localize(None)
+    with suppress(InvalidOperation):
+        if (number := Decimal({"true": "1", "false": "0"}.get(text, text))).is_finite():
+            return number
+    return text
