@@ -21,8 +21,8 @@ class GroupedTable(InMemory, GroupedSource):
         assert fitted.response is not None
         super().__init__(reader, columns, fitted)
         pairs = zip(fitted.groups, reader.formula.groupings, strict=True)
-        self.all_labels = tuple(own.levels.set_names(list(names)) for own, names in pairs)
-        layout = Groupings([own.codes for own in fitted.groups])
+        self.all_labels = tuple(groups.levels.set_names(list(names)) for groups, names in pairs)
+        layout = Groupings([groups.codes for groups in fitted.groups])
         self._require_distinct(layout)
         require_solvable(layout, self.groupings, positive=False)
         try:

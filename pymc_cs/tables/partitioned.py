@@ -64,9 +64,12 @@ class PartitionedTable(FormulaSource):
         fitted = earlier.examples.variables if earlier else None
         shared = dask.delayed((reader, fitted), traverse=False)
         tasks = [dask.delayed(_examples)(part, shared) for part in parts]
-        examples = _reduced(tasks, _few_of, formula)
+        examples = _reduced(tasks, _merged_examples, formula)
         if earlier:  # joined here and not by Dask, which would convert their types
-            parts, examples = [*earlier.parts, *parts], _few_of(formula, earlier.examples, examples)
+            parts, examples = (
+                [*earlier.parts, *parts],
+                _merged_examples(formula, earlier.examples, examples),
+            )
         require_rows(0 if examples is None else len(examples.index), [])
         self.parts: list = parts
         self.examples: Columns = examples
@@ -159,9 +162,9 @@ def _examples(part: pd.DataFrame, shared: tuple[FrameReader, dict | None]) -> Co
     return examples_of(reader.formula, complete) if len(complete.index) else None
 
 
-def _few_of(formula: ModelFormula, *parts: Columns | None) -> Columns | None:
-    found = [part for part in parts if part is not None]
-    return examples_of(formula, _joined(found)) if found else None
+def _merged_examples(formula: ModelFormula, *parts: Columns | None) -> Columns | None:
+    present = [part for part in parts if part is not None]
+    return examples_of(formula, _joined(present)) if present else None
 
 
 def _joined(parts: list[Columns]) -> Columns:

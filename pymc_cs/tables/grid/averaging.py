@@ -17,7 +17,7 @@ from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.kinds import Column, as_labels, positions, take
-from pymc_cs.tables.reading.layout import Block
+from pymc_cs.tables.reading.layout import ColumnBlock
 from pymc_cs.tables.reading.rowwise import require_rowwise
 
 _MOST_NUMBERS = 10**8
@@ -45,38 +45,47 @@ class ReferenceGrid:
                 self._baselines[name] = coding.baseline
 
     def means(self, factors: Any, by: Any) -> Means:
-        """The first factor varies fastest, and ``by`` slowest."""
-        own, strata = self._named(factors, "factors"), [] if by is None else self._named(by, "by")
-        names = [*own, *strata]
+        """The weights of the marginal means. The first factor varies fastest, ``by`` slowest."""
+        compared, strata = (
+            self._factor_columns(factors, "factors"),
+            [] if by is None else self._factor_columns(by, "by"),
+        )
+        names = [*compared, *strata]
         if len(set(names)) < len(names):
             raise ValueError(f"`factors` and `by` must name each factor once; got {names}.")
         design, shape = self._design, self._shape(names)
         require_few_rows(prod(shape), len(design.all_names))
         cells = dict(zip(names, _cells(shape), strict=True))
 
-        blocks = [self._of_block(block, cells) for block in design.blocks]
+        blocks = [self._block_means(block, cells) for block in design.blocks]
         offsets = np.zeros(prod(shape))
         for offset in design.offsets:
             offsets += self._averaged([offset.variable], 1, offset.read, cells)[0]
-        labels = {name: self._levels[name][cells[name]].rename(name) for name in (*strata, *own)}
+        labels = {
+            name: self._levels[name][cells[name]].rename(name) for name in (*strata, *compared)
+        }
         combinations = Combinations(
             np.vstack([np.zeros((0, len(offsets))), *blocks]).T,
             offsets,
-            labels[own[0]] if len(names) == 1 else pd.MultiIndex.from_arrays([*labels.values()]),
+            labels[compared[0]]
+            if len(names) == 1
+            else pd.MultiIndex.from_arrays([*labels.values()]),
             design.empty_cells,
             {
                 "averaged_over": [name for name in self._factors if name not in names],
                 "at": self._at,
             },
         )
-        count = prod(shape[: len(own)])
-        shown = zip(*(labels[name][:count].tolist() for name in own), strict=True)
-        baseline = np.all([cells[name] == self._baselines[name] for name in own], axis=0).argmax()
+        count = prod(shape[: len(compared)])
+        shown = zip(*(labels[name][:count].tolist() for name in compared), strict=True)
+        baseline = np.all(
+            [cells[name] == self._baselines[name] for name in compared], axis=0
+        ).argmax()
         return Means(
             combinations, [" ".join(map(str, cell)) for cell in shown], int(baseline), len(strata)
         )
 
-    def _named(self, given: Any, argument: str) -> list[str]:
+    def _factor_columns(self, given: Any, argument: str) -> list[str]:
         if isinstance(given, str):
             parts = [part.strip() for part in given.split(":")]
             given = [given] if given in self._columns_of else parts
@@ -100,7 +109,7 @@ class ReferenceGrid:
     def _shape(self, names: Iterable[str]) -> tuple[int, ...]:
         return tuple(len(self._levels[name]) for name in names)
 
-    def _of_block(self, block: Block, cells: dict[str, np.ndarray]) -> np.ndarray:
+    def _block_means(self, block: ColumnBlock, cells: dict[str, np.ndarray]) -> np.ndarray:
         design = self._design
         codings = {index: design.codings[index] for index in block.parts}
 
@@ -118,7 +127,7 @@ class ReferenceGrid:
         build: Callable[[Columns], Any],
         cells: dict[str, np.ndarray],
     ) -> np.ndarray:
-        """What ``build`` makes of these variables: its columns × the cells."""
+        """The columns that ``build`` makes of these variables, averaged within each cell."""
         used = dict.fromkeys(name for variable in variables for name in variable.columns)
         kept = [name for name in used if name in cells]
         names = [*kept, *(name for name in used if name in self._factors and name not in cells)]

@@ -54,7 +54,7 @@ class Settings:
         return cls(sums, distinct)
 
     def means(self) -> dict[str, float]:
-        """Of the columns that are held there."""
+        """The mean of each column that the grid holds at its mean."""
         return {
             name: float(total / count) if count else np.nan
             for name, (total, count) in self.sums.items()
@@ -62,10 +62,12 @@ class Settings:
         }
 
     def factors(self) -> dict[str, Column]:
-        """Each of the others, with one row for each level."""
+        """Each column that the grid averages over, with one row for each level."""
         held = self.means()
         return {
-            name: own.variables[name] for name, own in self.distinct.items() if name not in held
+            name: values.variables[name]
+            for name, values in self.distinct.items()
+            if name not in held
         }
 
 

@@ -24,7 +24,7 @@ _MAYBE_MISSING = {"none", "missing", "unknown", "-", "--", "–", "—", "nd", "
 
 
 def about_a_fit(design: Design, columns: Columns) -> None:
-    """What is doubtful in the formula, the covariates and the groups' labels."""
+    """Warn of what is doubtful in the formula, the covariates and the groups' labels."""
     for doubt in design.doubts:
         warn(doubt)
     variables = [coding.variable for coding in design.codings]
@@ -44,7 +44,7 @@ def about_groups(columns: Columns) -> None:
 
 
 def _about_a_factor(name: str, column: Labels, is_meant: bool) -> None:
-    """Whoever says that a column is a factor, as by ``C()``, is not asked about its values."""
+    """Warn of a factor's labels. One that ``is_meant``, as by ``C()``, may hold any values."""
     spellings = _spellings(column.levels)
     _about_lookalikes(name, column.levels, spellings)
     if is_meant:
@@ -56,7 +56,7 @@ def _about_a_factor(name: str, column: Labels, is_meant: bool) -> None:
 
 
 def about_labels(name: str, levels: pd.Index, role: str) -> None:
-    """For the labels of conditions or of populations."""
+    """Warn of lookalike or missing-value labels among conditions, populations or raters."""
     if spellings := _spellings(levels):
         _about_lookalikes(name, levels, spellings)
         _about_missing(name, levels, spellings, _MISSING, role)
@@ -120,11 +120,12 @@ def noting(note: Callable[[], str]) -> Iterator[None]:
 
 
 def _spellings(levels: pd.Index) -> list[str]:
-    """None for numbers and times, which have only one."""
+    """The plain spelling of each text label; an empty list for numbers and times."""
     return spelled(levels.tolist()) if levels.dtype.kind in "OU" else []
 
 
 def spelled(labels: list) -> list[str]:
+    """Each label as text, without differences of case, spacing or Unicode form."""
     texts = (":".join(spelled(list(x))) if isinstance(x, tuple) else str(x) for x in labels)
     return [text.lower() if text.isalnum() and text.isascii() else _plain(text) for text in texts]
 
@@ -136,7 +137,7 @@ def _plain(text: str) -> str:
 
 
 def told_apart(labels: list) -> list[str]:
-    """With escapes, if they would otherwise look the same."""
+    """Each label's repr, with escapes if two would otherwise look the same."""
     looks = {unicodedata.normalize("NFKC", repr(label)) for label in labels}
     return list(map(repr if len(looks) == len(labels) else ascii, labels))
 
@@ -161,10 +162,10 @@ def _about_missing(
     if len(spellings) > 2 and {*map(len, spellings)} == {2}:
         marks = marks - {"nd"}  # North Dakota, among other codes
     if not marks.isdisjoint(spellings):
-        found = [repr(levels[index]) for index, text in enumerate(spellings) if text in marks]
+        marked = [repr(levels[index]) for index, text in enumerate(spellings) if text in marks]
         warn(
-            f"In {name!r}, the label {' and '.join(found)} is taken as a {role} like any other. If "
-            "it marks missing values, replace it with NaN or None, and those rows are dropped."
+            f"In {name!r}, the label {' and '.join(marked)} is taken as a {role} like any other. "
+            "If it marks missing values, replace it with NaN or None, and those rows are dropped."
         )
 
 

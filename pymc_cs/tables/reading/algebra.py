@@ -45,7 +45,7 @@ def expand(items: Sequence[int | str], intercept: bool = True) -> list[Term]:
 
 
 def intercepts_outside_brackets(items: Sequence[int | str]) -> list[int | str]:
-    """In R, a 0 or a 1 that is added or taken away in brackets only sets the intercept."""
+    """The items with each bracketed 0 or 1 moved outside, where it only sets the intercept."""
     moved: list[int | str] = []
     pending: list[int | str] = []
     negated: list[bool] = []  # for each open bracket, whether what it holds is taken away
@@ -92,7 +92,7 @@ def _products(left: Any, right: Any) -> Any:
 
 
 def _power(terms: Any, exponent: Any) -> Any:
-    """A degree at a time, where formulaic would list every ordered choice of terms at once."""
+    """The terms of ``(...)^n``, built a degree at a time: formulaic would list every ordering."""
     written = ":".join(map(str, exponent))
     if not written.isdigit() or int(written) < 1:
         raise ValueError("`^` needs a whole number; for a power of a column, write I(x^0.5)")

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 
 from pymc_cs.tables.reading.coding import Coding, Factor
 from pymc_cs.tables.reading.columns import combine
-from pymc_cs.tables.reading.layout import Block, term_name
+from pymc_cs.tables.reading.layout import ColumnBlock, term_name
 
 # Of a squared norm. The columns hold contrast codes and no measurements, so this is only rounding.
 _ROUNDING = 1e-9
@@ -21,7 +21,7 @@ _MOST_SHOWN = 3
 
 @dataclass(frozen=True)
 class EmptyCells:
-    """``aliases`` has a column for each one ``dropped``: a combination that the data never see."""
+    """The columns that empty cells make redundant. ``aliases`` has a null vector of X for each."""
 
     reason: str
     dropped: list[int]
@@ -39,19 +39,24 @@ def products(parts: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
 
 
 def find_empty_cells(
-    blocks: Sequence[Block], widths: Sequence[int], codings: Sequence[Coding], values: Sequence[Any]
+    blocks: Sequence[ColumnBlock],
+    widths: Sequence[int],
+    codings: Sequence[Coding],
+    values: Sequence[Any],
 ) -> EmptyCells | None:
-    """As lme4 does, drop each column of such a term that earlier columns determine.
+    """The columns that lme4 drops: those of a term with empty cells that earlier ones determine.
 
     This looks at the factors alone, so that covariates that are collinear remain an error.
     """
     factors = {index: item for index, item in enumerate(codings) if isinstance(item, Factor)}
     crossed, described = set[int](), dict[tuple, str]()
     for term in dict.fromkeys(block.term for block in blocks):
-        own = {index: factors[index] for index in term.variables if index in factors}
-        if len(own) > 1:
-            crossed.update(own)
-            if empty := _described(list(own.values()), [values[index] for index in own]):
+        in_term = {index: factors[index] for index in term.variables if index in factors}
+        if len(in_term) > 1:
+            crossed.update(in_term)
+            if empty := _describe_empty(
+                list(in_term.values()), [values[index] for index in in_term]
+            ):
                 described[term] = f"the term {term_name(term, codings)!r} has no rows with {empty}"
     if not described:
         return None
@@ -79,7 +84,7 @@ def find_empty_cells(
     aliases = {}
     for members in families.values():
         places, columns, may_go = map(np.array, zip(*members, strict=True))
-        for member, weights in _dependent(columns @ columns.T).items():
+        for member, weights in _linear_dependencies(columns @ columns.T).items():
             if may_go[member]:
                 aliases[int(places[member])] = alias = np.zeros(sum(widths))
                 alias[places] = weights
@@ -90,7 +95,7 @@ def find_empty_cells(
     return EmptyCells(reason, dropped, np.array([aliases[i] for i in dropped]).T)
 
 
-def _described(factors: list[Factor], codes: list[np.ndarray]) -> str:
+def _describe_empty(factors: list[Factor], codes: list[np.ndarray]) -> str:
     shape = tuple(factor.size for factor in factors)
     empty = np.flatnonzero(np.bincount(np.ravel_multi_index(codes, shape), None, prod(shape)) == 0)
     cells = [
@@ -104,19 +109,19 @@ def _described(factors: list[Factor], codes: list[np.ndarray]) -> str:
     return " or with ".join(cells) + more
 
 
-def _dependent(gram: np.ndarray) -> dict[int, np.ndarray]:
+def _linear_dependencies(gram: np.ndarray) -> dict[int, np.ndarray]:
     """For each column that earlier ones determine, the combination with them that vanishes."""
-    triangle, kept, dependent = np.zeros_like(gram), list[int](), list[int]()
+    cholesky, kept, dependent = np.zeros_like(gram), list[int](), list[int]()
     for column in range(len(gram)):
-        done = triangle[: len(kept)]
-        left = gram[column, column:] - done[:, column] @ done[:, column:]
+        finished_rows = cholesky[: len(kept)]
+        left = gram[column, column:] - finished_rows[:, column] @ finished_rows[:, column:]
         if left[0] > _ROUNDING * gram[column, column]:
-            triangle[len(kept), column:] = left / np.sqrt(left[0])
+            cholesky[len(kept), column:] = left / np.sqrt(left[0])
             kept.append(column)
         else:
             dependent.append(column)
-    weights, done = np.eye(len(gram))[:, dependent], triangle[: len(kept)]
+    weights, finished_rows = np.eye(len(gram))[:, dependent], cholesky[: len(kept)]
     if kept and dependent:
-        weights[kept] = -solve_triangular(done[:, kept], done[:, dependent])
+        weights[kept] = -solve_triangular(finished_rows[:, kept], finished_rows[:, dependent])
     weights[np.abs(weights) < _ROUNDING] = 0.0
     return dict(zip(dependent, weights.T, strict=True))

@@ -1,4 +1,4 @@
-"""A variable as columns of numbers, with what the fitted rows taught about it."""
+"""How a variable becomes columns of X: its levels, contrasts and state from the fitted rows."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -58,7 +58,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Factor:
-    """Levels, and how they are ``shown``. It is ``reduced`` to contrasts beside an intercept."""
+    """A factor's levels, their names (``shown``) and the contrasts that it is ``reduced`` to."""
 
     variable: Variable
     state: State
@@ -158,7 +158,7 @@ def _gives_integers(variable: Variable, columns: Columns) -> bool:
 
 
 def _require_distinct(variable: Variable, levels: pd.Index) -> None:
-    """R merges the numbers that agree in 15 digits."""
+    """Refuse levels that agree in 15 digits, which R would merge."""
     by_text: dict[str, float] = {}
     for level in levels.tolist() if levels.dtype.kind == "f" else ():
         twin = by_text.setdefault(f"{level:.15g}", level)
@@ -203,25 +203,25 @@ def _with_coding(variable: Variable, state: State, labels: Labels, request: AsFa
 
 
 def _reference(variable: Variable, reference: Any, levels: pd.Index) -> int:
-    """To R, a whole number is a level's place, counted from 1."""
-    found = {_position(reference, levels)} - {-1}
+    """The reference level's position. To R, a whole number is a level's place, counted from 1."""
+    candidates = {_position(reference, levels)} - {-1}
     if type(reference) is int and 1 <= reference <= len(levels):
-        found.add(reference - 1)
-    if len(found) > 1:
+        candidates.add(reference - 1)
+    if len(candidates) > 1:
         raise ValueError(
             f"In {variable.name!r}, {reference} could be a level or, as in R, a level's place. "
             f"Name the level in quotes, as in ref='{reference}'."
         )
-    if not found:
+    if not candidates:
         raise ValueError(
             f"In {variable.name!r}, {reference!r} is not a level. The levels include "
             f"{levels[:10].tolist()}."
         )
-    return found.pop()
+    return candidates.pop()
 
 
 def _position(level: Any, levels: pd.Index) -> int:
-    """R's levels are text, so that ``"2"`` names the number 2."""
+    """A level's position, or −1. R's levels are text, so that ``"2"`` names the number 2."""
     (position,) = positions(pd.Index([level], tupleize_cols=False), levels)
     shown = [str(item) for item in levels.tolist()] if position < 0 else []
     return shown.index(str(level)) if str(level) in shown else int(position)

@@ -1,4 +1,4 @@
-"""Our own copy of the columns that a model uses, and later rows read as those were."""
+"""A copy of the columns that a model uses, with the variables that are computed from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -14,7 +14,7 @@ from pymc_cs.tables.reading.columns import Columns, State, fitted_codes, without
 from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula
 from pymc_cs.tables.reading.kinds import Column, Kind, Labels, as_labels
-from pymc_cs.tables.reading.layout import Block, lay_out, where_r_differs
+from pymc_cs.tables.reading.layout import ColumnBlock, lay_out, where_r_differs
 from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.values import require_finite
 
@@ -34,7 +34,7 @@ class Design:
     """
 
     codings: tuple[Coding, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[ColumnBlock, ...]
     offsets: tuple[NumberColumn, ...]
     all_names: tuple[str, ...]
     fitted: dict[str, Column]
@@ -78,7 +78,7 @@ class Design:
         return {item.variable: item.state for item in (*self.offsets, *self.codings)}
 
     def require_fitted_levels(self, columns: Columns) -> None:
-        """Also of a factor that only code reads, as in ``I(f == "a")``."""
+        """Refuse a new level, even of a factor that only code reads, as in ``I(f == "a")``."""
         for name, fitted in self.fitted.items():
             column = columns.variables[name]
             if isinstance(fitted, Labels) and fitted.kind is Kind.FACTOR:
@@ -90,8 +90,8 @@ class Design:
         offset = sum((offset.read(columns) for offset in self.offsets), 0.0)
         return self._built(values, columns), offset
 
-    def block_columns(self, block: Block, values: Any, columns: Columns) -> list[np.ndarray]:
-        """``values`` has what each of the block's codings has read, by position.
+    def block_columns(self, block: ColumnBlock, values: Any, columns: Columns) -> list[np.ndarray]:
+        """A block's columns of X, from the ``values`` that its codings have read, by position.
 
         Plain numeric columns are used as they are, which spares a copy of the data.
         """
@@ -133,15 +133,15 @@ class Design:
         return doubts
 
 
-def _names(blocks: Sequence[Block], codings: Sequence[Coding]) -> list[list[str]]:
+def _names(blocks: Sequence[ColumnBlock], codings: Sequence[Coding]) -> list[list[str]]:
     """Each block's names. A column named like another term is shown in backticks."""
     stems = [coding.variable.name for coding in codings]
     names = [_block_names(block, codings, stems) for block in blocks]
     counts = Counter(name for block in names for name in block)
     clashing = {
         index
-        for block, own in zip(blocks, names, strict=True)
-        if any(counts[name] > 1 for name in own)
+        for block, block_names in zip(blocks, names, strict=True)
+        if any(counts[name] > 1 for name in block_names)
         for index in block.parts
         if codings[index].variable.tree is None
     }
@@ -151,7 +151,7 @@ def _names(blocks: Sequence[Block], codings: Sequence[Coding]) -> list[list[str]
     return [_block_names(block, codings, stems) for block in blocks]
 
 
-def _block_names(block: Block, codings: Sequence[Coding], stems: list[str]) -> list[str]:
+def _block_names(block: ColumnBlock, codings: Sequence[Coding], stems: list[str]) -> list[str]:
     parts = [
         [stems[index] + suffix for suffix in codings[index].suffixes(reduced)]
         for index, reduced in block.parts.items()

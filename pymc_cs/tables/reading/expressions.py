@@ -21,7 +21,7 @@ _TIGHT_OPERATORS = {"_mod": ast.Mod, "_floor": ast.FloorDiv, "_in": ast.In}
 
 @dataclass(frozen=True)
 class Variable:
-    """``tree`` calls the ``columns`` by ``safe_name``, and is None for a column as it stands."""
+    """A column, or code (``tree``) that refers to its ``columns`` by their ``safe_name``."""
 
     name: str = field(compare=False)
     columns: tuple[str, ...]
@@ -106,7 +106,7 @@ def _renamed(tree: ast.expr, tokens: Sequence[Token], safe: dict[str, str]) -> a
 
 
 def _is_a_plain_function(name: str) -> bool:
-    """One that may be an argument, as in ``x.map(log)``. ``scale`` is more likely a lost column."""
+    """Whether it may be an argument, as in ``x.map(log)``. ``scale`` is likelier a lost column."""
     return name in FUNCTIONS and name.startswith(("log", "exp", "sqrt"))
 
 

@@ -39,7 +39,7 @@ def read_columns(formula: Any, data: Any, groups: Any) -> tuple[FrameReader, Col
 
 
 def frame_reader(text: str, frame: Frame, groups: Any) -> FrameReader:
-    """For a formula with a response."""
+    """The reader for a formula, which must have a response."""
     reader = FrameReader.of(text, frame, groups)
     if reader.formula.response is None:
         raise ValueError(f"The formula {text!r} needs a response, as in 'y ~ x'.")

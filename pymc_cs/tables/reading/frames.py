@@ -35,11 +35,11 @@ class Frame:
                 raise ValueError(f"`{argument}` must be a data frame; got {type(data).__name__}.")
             self._keys = frame.collect_schema().names()
             self._lazy, data = (frame, None) if isinstance(frame, nw.LazyFrame) else (None, frame)
-        self._data, own = data, tuple(map(str, self._keys))
+        self._data, column_names = data, tuple(map(str, self._keys))
         self.index_names = tuple(
-            name for name in levels if isinstance(name, str) and name not in own
+            name for name in levels if isinstance(name, str) and name not in column_names
         )
-        self.names = own + self.index_names
+        self.names = column_names + self.index_names
 
     @property
     def column_names(self) -> tuple[str, ...]:

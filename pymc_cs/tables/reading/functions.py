@@ -79,7 +79,7 @@ def _coded(
 
 
 def _factor(x: Any, levels: Any = None, *, ordered: bool = False) -> AsFactor:
-    """Ordered or not, a factor spans the same columns."""
+    """R's ``factor``. Whether it is ordered does not change the columns that it spans."""
     marked = x if isinstance(x, AsFactor) else AsFactor(x)
     return marked if levels is None else replace(marked, levels=pd.Index(list(levels)).tolist())
 
@@ -89,7 +89,7 @@ def _relevel(x: Any, ref: Any) -> AsFactor:
 
 
 def _interaction(*parts: Any, drop: bool = True) -> AsFactor:
-    """Labelled by tuples, since joining the labels as text could make two cells one."""
+    """A factor of tuples, since joining the labels as text could make two cells one."""
     values = [pd.Series(_factor(part).values) for part in parts]
     cells = pd.Series(list(zip(*(part.tolist() for part in values), strict=True)))
     return AsFactor(cells.mask(np.any([part.isna() for part in values], axis=0)))
@@ -110,7 +110,7 @@ def _as_numeric(x: Any) -> Any:
 
 
 def _log(x: Any, base: Any = None) -> Any:
-    """Exact at the powers of 2 and of 10, as R's is."""
+    """The logarithm, exact at the powers of 2 and of 10 as R's is."""
     if np.ndim(base) == 0 and base in (2, 10):
         return np.log2(x) if base == 2 else np.log10(x)
     return np.log(x) if base is None else np.log(x) / np.log(base)
@@ -199,7 +199,7 @@ def is_known(dotted: str) -> bool:
     root, *attributes = dotted.split(".")
     if dotted in FUNCTIONS:
         return True
-    found = FUNCTIONS.get(root) if root in ("np", "contr") else getattr(builtins, root, None)
+    target = FUNCTIONS.get(root) if root in ("np", "contr") else getattr(builtins, root, None)
     for attribute in attributes:
-        found = getattr(found, attribute, None)
-    return found is not None
+        target = getattr(target, attribute, None)
+    return target is not None

@@ -156,7 +156,7 @@ def labels_of(values: Any, name: str) -> Labels:
 
 
 def column_of(values: Any, name: str) -> Column:
-    """Our own copy of a pandas or NumPy column, as what its type and its values say that it is."""
+    """A copy of a pandas or NumPy column: floats if it holds numbers, and otherwise labels."""
     dtype = values.dtype
     is_declared = isinstance(dtype, pd.CategoricalDtype)
     if dtype.kind in "iuf" and not is_declared:
@@ -217,7 +217,7 @@ def as_labels(column: Column) -> Labels:
 
 
 def kind_of(column: Column) -> Kind | None:
-    """None for plain numbers."""
+    """The column's kind, or None for plain numbers."""
     return column.kind if isinstance(column, Labels) else None
 
 

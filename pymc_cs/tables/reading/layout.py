@@ -17,7 +17,7 @@ from pymc_cs.tables.reading.coding import Coding, Factor
 Parts = dict[int, bool]
 
 
-class Block(NamedTuple):
+class ColumnBlock(NamedTuple):
     """Adjacent columns of a design: every product of one column from each part."""
 
     term: Term
@@ -28,7 +28,7 @@ def term_name(term: Term, codings: Sequence[Coding]) -> str:
     return ":".join(codings[index].variable.name for index in term.variables) or "Intercept"
 
 
-def lay_out(terms: Sequence[Term], codings: Sequence[Coding], n_rows: int) -> list[Block]:
+def lay_out(terms: Sequence[Term], codings: Sequence[Coding], n_rows: int) -> list[ColumnBlock]:
     for term in terms:
         if (width := prod(codings[i].size for i in term.variables)) > limits.MOST_COEFFICIENTS:
             raise limits.too_wide_error(term_name(term, codings), width)
@@ -54,18 +54,18 @@ def _pieces(term: Term, optional: set[int]) -> Iterator[tuple[int, ...]]:
 
 def _blocks(
     terms: Sequence[Term], reducible: set[int], optional: set[int]
-) -> tuple[list[Block], set[frozenset]]:
-    blocks, spanned = list[Block](), set[frozenset]()
+) -> tuple[list[ColumnBlock], set[frozenset]]:
+    blocks, spanned = list[ColumnBlock](), set[frozenset]()
     for term in terms:
         new = [piece for piece in _pieces(term, optional) if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, new))
         pieces = [{index: index in reducible for index in piece} for piece in new]
-        blocks += [Block(term, parts) for parts in _merged(pieces, optional)]
+        blocks += [ColumnBlock(term, parts) for parts in _merged(pieces, optional)]
     return blocks, spanned
 
 
 def _merged(pieces: list[Parts], optional: set[int]) -> list[Parts]:
-    """A piece, and the same with one factor's contrasts, are that piece with all its levels."""
+    """Fewer pieces: one, and the same times a factor's contrasts, become one with all levels."""
     done: list[Parts] = []
     for piece in sorted(pieces, key=len):
         for other in done:
@@ -81,7 +81,7 @@ def _merged(pieces: list[Parts], optional: set[int]) -> list[Parts]:
 
 
 def where_r_differs(terms: Sequence[Term], codings: Sequence[Coding]) -> list[str]:
-    """R takes ``x:z`` to span ``x``, and then gives ``x:f`` no slope for the first level of f."""
+    """Warnings for terms that R codes otherwise, as ``x:f`` after ``x:z`` with no ``x``."""
     factors = {index for index, coding in enumerate(codings) if isinstance(coding, Factor)}
     doubts, spanned = [], set[frozenset]()
     for position, term in enumerate(terms):

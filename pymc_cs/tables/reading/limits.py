@@ -10,7 +10,7 @@ MOST_NUMBERS = 2 * 10**9
 
 
 def require_few_coefficients(widths: Mapping[str, int], n_rows: int) -> None:
-    """``widths`` has the number of columns that each term would take."""
+    """Refuse a design that is too large. ``widths`` has each term's number of columns."""
     total = sum(widths.values())
     built = sum(width for width in widths.values() if width > 1)
     if total <= MOST_COEFFICIENTS and built * n_rows <= MOST_NUMBERS:

@@ -42,7 +42,7 @@ def has_response(text: str, columns: Sequence[str]) -> bool:
 
 
 def _response(text: str, tokens: Sequence[Token]) -> Variable:
-    """The left side is arithmetic, as in R: ``after - before`` is a difference."""
+    """The left side as one variable. As in R, ``after - before`` is a difference."""
     first, *additions = split(tokens, "|")
     if additions:
         what = text[additions[0][0].start : tokens[-1].stop] if additions[0] else "|"

@@ -21,7 +21,7 @@ GROUP = "group"
 
 @dataclass(frozen=True)
 class FrameReader:
-    """``formula`` has its groupings, wherever they were given."""
+    """Reads a formula's columns from frames. ``formula`` has the groupings, however given."""
 
     formula: ModelFormula
     #: Whether later tables' columns may label the groups: not a covariate that is named "group".
@@ -31,7 +31,7 @@ class FrameReader:
     def of(
         cls, text: str, frame: Frame, groups: Any, not_in_dot: tuple[str, ...] = ()
     ) -> "FrameReader":
-        """``not_in_dot`` has further columns that ``.`` does not stand for."""
+        """The reader for a formula and its groups. ``.`` leaves out the columns ``not_in_dot``."""
         names = group_names(groups, frame)
         require_columns(names, frame.names, "`groups`")
         formula = parse(text, frame.names, (*names, *frame.index_names, *not_in_dot))
@@ -73,7 +73,7 @@ class FrameReader:
         if sources is None:
             grouping = {formula.group_columns[0]: group_array(groups, frame.index)}
         else:
-            grouping = {own: labels_of(frame[name], name) for own, name in sources.items()}
+            grouping = {key: labels_of(frame[name], name) for key, name in sources.items()}
         return Columns(variables, grouping, frame.index)
 
     def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
@@ -82,24 +82,26 @@ class FrameReader:
 
     def _group_sources(self, frame: Frame, groups: Any, fitting: bool) -> dict[str, str] | None:
         """This frame's name for each column that labels groups; None if ``groups`` is labels."""
-        own, names = self.formula.group_columns, group_names(groups, frame)
+        fitted_names, names = self.formula.group_columns, group_names(groups, frame)
         groupings = self.formula.groupings
         if groups is not None and not names:
-            if len(own) > 1:
-                raise ValueError(f"The groups must come from the columns {list(own)}.")
+            if len(fitted_names) > 1:
+                raise ValueError(f"The groups must come from the columns {list(fitted_names)}.")
             return None
         if groups is None and not self.finds_groups:
             if fitting:
                 raise ValueError("Pass `groups`: one label for each row.")
             return {}
         if groups is None or (len(groupings) > 1 and set(names) in map(set, groupings)):
-            own = names = own if fitting else self._groupings_in(frame)
-        elif len(names) != len(own):
-            raise ValueError(f"`groups` must name {len(own)} column(s), like {list(own)}.")
-        elif set(names) == set(own):
-            names = own
+            fitted_names = names = fitted_names if fitting else self._groupings_in(frame)
+        elif len(names) != len(fitted_names):
+            raise ValueError(
+                f"`groups` must name {len(fitted_names)} column(s), like {list(fitted_names)}."
+            )
+        elif set(names) == set(fitted_names):
+            names = fitted_names
         require_columns(names, frame.names, "A grouping" if groups is None else "`groups`")
-        return dict(zip(own, names, strict=True))
+        return dict(zip(fitted_names, names, strict=True))
 
     def _groupings_in(self, frame: Frame) -> tuple[str, ...]:
         """The columns of the groupings that new rows give, which may be only some of them.

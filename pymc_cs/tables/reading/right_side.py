@@ -18,7 +18,7 @@ from pymc_cs.tables.reading.tokens import Token, Unreadable, closing, outside_br
 
 
 def end_of_variable(tokens: Sequence[Token], start: int) -> int:
-    """A variable is ``{code}``, or a name with the calls, subscripts and attributes after it."""
+    """Where a variable ends: ``{code}``, or a name and its calls, subscripts and attributes."""
     if tokens[start].is_symbol("{"):
         return closing(tokens, start) + 1
     stop = start + 1
@@ -63,7 +63,7 @@ class RightSide:
             elif token.kind in ("column", "word") or token.is_symbol("{"):
                 items.append(self.number(one_variable(tokens[start:stop])))
             elif token.kind == "number" or token.is_symbol(*OPERATORS, "."):
-                self._doubt_a_power(token, items)
+                self._note_self_interaction(token, items)
                 items.append(token.value)
             elif token.is_symbol("|", "||"):
                 raise ValueError("A grouping term needs its brackets, as in `y ~ x + (1|group)`.")
@@ -75,7 +75,7 @@ class RightSide:
             start = stop
         return items
 
-    def _doubt_a_power(self, token: Token, items: list[int | str]) -> None:
+    def _note_self_interaction(self, token: Token, items: list[int | str]) -> None:
         if token.is_symbol("^", "**") and items and isinstance(items[-1], int):
             name = getattr(list(self.numbers)[items[-1]], "name", "x")
             self.doubts.append(
@@ -107,7 +107,7 @@ class RightSide:
     def formula(
         self, response: Variable | None, items: list[int | str], free: list[str]
     ) -> ModelFormula:
-        """``free`` has the columns that ``.`` may stand for."""
+        """The formula that these items make. ``free`` has the columns that ``.`` may mean."""
         groupings: dict[frozenset, Grouping] = {}
         for item in self.numbers:
             for grouping in item.groupings if isinstance(item, _Groupings) else ():
@@ -155,7 +155,7 @@ class RightSide:
 
 
 def _sum_of(numbers: list[int]) -> list[int | str]:
-    """Halved again and again, since the parser recurses once for each ``+`` in a row."""
+    """The variables' sum as a balanced tree, since the parser recurses for each ``+`` in a row."""
     if len(numbers) <= 1:
         return [*(numbers or NOTHING)]
     half = len(numbers) // 2

@@ -27,7 +27,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 class Token(NamedTuple):
-    """``value`` is a column's own name, and ``shown`` is how a term's name spells the token."""
+    """A piece of a formula. ``value`` is a column's real name; ``shown`` is for terms' names."""
 
     kind: Literal["column", "word", "keyword", "attribute", "number", "text", "symbol"]
     value: str
