@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.forms import frame_reader, is_dask, read_columns
 from pymc_cs.tables.reading.frames import Frame
 from pymc_cs.tables.reading.reader import group_names, require_one_grouping
@@ -22,6 +23,7 @@ def read_source(
     reader, columns = read_columns(formula, data, groups)
     if not several:
         require_one_grouping(reader.formula)
-    table = Table(reader, columns, d)
+    with advice.noting(lambda: advice.likely_causes(columns)):
+        table = Table(reader, columns, d)
     table.advise(columns)
     return table

@@ -1,7 +1,8 @@
 """A table and a formula, as the source of a posterior."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +17,14 @@ from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.new_data import as_fitted
 from pymc_cs.tables.reading.reader import FrameReader
-from pymc_cs.tables.reading.rows import rows_to_fit, rows_to_predict
+from pymc_cs.tables.reading.rows import (
+    OtherRows,
+    fitted_rows_to_predict,
+    rows_to_fit,
+    rows_to_predict,
+)
 
 
 class FormulaSource(Source):
@@ -50,10 +57,15 @@ class FormulaSource(Source):
         rows.require_few_crossed_groups()
 
     def require_informative(self) -> None:
-        informative.require_informative(self.rows)
+        with advice.noting(self.likely_causes):
+            informative.require_informative(self.rows)
 
     def collinear_error(self, terms: list[str]) -> ValueError:
-        return informative.collinear_error(terms)
+        return ValueError(f"{informative.collinear_error(terms)} {self.likely_causes()}".strip())
+
+    @abstractmethod
+    def likely_causes(self) -> str:
+        """What any error about these data adds, such as the count of dropped rows."""
 
     @abstractmethod
     def grid_settings(self) -> Settings:
@@ -63,9 +75,11 @@ class FormulaSource(Source):
     def reference_grid(self) -> ReferenceGrid:
         return ReferenceGrid(self.design, self.grid_settings())
 
-    def rows_to_predict(self, columns: Columns) -> NewRows:
+    def rows_to_predict(
+        self, columns: Columns, read: Callable[..., OtherRows] = rows_to_predict
+    ) -> NewRows:
         formula = self.reader.formula
-        rows = rows_to_predict(formula, self.design, self.labels, columns)
+        rows = read(formula, self.design, self.labels, columns)
         codes = np.column_stack(rows.codes)
         # A known group says which groups hold it, whether or not the row names them.
         for (fine, coarse), parents in self.rows.groupings.parents.items():
@@ -113,6 +127,9 @@ class Table(FormulaSource):
             return 0.0
         return np.bincount(self.rows.codes[grouping], self.offset) / self.sizes[grouping]
 
+    def likely_causes(self) -> str:
+        return advice.likely_causes(self.columns)
+
     def contributions(self) -> list[Contribution]:
         return [Contribution("y", self.rows, offset=self.offset)]
 
@@ -123,13 +140,17 @@ class Table(FormulaSource):
         more = self.reader.read_more(new_data, groups, self.columns)
         if not len(more.index):
             return self
-        table = Table(self.reader, self.columns.followed_by(more), self.given_d)
-        table.advise(more)
+        fitted_groups = {name: labels.levels for name, labels in self.columns.grouping.items()}
+        more = as_fitted(more, self.columns.variables, fitted_groups)
+        columns = self.reader.with_terms(self.columns.followed_by(more))
+        with advice.noting(lambda: advice.likely_causes(columns)):
+            table = Table(self.reader, columns, self.given_d)
+        table.advise(columns.take(np.arange(len(columns.index)) >= len(self.columns.index)))
         return table
 
     def advise(self, latest: Columns) -> None:
         """Warn of doubtful labels, and of the rows dropped from those that were just read."""
-        advice.about_a_fit(self.design, self.columns)
+        advice.about_a_fit(self.design, replace(self.columns, grouping=latest.grouping))
         advice.about_dropped_rows(latest)
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
@@ -137,7 +158,7 @@ class Table(FormulaSource):
             if groups is not None:
                 raise ValueError("`groups` labels the rows of `new_data`, so pass that too.")
             if self.n_dropped:
-                return self.rows_to_predict(self.columns)
+                return self.rows_to_predict(self.columns, fitted_rows_to_predict)
             every, codes = self.columns.complete(), np.column_stack(self.rows.codes)
             return NewRows(self.rows.design(), codes, every, self.columns.index, self.offset)
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))

@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_cs.tables.reading.cells import EmptyCells, find_empty_cells, products
 from pymc_cs.tables.reading.coding import Coding, Factor, Numbers, learn
-from pymc_cs.tables.reading.columns import Columns, as_fitted, without_rows
+from pymc_cs.tables.reading.columns import Columns, State, fitted_codes, without_rows
+from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Column
-from pymc_cs.tables.reading.layout import Block, lay_out, where_r_differs
+from pymc_cs.tables.reading.kinds import Column, Kind, Labels, as_labels
+from pymc_cs.tables.reading.layout import ColumnBlock, lay_out, where_r_differs
 from pymc_cs.tables.reading.response import NumberColumn
-from pymc_cs.tables.reading.rowwise import require_rowwise
 from pymc_cs.tables.reading.values import require_finite
 
 
@@ -34,7 +34,7 @@ class Design:
     """
 
     codings: tuple[Coding, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[ColumnBlock, ...]
     offsets: tuple[NumberColumn, ...]
     all_names: tuple[str, ...]
     fitted: dict[str, Column]
@@ -45,12 +45,12 @@ class Design:
     def learn(
         cls, formula: ModelFormula, columns: Columns
     ) -> tuple["Design", list[np.ndarray], np.ndarray | float]:
-        """The design, with its columns and its offset for these rows, which have no gaps."""
+        """The design, with its columns and its offset for these complete rows."""
         learned = [learn(variable, columns) for variable in formula.variables]
         codings, values = [item for item, _ in learned], [item for _, item in learned]
         blocks = lay_out(formula.terms, codings, len(columns.index))
         names = _names(blocks, codings)
-        offsets = [NumberColumn.learn(offset, columns, "offset") for offset in formula.offsets]
+        offsets = [NumberColumn.learn(offset, columns) for offset in formula.offsets]
         design = cls(
             tuple(codings),
             tuple(blocks),
@@ -73,24 +73,25 @@ class Design:
         dropped = set(self.empty_cells.dropped if self.empty_cells else ())
         return [item for position, item in enumerate(items) if position not in dropped]
 
-    def as_fitted(self, columns: Columns) -> Columns:
-        """Other rows without gaps, read as the fitted rows were."""
-        require_rowwise(item.variable for item in (*self.codings, *self.offsets))
-        variables = {
-            name: as_fitted(name, fitted, columns.variables[name])
-            for name, fitted in self.fitted.items()
-        }
-        return Columns(variables, {}, columns.index)
+    @property
+    def states(self) -> dict[Variable, State]:
+        return {item.variable: item.state for item in (*self.offsets, *self.codings)}
+
+    def require_fitted_levels(self, columns: Columns) -> None:
+        """Refuse a new level, even of a factor that only code reads, as in ``I(f == "a")``."""
+        for name, fitted in self.fitted.items():
+            column = columns.variables[name]
+            if isinstance(fitted, Labels) and fitted.kind is Kind.FACTOR:
+                fitted_codes(name, as_labels(column), fitted.levels)
 
     def apply(self, columns: Columns) -> tuple[list[np.ndarray], np.ndarray | float]:
-        """A column for each of ``all_names``, and the offset, for other rows without gaps."""
-        columns = self.as_fitted(columns)
+        """A column for each of ``all_names``, and the offset, for other complete rows."""
         values = [coding.read(columns) for coding in self.codings]
         offset = sum((offset.read(columns) for offset in self.offsets), 0.0)
         return self._built(values, columns), offset
 
-    def block_columns(self, block: Block, values: Any, columns: Columns) -> list[np.ndarray]:
-        """``values`` has what each of the block's codings has read, by position.
+    def block_columns(self, block: ColumnBlock, values: Any, columns: Columns) -> list[np.ndarray]:
+        """A block's columns of X, from the ``values`` that its codings have read, by position.
 
         Plain numeric columns are used as they are, which spares a copy of the data.
         """
@@ -132,15 +133,15 @@ class Design:
         return doubts
 
 
-def _names(blocks: Sequence[Block], codings: Sequence[Coding]) -> list[list[str]]:
+def _names(blocks: Sequence[ColumnBlock], codings: Sequence[Coding]) -> list[list[str]]:
     """Each block's names. A column named like another term is shown in backticks."""
     stems = [coding.variable.name for coding in codings]
     names = [_block_names(block, codings, stems) for block in blocks]
     counts = Counter(name for block in names for name in block)
     clashing = {
         index
-        for block, own in zip(blocks, names, strict=True)
-        if any(counts[name] > 1 for name in own)
+        for block, block_names in zip(blocks, names, strict=True)
+        if any(counts[name] > 1 for name in block_names)
         for index in block.parts
         if codings[index].variable.tree is None
     }
@@ -150,7 +151,7 @@ def _names(blocks: Sequence[Block], codings: Sequence[Coding]) -> list[list[str]
     return [_block_names(block, codings, stems) for block in blocks]
 
 
-def _block_names(block: Block, codings: Sequence[Coding], stems: list[str]) -> list[str]:
+def _block_names(block: ColumnBlock, codings: Sequence[Coding], stems: list[str]) -> list[str]:
     parts = [
         [stems[index] + suffix for suffix in codings[index].suffixes(reduced)]
         for index, reduced in block.parts.items()

@@ -6,11 +6,13 @@ from typing import Any
 import pandas as pd
 
 from pymc_cs._arguments.labels import require_same_order
+from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.formula import ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, as_frame
 from pymc_cs.tables.reading.kinds import Labels, column_of, labels_of
 from pymc_cs.tables.reading.parsing import parse
+from pymc_cs.tables.reading.values import model_frame
 from pymc_cs.tables.warn import warn
 
 #: The name under which groups that were given as an array are kept.
@@ -19,7 +21,7 @@ GROUP = "group"
 
 @dataclass(frozen=True)
 class FrameReader:
-    """``formula`` has its groupings, wherever they were given."""
+    """Reads a formula's columns from frames. ``formula`` has the groupings, however given."""
 
     formula: ModelFormula
     #: Whether later tables' columns may label the groups: not a covariate that is named "group".
@@ -29,7 +31,7 @@ class FrameReader:
     def of(
         cls, text: str, frame: Frame, groups: Any, not_in_dot: tuple[str, ...] = ()
     ) -> "FrameReader":
-        """``not_in_dot`` has further columns that ``.`` does not stand for."""
+        """The reader for a formula and its groups. ``.`` leaves out the columns ``not_in_dot``."""
         names = group_names(groups, frame)
         require_columns(names, frame.names, "`groups`")
         formula = parse(text, frame.names, (*names, *frame.index_names, *not_in_dot))
@@ -51,7 +53,16 @@ class FrameReader:
         return cls(formula, finds_groups=not (is_array and GROUP in frame.names))
 
     def read(self, data: Any, groups: Any, *, fitting: bool = True) -> Columns:
-        """For prediction, the response is not read and the groups are optional."""
+        """The model frame to fit or, for prediction, the covariates and any groups."""
+        columns = self._columns(data, groups, fitting)
+        return self.with_terms(columns) if fitting else columns
+
+    def with_terms(self, columns: Columns) -> Columns:
+        """The columns as a model frame."""
+        with advice.noting(lambda: advice.stray_text(columns)):
+            return model_frame(self.formula, columns)
+
+    def _columns(self, data: Any, groups: Any, fitting: bool) -> Columns:
         frame, formula = as_frame(data, "new_data"), self.formula
         response = formula.response_columns if fitting else ()
         names = list(dict.fromkeys([*response, *formula.covariate_columns]))
@@ -62,33 +73,35 @@ class FrameReader:
         if sources is None:
             grouping = {formula.group_columns[0]: group_array(groups, frame.index)}
         else:
-            grouping = {own: labels_of(frame[name], name) for own, name in sources.items()}
+            grouping = {key: labels_of(frame[name], name) for key, name in sources.items()}
         return Columns(variables, grouping, frame.index)
 
     def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
-        """The rows of an update."""
-        return self.read(data, groups)
+        """The rows of an update, whose terms are computed once they have joined the others."""
+        return self._columns(data, groups, fitting=True)
 
     def _group_sources(self, frame: Frame, groups: Any, fitting: bool) -> dict[str, str] | None:
         """This frame's name for each column that labels groups; None if ``groups`` is labels."""
-        own, names = self.formula.group_columns, group_names(groups, frame)
+        fitted_names, names = self.formula.group_columns, group_names(groups, frame)
         groupings = self.formula.groupings
         if groups is not None and not names:
-            if len(own) > 1:
-                raise ValueError(f"The groups must come from the columns {list(own)}.")
+            if len(fitted_names) > 1:
+                raise ValueError(f"The groups must come from the columns {list(fitted_names)}.")
             return None
         if groups is None and not self.finds_groups:
             if fitting:
                 raise ValueError("Pass `groups`: one label for each row.")
             return {}
         if groups is None or (len(groupings) > 1 and set(names) in map(set, groupings)):
-            own = names = own if fitting else self._groupings_in(frame)
-        elif len(names) != len(own):
-            raise ValueError(f"`groups` must name {len(own)} column(s), like {list(own)}.")
-        elif set(names) == set(own):
-            names = own
+            fitted_names = names = fitted_names if fitting else self._groupings_in(frame)
+        elif len(names) != len(fitted_names):
+            raise ValueError(
+                f"`groups` must name {len(fitted_names)} column(s), like {list(fitted_names)}."
+            )
+        elif set(names) == set(fitted_names):
+            names = fitted_names
         require_columns(names, frame.names, "A grouping" if groups is None else "`groups`")
-        return dict(zip(own, names, strict=True))
+        return dict(zip(fitted_names, names, strict=True))
 
     def _groupings_in(self, frame: Frame) -> tuple[str, ...]:
         """The columns of the groupings that new rows give, which may be only some of them.
