@@ -7,8 +7,8 @@ from typing import Any
 from pymc_cs._compat import current_model
 from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.exact.errors import ImproperPosteriorError
-from pymc_cs.models.readers import examine
 from pymc_cs.models.reading.variables import NotUnderstood
+from pymc_cs.models.understood import Understood
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.posterior import CSPosterior
 
@@ -69,7 +69,7 @@ def recognize(model: Any = None) -> Conjugacy:
     True
     """
     try:
-        understood = examine(current_model(model))
+        understood = Understood(current_model(model))
     except (NotUnderstood, InvalidGroups, ImproperPosteriorError) as error:
         return Conjugacy(False, str(error))
     exact = understood.exact  # first, for the reason to tell what became of the integral

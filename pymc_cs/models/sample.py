@@ -9,12 +9,13 @@ import pymc as pm
 from pymc_cs._arguments.checks import one_of, whole_number
 from pymc_cs._compat import current_model, datasets_of, inference_data
 from pymc_cs.exact.errors import NotConjugateError
-from pymc_cs.models.readers import examine
 from pymc_cs.models.reading.variables import NotUnderstood
+from pymc_cs.models.request import Drawn, Request
 from pymc_cs.models.results.empty_groups import without_empty_groups
 from pymc_cs.models.results.groups import Results
 from pymc_cs.models.results.options import Output, take_output
-from pymc_cs.models.understood import Drawn, Request, Understood
+from pymc_cs.models.results.size import require_room
+from pymc_cs.models.understood import Understood
 
 _log = logging.getLogger("pymc_cs")
 
@@ -64,6 +65,8 @@ def sample(
         If the model does not allow the method that was asked for.
     ImproperPosteriorError
         If the model has one prior on the cone and an improper posterior, whatever the method.
+    ValueError
+        If the result would not fit in memory.
 
     Examples
     --------
@@ -81,7 +84,7 @@ def sample(
     model, kwargs = current_model(model), pm_sample_kwargs
     output = take_output(model, log_likelihood, kwargs)
     try:
-        understood = examine(model)
+        understood = Understood(model)
         reason = understood.reason
     except NotUnderstood as error:
         understood, reason = None, str(error)
@@ -90,6 +93,8 @@ def sample(
         if method == "nuts":
             _log.warning("Sampling with NUTS. %s", reason)
 
+    known = understood.roles.known if understood else {}
+    require_room(model, output, draws * chains, known, is_nuts=method == "nuts")
     results = Results(model, chains, output)
     progressbar = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
     request = Request(draws, chains, random_seed, kwargs.get("tune"), progressbar)
@@ -103,7 +108,7 @@ def sample(
         drawn = understood.draw("gibbs" if method == "gibbs" else "exact", request)
         groups = _from_draws(results, understood, drawn)
         if method != "gibbs":
-            method = understood.method
+            method = "conjugate" if understood.conjugate else "quadrature"
             if (log_evidence := understood.log_evidence) is not None:
                 groups["posterior"].attrs["cs_log_evidence"] = log_evidence
     elif understood and method == "gibbs":
@@ -118,13 +123,15 @@ def sample(
 
 
 def _from_draws(results: Results, understood: Understood | None, drawn: Drawn) -> dict[str, Any]:
-    own = drawn.sampler_groups
-    if own:
-        results.chains = own["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
+    of_sampler = drawn.sampler_groups
+    if of_sampler:
+        results.chains = of_sampler["posterior"].sizes[
+            "chain"
+        ]  # fewer, if sampling was interrupted
     groups = {"posterior": results.posterior(drawn.values), **results.data()}
-    if own:
-        groups["sample_stats"] = own["sample_stats"]
-        groups["posterior"].attrs |= own["posterior"].attrs
+    if of_sampler:
+        groups["sample_stats"] = of_sampler["sample_stats"]
+        groups["posterior"].attrs |= of_sampler["posterior"].attrs
     if results.output.log_likelihood:
         groups["log_likelihood"] = _log_likelihood(results, understood, drawn)
     return groups
@@ -155,7 +162,7 @@ def _from_nuts(
         **kwargs,
     )
     # nutpie adds groups that are empty.
-    groups = {name: found for name, found in datasets_of(idata).items() if found.data_vars}
+    groups = {name: group for name, group in datasets_of(idata).items() if group.data_vars}
     if output.log_likelihood:
         results.chains = groups["posterior"].sizes["chain"]  # fewer, if sampling was interrupted
         drawn = Drawn(results.free_values(groups["posterior"]))

@@ -1,94 +1,165 @@
-"""What ``recognize`` and ``sample`` ask of a model that one of the readers understood."""
+"""What ``recognize`` and ``sample`` ask of a model: it is traced once, and given to a back end."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
+
+from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.models.conjugate.engine import ADAPTERS, OneGrouping
+from pymc_cs.models.conjugate.matching import conjugate_parts
+from pymc_cs.models.conjugate.part import ConjugatePart
+from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.hierarchy.trace import Trace
+from pymc_cs.models.reading.families import PLAIN
+from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted, require_valid_groups
+from pymc_cs.models.request import Drawn, Request
+from pymc_cs.posterior.drawing import generator
 
 if TYPE_CHECKING:
-    from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
-    from pymc_cs.posterior.posterior import CSPosterior
+    from pymc_cs.models.hierarchy.understood import Hierarchy
 
 
-@dataclass(frozen=True)
-class Request:
-    """The draws that are wanted. ``tune`` and ``progressbar`` are for a Gibbs sampler."""
+class Understood:
+    """A model whose ``parts`` are all conjugate, or else one that its ``hierarchy`` integrates.
 
-    draws: int
-    chains: int
-    random_seed: Any
-    tune: int | None = None
-    progressbar: bool = False
-
-
-@dataclass(frozen=True)
-class Drawn:
-    """Draws of every free variable of a model, with one leading axis: chain after chain."""
-
-    values: dict[Variable, np.ndarray]
-    #: The same draws in a reader's own form, if it made them: that may have lost fewer digits.
-    own: Any = None
-    #: The groups of results of the sampler that made them, if any.
-    sampler_groups: dict[str, Any] = field(default_factory=dict)
-
-
-class Understood(ABC):
-    """A model that a reader understood.
-
-    A reader is a callable from a model to one of these. It raises ``OtherKind`` for a model that
-    is not its business, ``NotUnderstood`` for one that is but has a fault, and
-    ``ImproperPosteriorError``. It runs for every method, NUTS too, so it must leave slow work to
-    :meth:`draw` and to properties.
+    Building one starts no integral of a hierarchy. It raises ``NotUnderstood``, ``InvalidGroups``
+    and, for a model with one conjugate prior, ``ImproperPosteriorError``.
     """
 
-    @property
-    @abstractmethod
-    def conjugate(self) -> bool:
-        """Whether the posterior has a closed form."""
+    def __init__(self, model: Any) -> None:
+        require_valid_groups(model)
+        with blaming("The model's graph"):
+            self.roles = roles = Roles(model)
+            trace = Trace(roles)
+        self.parts: list[ConjugatePart] = []
+        self.hierarchy: Hierarchy | None = None
+        self._slots, self._not_closed, matched = trace.slots, "", []
+        try:
+            if roles.priors or roles.family is not PLAIN:
+                with blaming("The model's graph"):
+                    matched = conjugate_parts(trace)
+                    self.parts = [ADAPTERS[roles.family.name](item, roles) for item in matched]
+        except ImproperPosteriorError as error:
+            # With several parts NUTS is allowed to try, as it is for a hierarchy.
+            raise error if len(matched) == 1 else NotUnderstood(str(error)) from None
+        except NotUnderstood as error:
+            if roles.family is not PLAIN:
+                raise
+            self._not_closed = str(error)
+        if not self.parts:
+            self.hierarchy = self._hierarchy_of(trace)
+
+    def _hierarchy_of(self, trace: Trace) -> "Hierarchy":
+        from pymc_cs.models.hierarchy.understood import Hierarchy  # slow to import
+
+        try:
+            with blaming("The model's graph"):
+                return Hierarchy(trace)
+        except NotUnderstood as error:
+            is_repeated = self._not_closed.partition(";")[0] == str(error).partition(";")[0]
+            reason = f"{'' if is_repeated else self._not_closed} {error}"
+            raise NotUnderstood(reason.strip()) from None
 
     @property
-    @abstractmethod
-    def reason(self) -> str:
-        """Why it has, or why not and which method would work."""
+    def _back_ends(self) -> list[Any]:
+        return self.parts or [self.hierarchy]
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether the posterior has a closed form."""
+        return bool(self.parts) and all(part.conjugate for part in self.parts)
 
     @property
     def exact(self) -> bool:
-        """Whether ``draw("exact", ...)`` will work."""
-        return True
+        """Whether ``draw("exact", ...)`` will work. For a hierarchy, this computes its integrals."""
+        return all(item.exact for item in self._back_ends)
 
     @property
     def gibbs(self) -> bool:
         """Whether ``draw("gibbs", ...)`` will work."""
-        return False
+        return bool(self.parts) and all(part.gibbs for part in self.parts)
 
     @property
-    def method(self) -> str:
-        """The ``cs_method`` of exact draws."""
-        return "conjugate" if self.conjugate else "quadrature"
+    def reason(self) -> str:
+        """Why there is a closed form, or why not and which method would work."""
+        if len(self._back_ends) == 1:
+            return f"{self._not_closed} {self._back_ends[0].reason}".strip()
+        pairs = f"The {len(self.parts)} pairs in {quoted(self.roles.priors)} are independent"
+        if self.conjugate:
+            return f"{pairs}, and each is updated in closed form."
+        return f"{pairs}. {next(part.reason for part in self.parts if not part.conjugate)}"
 
     @property
     def log_evidence(self) -> float | None:
-        """The log marginal likelihood, if it is known and every prior is proper."""
-        return None
+        """The log marginal likelihood, if that of every part is known."""
+        terms = [item.log_evidence for item in self._back_ends]
+        return None if None in terms else float(sum(terms))
 
     @property
-    def posterior(self) -> "CSPosterior | BlockCSPosterior | None":
-        """The posterior, for a model that one of those classes can describe."""
-        return None
+    def posterior(self) -> Any:
+        """The ``CSPosterior`` or ``BlockCSPosterior`` of a model that has one; else None."""
+        return self.parts[0].posterior if len(self.parts) == 1 else None
 
-    @abstractmethod
     def draw(self, method: str, request: Request) -> Drawn:
         """Draws by ``"exact"`` or by ``"gibbs"``."""
-
-    def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray] | None:
-        """By observed name: draws × groups (the empty too), or PyMC's shape if not a ``GroupedRV``.
-
-        The draws may be any sampler's. None leaves the work to the distributions' own densities.
-        """
-        return None
+        if self.hierarchy:
+            return self.hierarchy.draw(method, request)
+        request = replace(request, random_seed=generator(request.random_seed))
+        return self.drawn([part.draw(method, request) for part in self.parts])
 
     def reduced_nuts(self, request: Request, kwargs: dict[str, Any]) -> Drawn | None:
         """NUTS on a cheaper model with the same posterior, or None to sample the user's own."""
-        return None
+        if len(self.parts) != 1 or not isinstance(part := self.parts[0], OneGrouping):
+            return None
+        result = part.reduced_nuts(request, kwargs)
+        return result and replace(self.drawn([result[0]]), sampler_groups=result[1])
+
+    def drawn(self, by_part: list[Any]) -> Drawn:
+        """The values of the model's free variables, from the engine's draws for each part."""
+        betas, entries = zip(
+            *(part.values_of(draws) for part, draws in zip(self.parts, by_part, strict=True)),
+            strict=True,
+        )
+        beta = np.hstack(betas)
+        places = np.argsort(np.concatenate([part.slots for part in self.parts]))
+        values = {item: beta.take(places[slots - 1], axis=1) for item, slots in self._slots.items()}
+        for prior in self.roles.priors:
+            batch = [
+                item
+                for part, item in zip(self.parts, entries, strict=True)
+                if part.prior.variable is prior
+            ]
+            values[prior] = np.stack(batch, axis=1).reshape(
+                len(beta), *self.roles.known[prior].shape
+            )
+        return Drawn(
+            {item: values[item].astype(item.dtype, copy=False) for item in self.roles.free}, by_part
+        )
+
+    def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray] | None:
+        """By observed name, draws × groups, the empty too; or None, to use the model's own density.
+
+        The draws may be any sampler's.
+        """
+        if not self.parts:
+            return None
+        count, result = len(drawn.values[self.roles.priors[0]]), {}
+        for part, draws in zip(self.parts, drawn.by_part or self._by_part(drawn), strict=True):
+            for normal, logs in zip(part.observed, part.log_likelihood(draws), strict=True):
+                if (name := normal.variable.name) not in result:
+                    result[name] = np.zeros((count, *normal.group_shape))
+                result[name].reshape(count, -1)[:, normal.occupied] = logs
+        return {item.name: result[item.name] for item in self.roles.observed}
+
+    def _by_part(self, drawn: Drawn) -> list[Any]:
+        """The engine's draws for each part, from the values of the model's free variables."""
+        count, by_part = len(drawn.values[self.roles.priors[0]]), []
+        pieces = [drawn.values[item].reshape(count, -1) for item in self._slots]
+        beta = np.hstack([np.empty((count, 0)), *pieces])
+        for part in self.parts:
+            values = drawn.values[variable := part.prior.variable]
+            batch = values.reshape(count, -1, *values.shape[-variable.owner.op.ndim_supp :])
+            entries = batch[:, part.prior.index].astype(float)
+            by_part.append(part.draws_of(beta[:, part.slots - 1], entries))
+        return by_part

@@ -1,4 +1,8 @@
-"""A model's normal variables as one linear system: residuals in the innovations, and errors."""
+"""A model's normal variables as one linear system: residuals in the innovations, and errors.
+
+Every Gaussian variable is written as its mean plus its scale times innovations, which are standard
+normal or flat. So centred and non-centred models come out the same.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,18 +11,16 @@ import numpy as np
 from pymc.distributions.continuous import FlatRV
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_cs.distributions.long_normal import RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV
-from pymc_cs.models.hierarchy.forms import Form, Multiples
+from pymc_cs.models.hierarchy.forms import CONSTANT, Form, Multiples
 from pymc_cs.models.hierarchy.matrices import LARGEST
-from pymc_cs.models.hierarchy.roles import Roles
-from pymc_cs.models.hierarchy.scalars import Scalars
-from pymc_cs.models.hierarchy.tracing import Tracer, Untraceable
-from pymc_cs.models.reading.covariance_form import given_triangles
-from pymc_cs.models.reading.normals import broadcasts_to, require_shared
-from pymc_cs.models.reading.residual import group_numbers
+from pymc_cs.models.hierarchy.trace import Trace
+from pymc_cs.models.reading.affine import squared_factor
+from pymc_cs.models.reading.groups import broadcasts_to, group_numbers, require_shared
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
     blaming,
@@ -54,20 +56,10 @@ class Observed:
 class Equations:
     """``forms`` has every free variable's. The density is zero unless all ``positive`` are."""
 
-    def __init__(self, roles: Roles) -> None:
-        self._roles, known = roles, roles.known
-        sizes = [known[variable].size for variable in roles.theta]
-        self.scalars = Scalars(sum(sizes))
-        self.forms = {
-            variable: Form.of(1.0, 1 + start + np.arange(size).reshape(known[variable].shape))
-            for variable, start, size in zip(
-                roles.theta, np.cumsum([0, *sizes]), sizes, strict=False
-            )
-        }
-        self._means, self._scales = (
-            Tracer(self.scalars, self.forms, known, is_mean) for is_mean in (True, False)
-        )
-        self.n_slots = 1
+    def __init__(self, trace: Trace) -> None:
+        self._trace, self._roles, roles = trace, trace.roles, trace.roles
+        self.scalars, self.n_slots = trace.scalars, trace.n_slots
+        self.forms = {variable: trace.leaves[variable] for variable in roles.theta}
         self.innovations: list[Innovations] = []
         self._positive = [Multiples(np.zeros(0), np.zeros(0, dtype=int))]
         self.observed: list[Observed] = []
@@ -79,39 +71,32 @@ class Equations:
                     self.forms[variable] = self._gaussian(variable)
         self.positive = Multiples(*map(np.concatenate, zip(*self._positive, strict=True)))
 
-    def _form(self, variable: Variable, expression: Variable, role: str = "scale") -> Form:
-        dependence = self._roles.dependence(expression)
-        try:
-            return (self._means if role == "mean" else self._scales).form(dependence)
-        except Untraceable as error:
-            names = quoted(item for item in dependence.unknowns if item in self._roles.why)
-            raise NotUnderstood(
-                f"The {role} of {variable.name!r} depends on {names or 'a variable'} and {error}, "
-                "which an exact posterior cannot take."
-            ) from None
-
     def _require_positive(self, variable: Variable, form: Form) -> Multiples:
-        found = form.multiples(self.scalars)
-        moves = found.scalars > 0
-        if not (np.isfinite(found.numbers) & (moves | (found.numbers > 0))).all():
+        entries = form.multiples(self.scalars)
+        moves = entries.scalars > 0
+        if not (np.isfinite(entries.numbers) & (moves | (entries.numbers > 0))).all():
             raise NotUnderstood(f"The scale of {variable.name!r} is not positive and finite.")
-        signed = np.unique(found.scalars[moves] * np.sign(found.numbers[moves]).astype(int))
+        signed = np.unique(entries.scalars[moves] * np.sign(entries.numbers[moves]).astype(int))
         if np.isin(-signed, signed).any():
             raise NotUnderstood(f"The scale of {variable.name!r} is negative in some of its rows.")
         self._positive.append(Multiples(np.sign(signed).astype(float), np.abs(signed)))
-        return found
+        return entries
 
     def _mean(self, variable: Variable, shape: tuple[int, ...]) -> Form:
-        mean = self._form(variable, parameters(variable)[0], "mean")
-        if self._roles.known[variable].shape != shape or not broadcasts_to(mean.shape, shape):
-            raise NotUnderstood(
-                f"{variable.name!r} has shape {shape}, but its values have shape "
-                f"{self._roles.known[variable].shape} and its mean {mean.shape}; make them agree."
-            )
+        """The traced mean, with each Gaussian entry replaced by its form in the innovations."""
+        mean, slots = self._trace.mean(variable).trimmed(), self._trace.slots
+        if mean.slots.any():
+            unknowns = self._roles.dependence(parameters(variable)[0]).unknowns
+            used = [item for item in unknowns if item in slots]
+            forms = Form.stack([Form.of(1.0), *(self.forms[item] for item in used)])
+            places = np.concatenate([[CONSTANT], *(slots[item].ravel() for item in used)])
+            columns = forms.take(np.searchsorted(places, mean.slots))
+            columns = columns.times(Multiples(np.ones(()), mean.scalars), self.scalars)
+            mean = columns.mapped(mean.matrix, mean.shape)
         return mean.broadcast(shape)
 
     def _sd(self, variable: Variable, expression: Variable) -> Multiples:
-        return self._require_positive(variable, self._form(variable, expression))
+        return self._require_positive(variable, self._trace.scale(variable, expression))
 
     def _matrices(self, variable: Variable) -> Form:
         cov = normal_parameters(variable).cov
@@ -121,32 +106,42 @@ class Equations:
                 f"The covariance of {variable.name!r} depends on {quoted(unknowns)} and has {rows} "
                 f"rows; an exact posterior takes {LARGEST}."
             )
-        for triangle in given_triangles(cov, self._roles.model.basic_RVs):
-            form = self._form(variable, triangle)
+        for node in toposort([cov], blockers=self._roles.model.basic_RVs):
+            # PyMC's compiled density takes a given `chol` for the Cholesky factor, unchecked.
+            if (given := squared_factor(node)) is None or not getattr(
+                given.tag, "lower_triangular", False
+            ):
+                continue
+            form = self._trace.scale(variable, given)
             if form.scaled(1 - np.tri(form.shape[-1])).matrix.nnz:
                 raise NotUnderstood(f"The `chol` of {variable.name!r} is not lower triangular.")
             self._require_positive(variable, form.take(np.diagonal(form.positions, 0, -2, -1)))
-        return self._form(variable, cov)
+        return self._trace.scale(variable, cov)
 
     def _pair(self, variable: Variable) -> tuple[Form, Form, int]:
-        """The within variance, the covariance, and d."""
+        """The within variance, the covariance and the d of a ``CSNormal`` or a ``CSMean``."""
         normal = normal_parameters(variable)
-        pair, d = self._form(variable, normal.cov), int(self._roles.fixed(normal.d, "d", variable))
+        pair, d = (
+            self._trace.scale(variable, normal.cov),
+            int(self._roles.fixed(normal.d, "d", variable)),
+        )
         if normal.kappa is not None:
             kappa = Form.of(*self._sd(variable, normal.kappa))
-            inverse = self._scales.applied(np.reciprocal, [kappa], homogeneous=True)
-            pair = self._scales.product(pair, inverse[..., None])
+            inverse = self._trace.scales.applied(np.reciprocal, [kappa], homogeneous=True)
+            pair = self._trace.scales.product(pair, inverse[..., None])
         within, covariance = pair[..., 0] - pair[..., 1], pair[..., 1]
         self._require_positive(variable, within + covariance.scaled(d))
         return Form.of(*self._require_positive(variable, within)), covariance, d
 
     def _gaussian(self, variable: Variable) -> Form:
-        kind, shape, tracer = op_type(variable), self._roles.known[variable].shape, self._scales
-        slots = self.n_slots + np.arange(int(np.prod(shape))).reshape(shape)
-        self.n_slots += slots.size
+        kind, shape, tracer = (
+            op_type(variable),
+            self._roles.known[variable].shape,
+            self._trace.scales,
+        )
+        slots, noise = self._trace.slots[variable], self._trace.leaves[variable]
         axes = tuple(range(-variable.owner.op.ndim_supp, 0)) if kind is ZeroSumNormalRV else ()
         self.innovations.append(Innovations(variable, slots, axes))
-        noise = Form.of(1.0, slots=slots)
         if kind is FlatRV:
             return noise
         if kind is ZeroSumNormalRV:
@@ -178,7 +173,11 @@ class Equations:
         return result
 
     def _observed(self, variable: Variable) -> Observed:
-        kind, shape, name = op_type(variable), self._roles.shape(variable), repr(variable.name)
+        kind, shape, name = (
+            op_type(variable),
+            self._roles.known[variable].shape,
+            repr(variable.name),
+        )
         values = self._roles.known[variable].astype(float)
         residuals = Form.of(values) - self._mean(variable, shape)
         present, groups = np.ones(shape, dtype=bool), residuals.positions
@@ -186,11 +185,11 @@ class Equations:
             scales = self._sd(variable, parameters(variable)[1]).take((..., None))
         elif kind is MvNormalRV:
             scales = self._matrices(variable).multiples(self.scalars)
-            groups = group_numbers(values, None)
+            groups = group_numbers(shape)
         else:
             present, codes = ~np.isnan(values), normal_parameters(variable).codes
             codes = None if codes is None else self._roles.fixed(codes, "grouping", variable)
-            groups = group_numbers(values, codes)
+            groups = group_numbers(shape, codes)
             pair = [form.multiples(self.scalars) for form in self._pair(variable)[:2]]
             scales = Multiples(*(np.stack(side, axis=-1) for side in zip(*pair, strict=True)))
             if kind is not RowPairsRV:
@@ -204,4 +203,4 @@ class Equations:
         if not (np.isfinite(residuals.matrix.data).all() and np.isfinite(scales.numbers).all()):
             raise NotUnderstood(f"{name} has a value, a mean or a covariate that is not finite.")
         scales = scales.broadcast((*shape, scales.numbers.shape[-1])).take(present)
-        return Observed(variable, residuals, scales, groups[present])
+        return Observed(variable, residuals, scales, np.broadcast_to(groups, shape)[present])

@@ -19,6 +19,7 @@ from pymc_cs.models.hierarchy.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
 
 MOST_PARAMETERS = 4
+_MOST_ENTRIES = 400
 _NUMBERS_AT_ONCE = 2**21
 
 
@@ -84,7 +85,7 @@ class Part:
 
 
 def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
-    """All that depends on no parameter makes one part."""
+    """The model's independent parts. All that depends on no parameter makes one of them."""
     of_scalars, of_rows = _components(priors, equations)
     of_items = np.array([of_scalars[1 + item.entries[0]] for item in priors.items], dtype=int)
     of_rows = [np.where(np.isin(labels, of_items), labels, -1) for labels in of_rows]
@@ -95,12 +96,12 @@ def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
         observed = [
             replace(
                 item,
-                residuals=item.residuals[own],
-                scales=item.scales.take(own),
-                groups=item.groups[own],
+                residuals=item.residuals[rows],
+                scales=item.scales.take(rows),
+                groups=item.groups[rows],
             )
             for item, labels in zip(equations.observed, of_rows, strict=True)
-            if (own := labels == label).any()
+            if (rows := labels == label).any()
         ]
         positive = equations.positive.take(of_scalars[equations.positive.scalars] == label)
         parts.append(Part(priors, equations, chosen, observed, positive))
@@ -109,6 +110,16 @@ def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
         if op_type(item.variable) is FlatRV and not np.isin(item.slots, seen).all():
             raise undetermined([item])
     return parts
+
+
+def require_few_entries(roles: Roles) -> None:
+    """Refuse a θ that is too long in all the parts together, before anything is traced."""
+    if sum(roles.known[item].size for item in roles.theta) > _MOST_ENTRIES:
+        largest = max(roles.theta, key=lambda item: roles.known[item].size)
+        raise NotUnderstood(
+            f"{largest.name!r} ({roles.known[largest].size} values) {roles.why[largest]}; an "
+            "exact posterior takes only a few parameters that are not Gaussian."
+        )
 
 
 def _require_few(items: list, roles: Roles) -> None:
@@ -150,13 +161,13 @@ def _components(priors: Priors, equations: Equations) -> tuple[np.ndarray, list[
     for _, tied, zero_sum in equations.innovations:
         if zero_sum:
             link(first_slot + tied.ravel(), first_slot + tied.ravel()[:1])
-    for own in priors.items:
+    for prior in priors.items:
         above = [
             other.entries
             for other in priors.items
-            if own.hyperpriors and other.variable in own.hyperpriors
+            if prior.hyperpriors and other.variable in prior.hyperpriors
         ]
-        link(1 + own.entries[:1], 1 + np.concatenate([own.entries, *above]))
+        link(1 + prior.entries[:1], 1 + np.concatenate([prior.entries, *above]))
     pairs = np.hstack([equations.scalars.edges_from(np.concatenate(used)), *edges])
     graph = sparse.coo_array((np.ones(pairs.shape[1], dtype=bool), tuple(pairs)), (count, count))
     labels = connected_components(graph, directed=False)[1]

@@ -8,36 +8,39 @@ from pymc.distributions.continuous import FlatRV
 from pymc.distributions.distribution import support_point
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.transforms import ZeroSumTransform
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_cs.distributions.mean import ScalarMeanRV
 from pymc_cs.models.reading.affine import Dependence, NotAffine, multiplicands
 from pymc_cs.models.reading.evaluate import Values, evaluate
-from pymc_cs.models.reading.graph import normal_shape
+from pymc_cs.models.reading.families import BLOCK, NESTED, PLAIN, PRIORS
 from pymc_cs.models.reading.rewriting import opened, without_draws
 from pymc_cs.models.reading.variables import (
-    NORMALS,
     NotUnderstood,
     blaming,
     family,
+    normal_parameters,
     op_type,
     parameters,
     quoted,
-    require_no_potential,
     require_plain_graphs,
 )
 
-_GAUSSIAN = (FlatRV, NormalRV, ZeroSumNormalRV, *NORMALS)
-# Of θ, in all the independent parts together.
-_MOST_ENTRIES = 400
+_GAUSSIAN = (FlatRV, NormalRV, ZeroSumNormalRV, *PLAIN.means, *BLOCK.means)
+_OBSERVED = (NormalRV, *PLAIN.observed, *NESTED.observed, *BLOCK.observed)
 
 
 class Roles:
     """The Gaussian variables enter means only, and affinely. ``why`` says why another is not one.
 
-    ``known`` holds the observations, and for each free variable a stand-in of the right shape.
+    Attributes
+    ----------
+    known
+        The observations, and for each free variable a stand-in of the right shape.
+    family, priors
+        The conjugate family that the model's variables point to, and those of θ that are its priors.
     """
 
     def __init__(self, model: Any) -> None:
@@ -54,20 +57,22 @@ class Roles:
         while self._demote():
             pass
         self.theta = [item for item in self.free if item in self.why]
-        if sum(self.known[item].size for item in self.theta) > _MOST_ENTRIES:
-            largest = max(self.theta, key=lambda item: self.known[item].size)
-            raise NotUnderstood(
-                f"{largest.name!r} ({self.known[largest].size} values) {self.why[largest]}; an "
-                "exact posterior takes only a few parameters that are not Gaussian."
-            )
+        kinds = {op_type(item) for item in model.basic_RVs}
+        self.family = PLAIN
+        if kinds & {*BLOCK.priors, *BLOCK.observed}:
+            self.family = BLOCK
+        elif kinds & {*NESTED.priors} or {*map(op_type, self.observed)} & {*NESTED.observed}:
+            self.family = NESTED
+        self.priors = [item for item in self.theta if op_type(item) in self.family.priors]
 
     @property
     def gaussian(self) -> list[Variable]:
         return [item for item in self.free if item not in self.why]
 
     def dependence(self, expression: Variable, unknowns: Any = None) -> Dependence:
+        """How an expression depends on the unknowns: by default, all the free variables."""
         if expression not in self._opened:
-            self._opened[expression] = opened(self.model, expression, keep=())
+            self._opened[expression] = opened(self.model, expression)
         unknowns = self.free if unknowns is None else unknowns
         return Dependence(self._opened[expression], unknowns, self.known)
 
@@ -76,6 +81,9 @@ class Roles:
         return [item for item in self.free if item in reached]
 
     def fixed(self, expression: Variable, role: str, owner: Variable) -> Any:
+        """The value of something that must not depend on a free variable."""
+        if isinstance(expression, Constant):
+            return expression.data
         dependence = self.dependence(expression)
         if dependence.unknowns:
             raise NotUnderstood(
@@ -85,47 +93,83 @@ class Roles:
         return evaluate(dependence.expression, dict(self.known))
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
-        """Of one of the Gaussian kinds."""
-        size = self.fixed(variable.owner.inputs[1], "shape", variable)
-        if op_type(variable) is ZeroSumNormalRV:
-            support = self.fixed(parameters(variable)[1], "shape", variable)
-            return (*size.tolist(), *np.ravel(support).tolist())
-        if op_type(variable) is NormalRV and size is None:
-            values = (evaluate(item, dict(self.known)) for item in parameters(variable))
-            return np.broadcast_shapes(*map(np.shape, values))
-        if op_type(variable) is NormalRV:
-            return tuple(size.tolist())
-        return normal_shape(variable, self.fixed, self.known)
+        """The shape that PyMC gives a normal or flat variable, found without drawing it."""
+
+        def lengths(expression: Variable) -> tuple[int, ...]:
+            return tuple(np.ravel(self.fixed(expression, "shape", variable)).tolist())
+
+        def shape_of(expression: Variable) -> tuple[int, ...]:
+            return np.shape(evaluate(expression, dict(self.known)))
+
+        kind, size = op_type(variable), self.fixed(variable.owner.inputs[1], "shape", variable)
+        batch = () if size is None else tuple(size.tolist())
+        if kind is NormalRV and size is None:
+            return np.broadcast_shapes(*map(shape_of, parameters(variable)))
+        if kind in (NormalRV, FlatRV, ScalarMeanRV):
+            return batch
+        if kind is ZeroSumNormalRV:
+            return batch + lengths(parameters(variable)[1])
+        normal = normal_parameters(variable)
+        outcomes = normal.cov.type.shape[-1:] if kind in BLOCK.observed else ()
+        if normal.width is not None:
+            return batch + lengths(normal.width) + outcomes
+        if normal.codes is not None:
+            return batch + self.fixed(normal.codes, "grouping", variable).shape[-1:] + outcomes
+        if size is None:
+            return np.broadcast_shapes(shape_of(normal.mu), shape_of(normal.cov)[:-1])
+        return (*batch, normal.mu.type.shape[-1] or shape_of(normal.mu)[-1])
+
+    def centre_priors(self) -> None:
+        """Move the conjugate priors' stand-ins to their support points, where an integral starts."""
+        for variable in self.priors:
+            with blaming(repr(variable.name)):
+                self.known[variable] = self._support_point(variable)
 
     def _require_a_density(self) -> None:
         if not self.free:
             raise NotUnderstood("The model has no free variable.")
-        require_no_potential(self.model)
+        if self.model.potentials:
+            raise NotUnderstood(
+                f"The Potential {self.model.potentials[0].name!r} changes the density; an exact "
+                "posterior needs a model without one."
+            )
         for variable in self.observed:
-            if op_type(variable) not in (NormalRV, *NORMALS) or op_type(variable) is ScalarMeanRV:
+            if op_type(variable) not in _OBSERVED:
                 raise NotUnderstood(
                     f"The observed {variable.name!r} is {family(variable)}; an exact posterior "
-                    "needs Normal, MvNormal or CSNormal, with no truncation or minibatches."
+                    "needs Normal, MvNormal or a kind of CSNormal, with no truncation or "
+                    "minibatches. CSNormal takes NaN as it is, where MvNormal would impute."
                 )
         for variable in self.model.basic_RVs:
             if np.dtype(variable.dtype).kind != "f":
                 raise NotUnderstood(
                     f"{variable.name!r} is discrete; an exact posterior needs continuous variables."
                 )
-        require_plain_graphs(self.model, [x for x in self.free if op_type(x) not in _GAUSSIAN])
+        composite = [item for item in self.free if op_type(item) not in (*_GAUSSIAN, *PRIORS)]
+        require_plain_graphs(self.model, composite)
 
     def _not_gaussian(self, variable: Variable) -> str | None:
         transform = self.model.rvs_to_transforms[variable]
         if op_type(variable) not in _GAUSSIAN:
             return f"has a {family(variable)} prior"
-        is_own = op_type(variable) is ZeroSumNormalRV and type(transform) is ZeroSumTransform
-        return None if transform is None or is_own else "has a transform"
+        is_default = op_type(variable) is ZeroSumNormalRV and type(transform) is ZeroSumTransform
+        return None if transform is None or is_default else "has a transform"
 
     def _stand_in(self, variable: Variable) -> np.ndarray:
-        """Inside the support of any variable that may be part of θ."""
+        """A value of the variable's shape, inside its support if it may be part of θ."""
         if op_type(variable) is FlatRV or variable not in self.why:
             # Not zero, where a scale would have no density.
             return np.ones(self.shape(variable)) * (op_type(variable) is not ZeroSumNormalRV)
+        if op_type(variable) not in PRIORS:
+            return self._support_point(variable)
+        # The identity matrix, which spares a closed form the building of any graph.
+        size = self.fixed(variable.owner.inputs[1], "shape", variable)
+        core = parameters(variable)[-1].type.shape
+        identity = np.zeros(core[-variable.owner.op.ndim_supp :])
+        identity[0] = np.eye(core[-1]) if identity.ndim == 3 else 1
+        return np.broadcast_to(identity, (*size.tolist(), *identity.shape))
+
+    def _support_point(self, variable: Variable) -> np.ndarray:
         (point,) = without_draws(self.model, [support_point(variable)])
         value = np.asarray(evaluate(point, dict(self.known)), dtype=float)
         if (transform := self.model.rvs_to_transforms[variable]) is None or value.all():
@@ -142,9 +186,11 @@ class Roles:
             has_mean = op_type(variable) is not ZeroSumNormalRV
             is_theta = variable in self.why
             for item in variable.owner.inputs if is_theta else parameters(variable)[has_mean:]:
-                if found := self.dependence(item, gaussian).unknowns:
+                if isinstance(item, Constant):
+                    continue
+                if used := self.dependence(item, gaussian).unknowns:
                     role = "a hyperprior" if is_theta else "in the scale"
-                    self.why |= dict.fromkeys(found, f"is {role} of {variable.name!r}")
+                    self.why |= dict.fromkeys(used, f"is {role} of {variable.name!r}")
                     return True
         for variable in [*gaussian, *self.observed]:
             if op_type(variable) not in (FlatRV, ZeroSumNormalRV):
@@ -152,13 +198,16 @@ class Roles:
                 try:
                     mean.require_affine()
                 except NotAffine as error:
-                    why = f"is not linear in the mean of {variable.name!r} ({error.operation})"
-                    self.why |= dict.fromkeys(self._culprits(mean, error, gaussian), why)
+                    for item in self._culprits(mean, error, gaussian):
+                        self.why[item] = (
+                            f"is in the mean of {variable.name!r}, which is not linear in "
+                            f"{item.name!r} (it uses {error.operation})"
+                        )
                     return True
         return False
 
     def _culprits(self, mean: Dependence, error: NotAffine, gaussian: list) -> list[Variable]:
-        """Of a product, the largest side can stay."""
+        """The variables that a nonlinear step takes. Of a product, the largest side can stay."""
         node = error.node
         sides = {
             position: Dependence(node.inputs[position], gaussian, self.known).unknowns

@@ -17,7 +17,7 @@ class _Step(NamedTuple):
 
 
 class Scalars:
-    """A numbered list that grows. Values are points × scalars."""
+    """A growing list of functions of θ, known by their numbers. Values are points × scalars."""
 
     def __init__(self, n_entries: int) -> None:
         self.count = 1 + n_entries
@@ -39,7 +39,7 @@ class Scalars:
         return np.arange(start, self.count)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Entry by entry. One product keeps one number, so that what is equal is seen to be."""
+        """The scalars that are these products. Each is made once, so equal ones share a number."""
         low, result = np.minimum(left, right), np.maximum(left, right)
         if (both := low != ONE).any():
             base = self.count
@@ -67,8 +67,8 @@ class Scalars:
         """Every pair of a scalar and one that it needs, on the way from these down to θ."""
         reached = np.zeros(self.count, dtype=bool)
         reached[used] = True
-        found = [np.zeros((2, 0), dtype=int)]
+        edges = [np.zeros((2, 0), dtype=int)]
         for step in reversed(self._steps):
-            found.append(step.edges[:, reached[step.edges[0]] & (step.edges[1] != ONE)])
-            reached[found[-1][1]] = True
-        return np.hstack(found)
+            edges.append(step.edges[:, reached[step.edges[0]] & (step.edges[1] != ONE)])
+            reached[edges[-1][1]] = True
+        return np.hstack(edges)

@@ -3,7 +3,6 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pymc.distributions.continuous import FlatRV
@@ -13,24 +12,25 @@ from pymc_cs.models.hierarchy.conditional import centred
 from pymc_cs.models.hierarchy.equations import Equations
 from pymc_cs.models.hierarchy.forms import CONSTANT
 from pymc_cs.models.hierarchy.integral import Integral
-from pymc_cs.models.hierarchy.parts import parts_of
+from pymc_cs.models.hierarchy.parts import parts_of, require_few_entries
 from pymc_cs.models.hierarchy.priors import Priors
-from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.hierarchy.trace import Trace
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
-from pymc_cs.models.understood import Drawn, Request, Understood
+from pymc_cs.models.request import Drawn, Request
 from pymc_cs.posterior.drawing import generator
 
 _NUMBERS_AT_ONCE = 2**18
 _MOST_THREADS = 4
 
 
-class Hierarchy(Understood):
-    """``not_closed`` is the sentence that says why there is no closed form, if one is wanted."""
+class Hierarchy:
+    """The back end for any priors. Building one raises ``NotUnderstood``, but starts no integral."""
 
-    def __init__(self, model: Any, not_closed: str = "") -> None:
-        self.model, self._not_closed = model, not_closed
-        self.roles = Roles(model)
-        self.equations = Equations(self.roles)
+    def __init__(self, trace: Trace) -> None:
+        self.model, self.roles = trace.roles.model, trace.roles
+        require_few_entries(self.roles)
+        self.roles.centre_priors()
+        self.equations = Equations(trace)
         self.priors = Priors(self.roles)
         self.parts = parts_of(self.roles, self.priors, self.equations)
         self._failure: str | None = None
@@ -45,21 +45,16 @@ class Hierarchy(Understood):
             return []
 
     @property
-    def conjugate(self) -> bool:
-        return False
-
-    @property
     def exact(self) -> bool:
         return len(self._integrals) == len(self.parts)
 
     @property
     def reason(self) -> str:
-        """It starts no integral, and so promises less until ``exact`` has been asked."""
+        """The verdict in words. It starts no integral, so promises less until ``exact`` is asked."""
         theta, gaussian = quoted(self.roles.theta), quoted(self.roles.gaussian)
         verb = "solves" if "_integrals" in vars(self) else "should solve"
         how = f"by an integral over {theta}" if theta else f"since {gaussian} can only be normal"
-        verdict = self._failure or f"method='exact' {verb} this model without MCMC, {how}."
-        return f"{self._not_closed} {verdict}".strip()
+        return self._failure or f"method='exact' {verb} this model without MCMC, {how}."
 
     @property
     def log_evidence(self) -> float | None:

@@ -1,13 +1,12 @@
-"""Is this expression affine in those variables, and with what coefficients?
+"""Is this expression affine in those variables, and by which steps?
 
 The answer comes from the graph's structure, never from trying values: a function can look affine
 at any number of points. An op that is not listed here is taken to be nonlinear.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import pytensor
 from pytensor import scalar
 from pytensor.compile.ops import DeepCopyOp, ViewOp
@@ -21,7 +20,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_cs.distributions.algebra import InversePair
-from pymc_cs.models.reading.evaluate import Values, evaluate, run
+from pymc_cs.models.reading.evaluate import Values
 
 _REARRANGES_ITS_FIRST_INPUT = (
     basic.Alloc,
@@ -116,6 +115,23 @@ def multiplicands(node: Apply) -> list[int]:
     return [0] if isinstance(op, scalar.TrueDiv) else []
 
 
+def transposed(variable: Variable) -> Variable | None:
+    """What ``variable`` is the matrix transpose of, if anything."""
+    node = variable.owner
+    if node is None or not isinstance(node.op, DimShuffle) or node.inputs[0].ndim < 2:
+        return None
+    *batch, rows, columns = range(node.inputs[0].ndim)
+    return node.inputs[0] if list(node.op.new_order) == [*batch, columns, rows] else None
+
+
+def squared_factor(node: Apply) -> Variable | None:
+    """L, if the node is L·Lᵀ, which is how PyMC passes on a ``chol``."""
+    if not isinstance(core_op(node), Dot):
+        return None
+    left, right = node.inputs
+    return left if transposed(right) is left or transposed(left) is right else None
+
+
 def _reads_only_the_shape(node: Apply, position: int) -> bool:
     return position == 0 and isinstance(core_op(node), scalar.Second | Shape | Shape_i)
 
@@ -127,8 +143,7 @@ class Dependence:
     """
 
     def __init__(self, expression: Variable, unknowns: Collection[Variable], known: Values) -> None:
-        # A copy, because it gathers what is computed, and a walk of the graph stops at `known`.
-        self.expression, self._constants = expression, dict(known)
+        self.expression = expression
         moving = set(unknowns)
         # Variables whose very shape may depend on the unknowns, such as x[x > 0].
         reshaping: set[Variable] = set()
@@ -160,34 +175,6 @@ class Dependence:
             is_product = len(positions) == 1 and positions[0] in multiplicands(node)
             if not (is_product or set(positions) <= set(summands(node))):
                 raise NotAffine(node)
-
-    def offset(self, zeros: Mapping[Variable, np.ndarray]) -> np.ndarray:
-        """The expression where every unknown is zero."""
-        return self._propagate(zeros, keep_constants=True)
-
-    def linear_part(self, direction: Mapping[Variable, np.ndarray]) -> np.ndarray:
-        """The change per unit step along ``direction``, with no constant to cancel."""
-        return self._propagate(direction, keep_constants=False)
-
-    def _propagate(self, start: Mapping[Variable, np.ndarray], keep_constants: bool) -> np.ndarray:
-        if not self.unknowns:
-            value = np.asarray(self._constant(self.expression), dtype=float)
-            return value if keep_constants else np.zeros_like(value)
-        values = dict(start)
-        for node, positions in self.steps.items():
-            linear, inputs = summands(node), []
-            for position, item in enumerate(node.inputs):
-                if position in positions:
-                    inputs.append(values[item])
-                elif position in linear and not keep_constants:
-                    inputs.append(np.zeros_like(self._constant(item)))
-                else:
-                    inputs.append(self._constant(item))
-            values.update(zip(node.outputs, run(node, inputs), strict=True))
-        return np.asarray(values[self.expression], dtype=float)
-
-    def _constant(self, variable: Variable) -> Any:
-        return evaluate(variable, self._constants)
 
 
 def _keeps_its_shape(node: Apply, positions: list[int]) -> bool:

@@ -61,10 +61,10 @@ class Batched:
         for node, function in self._steps:
             results = function([values[item] for item in node.inputs])
             values.update(zip(node.outputs, results, strict=True))
-        found = [np.asarray(values[output]) for output in self._outputs]
+        results = [np.asarray(values[output]) for output in self._outputs]
         return [
             np.broadcast_to(value, (len(arguments[0]), *value.shape[value.ndim - ndim :]))
-            for value, ndim in zip(found, self._ndims, strict=True)
+            for value, ndim in zip(results, self._ndims, strict=True)
         ]
 
 

@@ -21,9 +21,9 @@ from pymc_cs.models.reading.evaluate import (
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
 
 
-def opened(model: Any, expression: Variable, keep: tuple[type, ...] = (InversePair,)) -> Variable:
-    """The expression with its nested graphs opened, and rewritten if it must be."""
-    (result,) = inlined([expression], {item: item for item in model.basic_RVs}, keep)
+def opened(model: Any, expression: Variable) -> Variable:
+    """The expression with its nested graphs opened, but for inverses; rewritten if it must be."""
+    (result,) = inlined([expression], {item: item for item in model.basic_RVs}, (InversePair,))
     if _overflow(model, result) is None:
         return result
     (result,) = _rewritten(model, [result], ("canonicalize", "stabilize"))
@@ -55,8 +55,8 @@ def _rewritten(model: Any, graphs: list[Variable], include: tuple[str, ...]) -> 
 
 
 def _overflow(model: Any, expression: Variable) -> Overflow | None:
-    """The worst that happens in the parts that depend on no random variable."""
-    random, found = set(model.basic_RVs), None
+    """The worst overflow, if any, in the parts that depend on no random variable."""
+    random, worst = set(model.basic_RVs), None
     values: Values = {}
     for node in toposort([expression], blockers=model.basic_RVs):
         if random.intersection(node.inputs) or any(map(is_unknown_root, node.inputs)):
@@ -67,6 +67,6 @@ def _overflow(model: Any, expression: Variable) -> Overflow | None:
         except IntegerOverflow as error:
             return error
         except Overflow as error:
-            found = error
+            worst = error
             evaluate(node.outputs[0], values)
-    return found
+    return worst

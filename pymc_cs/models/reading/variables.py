@@ -1,47 +1,28 @@
-"""Sorting a model's variables into the prior, the means and the observations."""
+"""The kinds and parameters of a model's variables, and the checks that every model must pass."""
 
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymc.distributions.continuous import FlatRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import MvNormalRV
 
-from pymc_cs.distributions.cone_prior import ConeTransform
-from pymc_cs.distributions.covariance import CSCovarianceRV
 from pymc_cs.distributions.grouped import InvalidGroups
-from pymc_cs.distributions.improper import CSImproperRV
-from pymc_cs.distributions.long_normal import NO_LABEL, LongNormalRV, RowPairsRV
-from pymc_cs.distributions.mean import ScalarMeanRV, VectorMeanRV
-from pymc_cs.distributions.normal import CSNormalRV
-from pymc_cs.distributions.precision import CSPrecisionRV
+from pymc_cs.distributions.long_normal import NO_LABEL
+from pymc_cs.distributions.nested.forms import WideNestedRV, is_nested_normal
 from pymc_cs.exact.errors import ImproperPosteriorError
 from pymc_cs.models.reading.evaluate import UnknownValue, evaluate, is_unknown_root
-
-# Matched by exact type, since a subclass may have a density of its own.
-PRIORS = (CSCovarianceRV, CSPrecisionRV, CSImproperRV)
-CS_NORMALS = (CSNormalRV, LongNormalRV, RowPairsRV)
-NORMALS = (*CS_NORMALS, MvNormalRV, ScalarMeanRV, VectorMeanRV)
+from pymc_cs.models.reading.families import CS_NORMALS, NORMAL_PARAMETERS
 
 
 class NotUnderstood(Exception):
     """The message names the variable at fault, and what would mend it."""
 
 
-class OtherKind(NotUnderstood):
-    """The model is not of the kind that this reader is for, so another's reason says more."""
-
-
-class Improper(NotUnderstood):
-    """No other reader need look at the model, though NUTS is still allowed to try."""
-
-
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
-    """Any op may be in a graph, and may fail at a stand-in where a sampler would not."""
+    """Turn any error into a refusal: an op may fail at a stand-in where a sampler would not."""
     try:
         with np.errstate(all="ignore"):  # what comes out infinite is refused by name
             yield
@@ -52,14 +33,8 @@ def blaming(what: str) -> Iterator[None]:
         raise NotUnderstood(f"{what} could not be evaluated ({cause}).") from error
 
 
-class Variables(NamedTuple):
-    prior: Variable
-    means: list[Variable]
-    observed: list[Variable]
-
-
 class Normal(NamedTuple):
-    """The parameters of any of ``NORMALS``; those that it lacks are None."""
+    """The parameters of a multivariate normal or a ``CSMean``; those that it lacks are None."""
 
     mu: Variable
     cov: Variable
@@ -70,7 +45,9 @@ class Normal(NamedTuple):
 
 
 def op_type(variable: Variable) -> type:
-    return type(variable.owner.op)
+    """The type of a random variable's op, with wide nested normals of all depths as one."""
+    op = variable.owner.op
+    return WideNestedRV if isinstance(op, WideNestedRV) and is_nested_normal(op) else type(op)
 
 
 def parameters(variable: Variable) -> tuple[Variable, ...]:
@@ -78,12 +55,7 @@ def parameters(variable: Variable) -> tuple[Variable, ...]:
 
 
 def normal_parameters(variable: Variable) -> Normal:
-    names = {
-        CSNormalRV: ("mu", "cov", "d", "width"),
-        LongNormalRV: ("mu", "cov", "d", "codes"),
-        RowPairsRV: ("mu", "cov", "d", "codes"),
-        MvNormalRV: ("mu", "cov"),
-    }.get(op_type(variable), ("mu", "kappa", "cov", "d"))
+    names = NORMAL_PARAMETERS[op_type(variable)]
     return Normal(**dict(zip(names, parameters(variable), strict=True)))
 
 
@@ -93,58 +65,13 @@ def quoted(variables: Iterable[Variable]) -> str:
 
 
 def family(variable: Variable) -> str:
+    """The name of a variable's distribution, as PyMC prints it."""
     op = variable.owner.op
     return str(getattr(op, "_print_name", [type(op).__name__])[0])
 
 
-def means_beside(model: Any, priors: list[Variable]) -> list[Variable]:
-    """Refuse whatever adds to the density, or cuts its support, in a way that we do not model."""
-    require_no_potential(model)
-    for variable in model.observed_RVs:
-        if op_type(variable) not in NORMALS or op_type(variable) is ScalarMeanRV:
-            raise NotUnderstood(
-                f"The observed {variable.name!r} is {family(variable)}; a closed form needs "
-                "CSNormal or MvNormal, with no truncation, minibatches or imputation (CSNormal "
-                "takes NaN as it is)."
-            )
-    means = [variable for variable in model.free_RVs if variable not in priors]
-    for variable in means:
-        for prior in priors:
-            require_no_hyperprior(variable, prior)
-        if op_type(variable) not in (FlatRV, *NORMALS):
-            raise NotUnderstood(
-                f"{variable.name!r} has a {family(variable)} prior; beside {quoted(priors)}, "
-                "a closed form allows only means that are pm.Flat or CSMean."
-            )
-    require_whole_supports(model, priors, ConeTransform)
-    require_plain_graphs(model)
-    return means
-
-
-def require_no_hyperprior(variable: Variable, prior: Variable) -> None:
-    if variable in ancestors(parameters(prior)):
-        raise NotUnderstood(
-            f"{variable.name!r} is a hyperprior of {prior.name!r}; a closed form needs "
-            "fixed numbers in its place."
-        )
-
-
-def require_whole_supports(model: Any, prior: Any, own_transform: type) -> None:
-    """``prior`` is one variable, or a list of them."""
-    priors = prior if isinstance(prior, list) else [prior]
-    for variable in model.basic_RVs:
-        transform = model.rvs_to_transforms.get(variable)
-        if transform is not None and not (variable in priors and type(transform) is own_transform):
-            raise NotUnderstood(
-                f"{variable.name!r} has a transform, which may narrow its support; a closed "
-                "form needs it removed."
-            )
-        if np.dtype(variable.dtype).kind != "f":
-            raise NotUnderstood(f"{variable.name!r} is {variable.dtype}; it must be a float.")
-
-
 def require_valid_groups(model: Any) -> None:
-    """Data that were set after a model was built may leave it without a density."""
+    """Refuse data that were set after a model was built, and leave it without a density."""
     for variable in model.basic_RVs:
         if op_type(variable) not in CS_NORMALS:
             continue
@@ -169,16 +96,8 @@ def require_valid_groups(model: Any) -> None:
                 )
 
 
-def require_no_potential(model: Any) -> None:
-    if model.potentials:
-        raise NotUnderstood(
-            f"The Potential {model.potentials[0].name!r} changes the density; an exact posterior "
-            "needs a model without one."
-        )
-
-
 def require_plain_graphs(model: Any, composite: Collection[Variable] = ()) -> None:
-    """The ``composite`` variables may have other distributions among their parameters."""
+    """Refuse ``pymc.dims``, and unnamed distributions outside the ``composite`` variables."""
     graphs = {variable: [variable] for variable in model.deterministics}
     graphs |= {variable: variable.owner.inputs[1:] for variable in model.basic_RVs}
     for variable in model.observed_RVs:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_cs.distributions.grouped import GroupedRV, LongRV
 from pymc_cs.distributions.parameters import current_value
-from pymc_cs.models.reading.residual import occupied_groups
+from pymc_cs.models.reading.groups import group_numbers
 from pymc_cs.models.reading.variables import parameters
 
 
@@ -38,4 +38,5 @@ def _occupied(model: Any, variable: Any) -> np.ndarray | None:
     if values is None or (is_long and codes is None):
         return None
     absent = np.isnan(values).all(axis=tuple(range(1 - op.ndim_supp, 0)))
-    return occupied_groups(np.where(absent, np.nan, 0.0), codes)
+    numbers = np.broadcast_to(group_numbers(absent.shape, codes), absent.shape)
+    return np.flatnonzero(np.bincount(numbers[~absent]))

@@ -1,38 +1,31 @@
 """The data of a PyMC model, as they stood when it was read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
+from pymc_cs.exact.data.rows import RepeatedRows, Rows
 from pymc_cs.exact.data.statistics import Statistics
-from pymc_cs.exact.errors import ImproperPosteriorError
-from pymc_cs.models.reading.residual import Residual
+from pymc_cs.models.conjugate.matching import MatchedPart
+from pymc_cs.models.conjugate.part import undetermined
+from pymc_cs.models.conjugate.residuals import Residuals
 from pymc_cs.posterior.source import Contribution, NewRows, Source
 
 
-@dataclass(frozen=True)
-class Template:
-    """How the model would treat more groups: its one likelihood, and its known part of the mean."""
-
-    name: str
-    residual: Residual
-    offset: np.ndarray
-
-
 class ModelSource(Source):
+    """Observed ``contributions`` come first. ``template`` is how the model treats more groups."""
+
     def __init__(
         self,
         contributions: list[Contribution],
         terms: tuple[str, ...],
         d: int,
-        template: Template | None,
+        template: Residuals | None,
     ) -> None:
-        self._contributions = sorted(
-            contributions, key=lambda contribution: not contribution.observed
-        )
+        self._contributions = contributions
         self._template, self.terms, self.d = template, terms, d
         parts = [contribution.statistics() for contribution in self._contributions]
         self.statistics = Statistics.stack([Statistics.empty(len(terms)), *parts])
@@ -46,11 +39,17 @@ class ModelSource(Source):
         )
         self.description = f"a PyMC model that observes {', '.join(observed) or 'nothing'}"
 
+    @classmethod
+    def of(cls, part: MatchedPart) -> "ModelSource":
+        contributions = [
+            _contribution(item, item.variable.name, part.slots) for item in part.normals
+        ]
+        observed = [item for item in part.normals if item.observed]
+        template = observed[0] if len(observed) == 1 and _is_repeated(observed[0]) else None
+        return cls(contributions, part.terms, int(part.prior.d), template)
+
     def collinear_error(self, terms: list[str]) -> ValueError:
-        return ImproperPosteriorError(
-            f"The posterior is improper: the data do not determine {', '.join(map(repr, terms))}, "
-            "whose prior is flat. Drop what is collinear or unused, or give it a proper prior."
-        )
+        return undetermined(terms)
 
     def contributions(self) -> list[Contribution]:
         return self._contributions
@@ -64,7 +63,7 @@ class ModelSource(Source):
                 "mean. Otherwise, add the data to the model and call `recognize` again."
             )
         values = np.atleast_2d(as_numbers(new_data, "new_data"))
-        width = template.residual.response.shape[-1]
+        width = template.values.shape[-1]
         if values.ndim != 2 or values.shape[1] != width:
             raise ValueError(
                 f"`new_data` must be groups × {width}, with NaN for absent members; got shape "
@@ -72,11 +71,11 @@ class ModelSource(Source):
             )
         if np.isinf(values).any():
             raise ValueError("`new_data` has an infinite value.")
-        residual = replace(template.residual, response=values - template.offset)
-        contribution = residual.contribution(
-            f"{template.name}_{len(self._contributions)}", observed=True
-        )
-        return ModelSource([*self._contributions, contribution], self.terms, self.d, template)
+        normal = replace(template, values=values, present=~np.isnan(values))
+        name = f"{template.variable.name}_{len(self._contributions)}"
+        added = _contribution(normal, name, 1 + np.arange(len(self.terms)))
+        contributions = sorted([*self._contributions, added], key=lambda item: not item.observed)
+        return ModelSource(contributions, self.terms, self.d, template)
 
     def require_table(self, wanted: str) -> NoReturn:
         raise ValueError(
@@ -86,3 +85,23 @@ class ModelSource(Source):
 
     def new_rows(self, new_data: Any, groups: Any) -> NewRows:
         self.require_table("predictions")
+
+
+def _is_repeated(normal: Residuals) -> bool:
+    """Whether the data are wide, and all their groups have the same mean and covariance."""
+    is_wide = normal.labels is None and normal.n_member_axes == 1
+    return is_wide and np.prod(normal.mean.shape[:-1]) == normal.multiples.size == 1
+
+
+def _contribution(normal: Residuals, name: str, slots: np.ndarray) -> Contribution:
+    rows: Rows | RepeatedRows
+    if _is_repeated(normal) and normal.present.all() and normal.present.size:
+        design = np.empty((width := normal.values.shape[-1], len(slots)))
+        for index, slot in enumerate(slots):
+            design[:, index] = normal.mean.column(slot).ravel() / np.sqrt(normal.multiples.item())
+        rows = RepeatedRows(normal.checked(design), normal.response().reshape(-1, width))
+    else:
+        columns = [normal.covariate(slot) for slot in slots]
+        rows = Rows(columns, normal.response(), normal.codes[0], len(normal.occupied))
+    log_jacobians = normal.log_jacobians + np.log(normal.mean_of or 1) / 2
+    return Contribution(name, rows, normal.observed, log_jacobians, normal.mean_of)

@@ -1,1 +1,0 @@
-"""Reading a model whose members have several outcomes each."""

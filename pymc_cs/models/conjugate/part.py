@@ -1,0 +1,98 @@
+"""What is asked of a conjugate part of any family, and the words for its verdict."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.models.conjugate.matching import MatchedPart, shown
+from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.reading.variables import quoted
+from pymc_cs.models.request import Request
+
+
+class ConjugatePart(ABC):
+    """A matched part in the engine's hands. Building one raises ``ImproperPosteriorError``.
+
+    That happens for every method, NUTS too, so slow work is left to :meth:`draw` and to properties.
+    """
+
+    exact, gibbs = True, True
+    #: What to do if there is no closed form; and the priors that regression coefficients can have.
+    remedy, coefficient_priors = "method='exact' still solves it without MCMC", "pm.Flat"
+    conjugate: bool
+    posterior: Any = None
+
+    def __init__(self, matched: MatchedPart, roles: Roles) -> None:
+        self.prior, self.slots, self.terms = matched.prior, matched.slots, matched.terms
+        self.normals, self.roles = matched.normals, roles
+        self.observed = [normal for normal in self.normals if normal.observed]
+        #: Of the observed groups that have a member.
+        self.sizes = np.concatenate([np.zeros(0, int), *(item.sizes for item in self.observed)])
+
+    @property
+    @abstractmethod
+    def log_evidence(self) -> float | None:
+        """The log marginal likelihood, if it is known."""
+
+    @abstractmethod
+    def draw(self, method: str, request: Request) -> Any:
+        """The engine's draws, by ``"exact"`` or by ``"gibbs"``."""
+
+    @abstractmethod
+    def values_of(self, draws: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Draws × coefficients, and the draws of the prior's variable, from the engine's draws."""
+
+    @abstractmethod
+    def draws_of(self, beta: np.ndarray, entries: np.ndarray) -> Any:
+        """The engine's draws, from those of the coefficients and of the prior's variable."""
+
+    @abstractmethod
+    def log_likelihood(self, draws: Any) -> list[np.ndarray]:
+        """For each observed variable: draws × its groups that have a member."""
+
+    @property
+    def reason(self) -> str:
+        """Why there is a closed form, or why not and which method would work."""
+        if not self.conjugate:
+            return f"{self._obstacle()}, so there is no closed form; {self.remedy}."
+        free = quoted([self.prior.variable, *self.roles.gaussian])
+        if not len(self.sizes):
+            return f"Nothing is observed, so the posterior of {free} is the prior."
+        return (
+            f"The {len(self.sizes)} group(s) of {shown(self.prior.d)} in "
+            f"{quoted(self.roles.observed)} update {free} in closed form."
+        )
+
+    def _obstacle(self) -> str:
+        d, sizes, prior = self.prior.d, self.sizes, repr(self.prior.variable.name)
+        short = [
+            item
+            for item in self.normals
+            if item.mean_of != 0 and np.any(item.sizes * (item.mean_of or 1) < d.prod())
+        ]
+        names, means = quoted(item.variable for item in short), quoted(self.roles.gaussian)
+        if priors := quoted(item.variable for item in short if not item.observed):
+            return (
+                f"The prior of {priors} is that of members' means (regression coefficients take "
+                f"{self.coefficient_priors}), but for fewer than d={d} members"
+            )
+        if d.ndim and short:
+            return f"Not every group of {names} fills the d={shown(d)} of {prior}"
+        if d.ndim:
+            return f"A covariate of {means} varies at more than one level"
+        if short and sizes.min() < sizes.max():
+            return f"Group sizes are unequal in {names} ({sizes.min()} to {sizes.max()})"
+        if short:
+            return f"The groups of {names} have {sizes.max()} members where {prior} has d={d}"
+        return f"A covariate or the prior of {means} acts both within and between groups"
+
+
+def undetermined(terms: Iterable[str]) -> ImproperPosteriorError:
+    """The error for flat coefficients that are collinear or unused."""
+    return ImproperPosteriorError(
+        f"The posterior is improper: the data do not determine {', '.join(map(repr, terms))}, "
+        "whose prior is flat. Drop what is collinear or unused, or give it a proper prior."
+    )
