@@ -22,9 +22,9 @@ from .distributions.nested.covariance import NestedCSCovariance as NestedCSCovar
 from .distributions.nested.normal import NestedCSNormal as NestedCSNormal
 from .distributions.normal import CSNormal as CSNormal
 from .distributions.precision import CSPrecision as CSPrecision
-from .exact.errors import ImproperPosteriorError as ImproperPosteriorError
-from .exact.errors import NotConjugateError as NotConjugateError
-from .exact.prior import CSPrior as CSPrior
+from .engine.errors import ImproperPosteriorError as ImproperPosteriorError
+from .engine.errors import NotConjugateError as NotConjugateError
+from .engine.prior import CSPrior as CSPrior
 from .models.factorize import Factorization as Factorization
 from .models.factorize import factorize as factorize
 from .models.recognize import Conjugacy as Conjugacy

@@ -8,7 +8,7 @@ LAYERS = [
     "_version",
     "_compat",
     "_arguments",
-    "exact",
+    "engine",
     "distributions",
     "structures",
     "posterior",

@@ -5,7 +5,7 @@ from matplotlib.contour import ContourSet
 from scipy import integrate, stats
 
 import pymc_cs as cs
-from pymc_cs.exact.summaries.densities import pair_log_density, prior_solution
+from pymc_cs.engine.line.densities import pair_log_density, prior_solution
 from tests.stack import group
 
 PRIOR = cs.CSPrior((3, 60), (4, 50))

@@ -26,7 +26,7 @@ from pymc_cs.distributions.parameters import (
     has_tensor,
     shown,
 )
-from pymc_cs.exact import cone
+from pymc_cs.engine import cone
 
 
 class InversePair(OpFromGraph):

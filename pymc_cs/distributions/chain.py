@@ -13,7 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.grouped import GroupedRV
 from pymc_cs.distributions.layouts import GroupLayout, WideLayout
-from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.engine.normal import LOG_2PI
 
 # PyTensor 2.38 rewrites a constant 0 over a variable for ever, so sizes and squares are kept off
 # zero, as is their product. Arrays, unlike literals, are not cast to float32.

@@ -13,7 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.distributions.grouped import GroupedRV, LongRV
 from pymc_cs.distributions.layouts import InvalidGroups, LongLayout
 from pymc_cs.distributions.long_normal import RowPairsRV
-from pymc_cs.exact.normal import absent_members
+from pymc_cs.engine.normal import absent_members
 
 
 class FurtherMembersRV(RowPairsRV):

@@ -11,8 +11,8 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.parameters import current_length, last_axis
 from pymc_cs.distributions.symbolic import DrawnRV
-from pymc_cs.exact import cone
-from pymc_cs.exact.prior import scale_multipliers
+from pymc_cs.engine import cone
+from pymc_cs.engine.prior import scale_multipliers
 
 
 class ConeRV(DrawnRV):

@@ -9,7 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.distributions.chain import ChainRV
 from pymc_cs.distributions.grouped import LongRV
 from pymc_cs.distributions.layouts import MIXED_PAIRS, NO_LABEL
-from pymc_cs.exact import cone
+from pymc_cs.engine import cone
 
 __all__ = ["MIXED_PAIRS", "NO_LABEL", "CSNormalRV", "LongNormalRV", "RowPairsRV"]
 

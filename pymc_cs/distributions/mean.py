@@ -14,8 +14,8 @@ from pymc_cs.distributions.long_normal import CSNormalRV
 from pymc_cs.distributions.normal import as_covariance
 from pymc_cs.distributions.parameters import as_float_tensor, as_pair, current_length, last_axis
 from pymc_cs.distributions.symbolic import DrawnRV
-from pymc_cs.exact import cone
-from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.engine import cone
+from pymc_cs.engine.normal import LOG_2PI
 
 
 class ScalarMeanRV(DrawnRV):

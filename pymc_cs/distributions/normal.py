@@ -16,7 +16,7 @@ from pymc_cs.distributions.arguments import (
 from pymc_cs.distributions.conditional import FurtherMembersRV, given_members
 from pymc_cs.distributions.long_normal import CSNormalRV, LongNormalRV, RowPairsRV
 from pymc_cs.distributions.parameters import as_pair, current_length
-from pymc_cs.exact import cone
+from pymc_cs.engine import cone
 
 _LAYOUT = (
     "The last axis holds the members of one group: for long data pass `groups=`, and for a table "

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_cs._compat import current_model
 from pymc_cs.distributions.grouped import InvalidGroups
-from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.models.understood import Understood
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior

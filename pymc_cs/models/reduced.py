@@ -7,9 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_cs._compat import datasets_of
-from pymc_cs.exact.cone import between_of_size
-from pymc_cs.exact.solutions.line_solution import LineSolution
-from pymc_cs.exact.solutions.solution import Draws
+from pymc_cs.engine.cone import between_of_size
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.solutions.solution import Draws
 
 # With fewer rows nothing is gained, and sampling the user's own graph is an independent check.
 _FEWEST_ROWS = 1000

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_cs._arguments.checks import one_of, whole_number
 from pymc_cs._compat import current_model, datasets_of, inference_data
-from pymc_cs.exact.errors import NotConjugateError
+from pymc_cs.engine.errors import NotConjugateError
 from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.models.request import Drawn, Request
 from pymc_cs.models.results.empty_groups import without_empty_groups

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_cs.exact.errors import ImproperPosteriorError
-from pymc_cs.models.conjugate.engine import ADAPTERS, OneGrouping
+from pymc_cs.engine.errors import ImproperPosteriorError
+from pymc_cs.models.conjugate.back_ends import ADAPTERS, OneGrouping
 from pymc_cs.models.conjugate.matching import conjugate_parts
 from pymc_cs.models.conjugate.part import ConjugatePart
-from pymc_cs.models.hierarchy.roles import Roles
-from pymc_cs.models.hierarchy.trace import Trace
+from pymc_cs.models.reading.roles import Roles
+from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.families import PLAIN
 from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted, require_valid_groups
 from pymc_cs.models.request import Drawn, Request
 from pymc_cs.posterior.drawing import generator
 
 if TYPE_CHECKING:
-    from pymc_cs.models.hierarchy.understood import Hierarchy
+    from pymc_cs.models.hierarchy.back_end import Hierarchy
 
 
 class Understood:
@@ -51,7 +51,7 @@ class Understood:
             self.hierarchy = self._hierarchy_of(trace)
 
     def _hierarchy_of(self, trace: Trace) -> "Hierarchy":
-        from pymc_cs.models.hierarchy.understood import Hierarchy  # slow to import
+        from pymc_cs.models.hierarchy.back_end import Hierarchy  # slow to import
 
         try:
             with blaming("The model's graph"):

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_cs._arguments.checks import equal_tails
-from pymc_cs.exact.prior import CSPrior
+from pymc_cs.engine.prior import CSPrior
 from pymc_cs.plots._shared import IMPOSSIBLE, PALETTE, STYLES, axes_or_new, solutions_to_draw
 from pymc_cs.posterior.posterior import CSPosterior, grouping_index
 

@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from pymc_cs._arguments.checks import whole_number
-from pymc_cs.exact.data.rows import SummarisedRows
-from pymc_cs.exact.data.statistics import Statistics
-from pymc_cs.exact.prior import CSPrior, agreed_size
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.engine.data.rows import SummarisedRows
+from pymc_cs.engine.data.statistics import Statistics
+from pymc_cs.engine.prior import CSPrior, agreed_size
+from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.posterior.posterior import CSPosterior, fitted_of
 from pymc_cs.structures import structure_for
 from pymc_cs.structures.base import CovarianceStructure, Specification

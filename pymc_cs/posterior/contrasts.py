@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of
-from pymc_cs.exact.summaries.student import linear_marginals
+from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.posterior.combinations import Combinations, Means, require_few_rows
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.report import level_names

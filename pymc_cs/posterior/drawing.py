@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
-from pymc_cs.exact.solutions.solution import Draws, Solution
+from pymc_cs.engine.solutions.solution import Draws, Solution
 
 _log = logging.getLogger("pymc_cs")
 ENOUGH_PER_CHAIN = 100

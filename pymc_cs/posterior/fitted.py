@@ -7,9 +7,9 @@ from typing import Protocol
 
 from tqdm import tqdm
 
-from pymc_cs.exact.prior import Prior
-from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.summaries.prediction import Predictions
+from pymc_cs.engine.prior import Prior
+from pymc_cs.engine.solutions.solution import Solution
+from pymc_cs.engine.summaries.prediction import Predictions
 from pymc_cs.posterior.source import Source
 from pymc_cs.structures import structure_for
 from pymc_cs.structures.base import CovarianceStructure, Specification

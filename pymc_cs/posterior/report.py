@@ -6,8 +6,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.prior import Prior, UniformPrior
-from pymc_cs.exact.summaries.student import linear_marginals
+from pymc_cs.engine.prior import Prior, UniformPrior
+from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.posterior.fitted import Fitted
 
 

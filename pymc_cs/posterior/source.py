@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.rows import Rows
-from pymc_cs.exact.data.statistics import Statistics
-from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.errors import CollinearColumns
-from pymc_cs.exact.likelihood.outermost import outermost_log_likelihood
+from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.data.statistics import Statistics
+from pymc_cs.engine.data.whitening import Whitened
+from pymc_cs.engine.errors import CollinearColumns
+from pymc_cs.engine.solver.outermost import outermost_log_likelihood
 
 
 @dataclass(frozen=True)

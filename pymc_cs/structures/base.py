@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_cs.exact.data.rows import Rows
-from pymc_cs.exact.errors import UnresolvedError
-from pymc_cs.exact.likelihood.absorption import Progress
-from pymc_cs.exact.mixed_model import MixedModel, RelativeStructure
-from pymc_cs.exact.prior import Prior
-from pymc_cs.exact.quantities import Quantity
-from pymc_cs.exact.solutions.cubature import LatticeSolution
-from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.strata import StrataPrior
+from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.mixed_model import MixedModel, RelativeStructure
+from pymc_cs.engine.prior import Prior
+from pymc_cs.engine.quantities import Quantity
+from pymc_cs.engine.solutions.lattice import LatticeSolution
+from pymc_cs.engine.solutions.solution import Solution
+from pymc_cs.engine.strata_prior import StrataPrior
 
 #: The names of a covariance's first two entries.
 ENTRIES = ("diagonal", "off_diagonal")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cs.exact.data.groupings import Groupings
-from pymc_cs.exact.likelihood.absorption import Progress
-from pymc_cs.exact.solutions.balanced_chain import BalancedChain, is_balanced_chain
-from pymc_cs.exact.solutions.solution import Solution
-from pymc_cs.exact.strata import StrataPrior
+from pymc_cs.engine.data.groupings import Groupings
+from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.solutions.balanced_chain import BalancedChain, is_balanced_chain
+from pymc_cs.engine.solutions.solution import Solution
+from pymc_cs.engine.strata_prior import StrataPrior
 from pymc_cs.structures.base import ENTRIES, Specification, describe_probability
 from pymc_cs.structures.strata import StrataStructure
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cs.exact.solutions.solution import Solution
+from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.structures.base import Specification
 from pymc_cs.structures.nested import nested_entries, observe_nested
 from pymc_cs.structures.strata import StrataStructure

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pymc_cs._arguments.checks import true_or_false
-from pymc_cs.exact.prior import (
+from pymc_cs.engine.prior import (
     REFERENCE,
     WEAK_SHAPE,
     CSPrior,

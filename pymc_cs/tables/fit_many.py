@@ -10,8 +10,8 @@ from tqdm import tqdm
 from pymc_cs._arguments.checks import equal_tails
 from pymc_cs._arguments.labels import as_numbers
 from pymc_cs._arguments.memory import require_memory
-from pymc_cs.exact.linalg import blocks
-from pymc_cs.exact.prior import CSPrior, agreed_size
+from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.prior import CSPrior, agreed_size
 from pymc_cs.tables.fit import choose_prior
 from pymc_cs.tables.outcomes import OK, Block, SharedDesign
 from pymc_cs.tables.reading import advice

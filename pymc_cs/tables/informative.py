@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import whole_number
-from pymc_cs.exact.data.anova import fits_every_mean
-from pymc_cs.exact.data.rows import Rows
-from pymc_cs.exact.data.whitening import Whitened
+from pymc_cs.engine.data.anova import fits_every_mean
+from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.data.whitening import Whitened
 
 
 def size_limit(sizes: np.ndarray, labels: pd.Index, d: int | None) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, whole_number
-from pymc_cs.exact.prior import WEAK_SHAPE
+from pymc_cs.engine.prior import WEAK_SHAPE
 from pymc_cs.posterior.posterior import fitted_of
 from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.agreement import without_residual

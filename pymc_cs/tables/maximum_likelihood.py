@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import positive_number, whole_number
-from pymc_cs.exact import cone
-from pymc_cs.exact.iterative.completion import Completion
-from pymc_cs.exact.iterative.em import Climb, climb
+from pymc_cs.engine import cone
+from pymc_cs.engine.iterative.completion import Completion
+from pymc_cs.engine.iterative.em import Climb, climb
 from pymc_cs.tables.sources import read_source
 from pymc_cs.tables.warn import warn
 

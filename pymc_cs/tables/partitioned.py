@@ -13,8 +13,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.rows import SummarisedRows
-from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.engine.data.rows import SummarisedRows
+from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.posterior.source import Contribution, NewRows
 from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice

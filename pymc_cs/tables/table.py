@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.rows import RandomTerm, Rows
+from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.posterior.source import Contribution, NewRows, Source
 from pymc_cs.tables import informative
 from pymc_cs.tables.grid.averaging import ReferenceGrid

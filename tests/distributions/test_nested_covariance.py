@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_cs as cs
 from pymc_cs.distributions.nested.covariance import covariance_params
-from pymc_cs.exact.strata import StrataPrior
+from pymc_cs.engine.strata_prior import StrataPrior
 from tests.distributions.nested_dense import entries_of, full_groups, nested_matrix, shares_of
 from tests.distributions.nested_draws import drawn
 from tests.stack import run

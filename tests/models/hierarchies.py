@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 import pymc_cs as cs
-from pymc_cs.models.hierarchy.understood import Hierarchy
+from pymc_cs.models.hierarchy.back_end import Hierarchy
 from pymc_cs.models.reading.batches import Batched
 from pymc_cs.models.understood import Request
 from tests.stack import PYTHON, run

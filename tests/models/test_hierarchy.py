@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.models.hierarchy import integral, understood
+from pymc_cs.models.hierarchy import back_end as understood
+from pymc_cs.models.hierarchy import integral
 from pymc_cs.models.reading.variables import NotUnderstood
 from tests.models.hierarchies import (
     EFFECTS,

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.exact.solutions.solution import Draws
+from pymc_cs.engine.solutions.solution import Draws
 from pymc_cs.models.readers import examine
 from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.posterior.posterior import solution_of

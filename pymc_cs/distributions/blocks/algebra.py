@@ -10,8 +10,8 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.distributions.algebra import InversePair
 from pymc_cs.distributions.blocks.matrices import gram, whitener
 from pymc_cs.distributions.parameters import as_float_tensor, current_value
-from pymc_cs.exact import cone
-from pymc_cs.exact.wishart import is_positive_definite
+from pymc_cs.engine import cone
+from pymc_cs.engine.outcomes.wishart import is_positive_definite
 
 
 class InverseBlocks(InversePair):

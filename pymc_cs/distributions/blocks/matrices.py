@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.exact.wishart import ASYMMETRY
+from pymc_cs.engine.outcomes.wishart import ASYMMETRY
 
 
 def product(left: TensorVariable, right: TensorVariable) -> TensorVariable:

@@ -12,7 +12,7 @@ from pymc_cs.distributions.blocks import algebra
 from pymc_cs.distributions.blocks.matrices import diagonal, is_valid, whitener
 from pymc_cs.distributions.grouped import GroupedRV
 from pymc_cs.distributions.layouts import GroupLayout, LongLayout, take
-from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.engine.normal import LOG_2PI
 
 
 class OutcomesRV(GroupedRV):

@@ -23,7 +23,7 @@ from pymc_cs.distributions.blocks.matrices import (
     whitener,
 )
 from pymc_cs.distributions.parameters import as_pair, as_size, current_length, current_value
-from pymc_cs.exact.wishart import is_positive_definite
+from pymc_cs.engine.outcomes.wishart import is_positive_definite
 
 
 class BlockRV(cone_prior.ConeRV):

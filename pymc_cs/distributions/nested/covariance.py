@@ -15,7 +15,7 @@ from pymc_cs.distributions.covariance import CSCovariance
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.nested.arguments import as_counts, as_strata
 from pymc_cs.distributions.parameters import current_length, last_axis, stacked
-from pymc_cs.exact.strata import StrataPrior
+from pymc_cs.engine.strata_prior import StrataPrior
 
 
 class NestedCSCovarianceRV(ConeRV):

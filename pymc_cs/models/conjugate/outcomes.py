@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_cs.models.conjugate.matching import MatchedPart
 from pymc_cs.models.conjugate.part import undetermined
-from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import NotUnderstood
 
 

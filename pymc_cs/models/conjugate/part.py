@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.models.conjugate.matching import MatchedPart, shown
-from pymc_cs.models.hierarchy.roles import Roles
+from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import quoted
 from pymc_cs.models.request import Request
 

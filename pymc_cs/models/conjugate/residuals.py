@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_cs.models.hierarchy.forms import CONSTANT, Form
+from pymc_cs.models.reading.forms import CONSTANT, Form
 from pymc_cs.models.reading.groups import group_numbers
 from pymc_cs.models.reading.variables import NotUnderstood
 

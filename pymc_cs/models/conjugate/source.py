@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
-from pymc_cs.exact.data.rows import RandomTerm, RepeatedRows, Rows, SummarisedRows
-from pymc_cs.exact.data.statistics import Statistics
+from pymc_cs.engine.data.rows import RandomTerm, RepeatedRows, Rows, SummarisedRows
+from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.models.conjugate.matching import MatchedPart
 from pymc_cs.models.conjugate.part import undetermined
 from pymc_cs.models.conjugate.residuals import Residuals

@@ -10,7 +10,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_cs.exact.data.groupings import Groupings
+from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.models.hierarchy import matrices
 from pymc_cs.models.hierarchy.equations import Innovations, Observed
 from pymc_cs.models.hierarchy.errors import (
@@ -20,8 +20,8 @@ from pymc_cs.models.hierarchy.errors import (
     LooseErrors,
     MatrixErrors,
 )
-from pymc_cs.models.hierarchy.forms import Form, Multiples, distinct
-from pymc_cs.models.hierarchy.scalars import ONE
+from pymc_cs.models.reading.forms import Form, Multiples, distinct
+from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
 
 _MOST_SDS = 16

@@ -7,11 +7,11 @@ import numpy as np
 from pymc.distributions.continuous import FlatRV
 from scipy.linalg import solve_triangular
 
-from pymc_cs.exact.normal import LOG_2PI
+from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.models.hierarchy.blocks import Block, blocks_of
 from pymc_cs.models.hierarchy.equations import Innovations, Observed
 from pymc_cs.models.hierarchy.errors import Effects, Errors, GroupedErrors
-from pymc_cs.models.hierarchy.forms import CONSTANT
+from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
 
 # By the number of parameters: the most coefficients, with a crossed effect counting as half of one.

@@ -16,9 +16,9 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_cs.distributions.long_normal import RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV
-from pymc_cs.models.hierarchy.forms import CONSTANT, Form, Multiples
+from pymc_cs.models.reading.forms import CONSTANT, Form, Multiples
 from pymc_cs.models.hierarchy.matrices import LARGEST
-from pymc_cs.models.hierarchy.trace import Trace
+from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.affine import squared_factor
 from pymc_cs.models.reading.groups import broadcasts_to, group_numbers, require_shared
 from pymc_cs.models.reading.variables import (

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cs.exact.data.groupings import Groupings
-from pymc_cs.exact.data.sums import GroupSums
-from pymc_cs.exact.likelihood.absorption import Absorption
-from pymc_cs.exact.likelihood.effects import draw_effects
+from pymc_cs.engine.data.groupings import Groupings
+from pymc_cs.engine.data.sums import GroupSums
+from pymc_cs.engine.solver.absorption import Absorption
+from pymc_cs.engine.solver.effects import draw_effects
 from pymc_cs.models.hierarchy import matrices
-from pymc_cs.models.hierarchy.forms import Multiples
+from pymc_cs.models.reading.forms import Multiples
 
 # Nothing is left of a scatter's digits by here, so the density is cut off. If it has mass at the
 # cut, the integral finds an edge and refuses.

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_cs.exact.errors import UnresolvedError
-from pymc_cs.exact.integration.grid import GridDensity
-from pymc_cs.exact.integration.prior_scan import scan_prior
-from pymc_cs.exact.integration.search import Axis, Target, integrate, restricted
+from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.integration.grid import GridDensity
+from pymc_cs.engine.integration.prior_scan import scan_prior
+from pymc_cs.engine.integration.search import Axis, Target, integrate, restricted
 from pymc_cs.models.hierarchy.parts import Part
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
 

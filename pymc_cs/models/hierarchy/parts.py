@@ -9,13 +9,13 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_cs.exact.linalg import blocks
+from pymc_cs.engine.linalg import blocks
 from pymc_cs.models.hierarchy.conditional import Conditional, Layout, undetermined
 from pymc_cs.models.hierarchy.equations import Equations, Observed
-from pymc_cs.models.hierarchy.forms import CONSTANT, Multiples
+from pymc_cs.models.reading.forms import CONSTANT, Multiples
 from pymc_cs.models.hierarchy.priors import Priors
-from pymc_cs.models.hierarchy.roles import Roles
-from pymc_cs.models.hierarchy.scalars import ONE
+from pymc_cs.models.reading.roles import Roles
+from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
 
 MOST_PARAMETERS = 4

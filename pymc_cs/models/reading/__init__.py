@@ -1,1 +1,1 @@
-"""From a PyMC graph to the numbers that the engine takes."""
+"""The one trace of a PyMC graph: its means as affine maps, and its scales as functions of θ."""

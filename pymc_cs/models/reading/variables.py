@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.distributions.long_normal import NO_LABEL
 from pymc_cs.distributions.nested.forms import WideNestedRV, is_nested_normal
-from pymc_cs.exact.errors import ImproperPosteriorError
+from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.models.reading.evaluate import UnknownValue, evaluate, is_unknown_root
 from pymc_cs.models.reading.families import CS_NORMALS, NORMAL_PARAMETERS
 

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.type import TensorType
 
-from pymc_cs.exact.linalg import blocks
+from pymc_cs.engine.linalg import blocks
 from pymc_cs.models.reading.affine import op_name
 from pymc_cs.models.reading.evaluate import Values, evaluate, inlined
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails
 from pymc_cs._compat import inference_data
-from pymc_cs.exact.prior import scale_multipliers
+from pymc_cs.engine.prior import scale_multipliers
 from pymc_cs.posterior import report
 from pymc_cs.posterior.blocks import quantities
 from pymc_cs.posterior.blocks.chains import DIAGNOSTICS, Chains, run_chains

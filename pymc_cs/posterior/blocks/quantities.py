@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pymc_cs._arguments.memory import require_memory
-from pymc_cs.exact import cone
-from pymc_cs.exact.solutions.blocks import BlockClosedForm, BlockDraws
-from pymc_cs.exact.summaries.correlations import correlation_marginals
-from pymc_cs.exact.summaries.student import linear_marginals
+from pymc_cs.engine import cone
+from pymc_cs.engine.outcomes.closed_form import BlockClosedForm, BlockDraws
+from pymc_cs.engine.outcomes.correlations import correlation_marginals
+from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.datasets import draw_set
 from pymc_cs.structures.base import ENTRIES

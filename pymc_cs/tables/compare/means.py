@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.memory import require_memory
-from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.evidence.anova import default_evidence_of_means
-from pymc_cs.exact.evidence.grand_mean import default_evidence_of_pairs, evidence_of_pairs
-from pymc_cs.exact.evidence.means import (
+from pymc_cs.engine.data.whitening import Whitened
+from pymc_cs.engine.evidence.anova import default_evidence_of_means
+from pymc_cs.engine.evidence.grand_mean import default_evidence_of_pairs, evidence_of_pairs
+from pymc_cs.engine.evidence.means import (
     condition_statistics,
     evidence_of_equal_means,
     evidence_of_free_means,
 )
-from pymc_cs.exact.evidence.structures import STRUCTURES
-from pymc_cs.exact.prior import centred_prior
+from pymc_cs.engine.evidence.structures import STRUCTURES
+from pymc_cs.engine.prior import centred_prior
 from pymc_cs.tables.compare.repeated import (
     Measures,
     no_variation_error,

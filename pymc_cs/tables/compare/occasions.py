@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.whitening import ROUNDING
+from pymc_cs.engine.data.whitening import ROUNDING
 from pymc_cs.tables.compare.repeated import Measures
 
 

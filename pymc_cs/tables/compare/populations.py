@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import one_of
-from pymc_cs.exact.cone import log_ratio_of_icc
-from pymc_cs.exact.evidence.populations import (
+from pymc_cs.engine.cone import log_ratio_of_icc
+from pymc_cs.engine.evidence.populations import (
     WIDEST_RATIO,
     evidence_of_common,
     evidence_of_equal_iccs,
@@ -17,8 +17,8 @@ from pymc_cs.exact.evidence.populations import (
     pooled_prior,
     solve_each,
 )
-from pymc_cs.exact.prior import WEAK_SHAPE, centred_prior
-from pymc_cs.exact.solutions.solve import solve
+from pymc_cs.engine.prior import WEAK_SHAPE, centred_prior
+from pymc_cs.engine.line.solve import solve
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
 from pymc_cs.tables.compare.splitting import Populations, read_populations
 from pymc_cs.tables.warn import warn

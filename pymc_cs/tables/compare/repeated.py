@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs._arguments.memory import require_memory
-from pymc_cs.exact.data.whitening import ROUNDING
-from pymc_cs.exact.evidence.structures import Scatter
+from pymc_cs.engine.data.whitening import ROUNDING
+from pymc_cs.engine.evidence.structures import Scatter
 from pymc_cs.tables.reading import advice, limits
 from pymc_cs.tables.reading.arrays import as_wide
 from pymc_cs.tables.reading.forms import frame_reader, is_dask

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs.exact.data.rows import RandomTerm, Rows
-from pymc_cs.exact.data.whitening import Whitened
-from pymc_cs.exact.errors import CollinearColumns
+from pymc_cs.engine.data.rows import RandomTerm, Rows
+from pymc_cs.engine.data.whitening import Whitened
+from pymc_cs.engine.errors import CollinearColumns
 from pymc_cs.tables.informative import require_informative, size_limit
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.arrays import WideReader

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
-from pymc_cs.exact.evidence.autoregression import evidence_of_autoregression
-from pymc_cs.exact.evidence.structures import STRUCTURES, StructurePrior, evidence_of_structures
+from pymc_cs.engine.evidence.autoregression import evidence_of_autoregression
+from pymc_cs.engine.evidence.structures import STRUCTURES, StructurePrior, evidence_of_structures
 from pymc_cs.tables.compare.occasions import in_order_of_time
 from pymc_cs.tables.compare.repeated import Measures, read_measures
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses

@@ -1,0 +1,1 @@
+"""The mixed model, its solver and its posteriors, in NumPy and SciPy."""

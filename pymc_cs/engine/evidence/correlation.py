@@ -1,0 +1,48 @@
+"""The evidence for hypotheses that confine log t to a range or to a point.
+
+Each hypothesis takes one prior, conditioned on what it asserts. Its evidence is then that prior's
+evidence times the ratio of the posterior to the prior mass, or density, of the assertion.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import betaln, logsumexp
+
+from pymc_cs.engine.integration.line import LineDensity
+from pymc_cs.engine.prior import CSPrior
+from pymc_cs.engine.line.closed_form import ratio_log_kernel
+from pymc_cs.engine.line.solution import LineSolution
+
+Range = tuple[float, float]
+
+
+def evidence_within(solution: LineSolution, ranges: Sequence[Range]) -> tuple[float, float]:
+    """The log evidence that log t is in one of these disjoint ranges, and its log prior mass."""
+    prior = solution.conjugate_prior
+    before = logsumexp([_log_prior_mass(prior, bounds) for bounds in ranges])
+    after = logsumexp([solution.line_within(bounds).log_mass[0] for bounds in ranges])
+    return float(solution.log_evidence + after - solution.line.log_mass[0] - before), float(before)
+
+
+def evidence_of_zero(solution: LineSolution) -> float:
+    """The log evidence that t = 1, by the Savage–Dickey ratio."""
+    zero = np.zeros(1)
+    after = solution.log_density(zero) - solution.line.log_mass
+    return float(
+        solution.log_evidence + (after - log_prior_density(solution.conjugate_prior, zero))[0]
+    )
+
+
+def log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:
+    """The normalised prior density of log t."""
+    (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
+    kernel = ratio_log_kernel(log_ratio - np.log(scale_b / scale_w), shape_b, shape_w)
+    return kernel - betaln(shape_b, shape_w)
+
+
+def _log_prior_mass(prior: CSPrior, bounds: Range) -> float:
+    # The incomplete beta function underflows in a tail, and cancels over a short range.
+    decay = (prior.within[0], prior.between[0])
+    line = LineDensity(lambda log_ratio: log_prior_density(prior, log_ratio), decay, bounds)
+    return float(line.log_mass[0])

@@ -1,0 +1,169 @@
+"""Where a density in a few dimensions has its mass: its modes, and how it falls from each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.integration.lattice import mesh
+
+LogDensity = Callable[[np.ndarray], np.ndarray]
+
+#: How far below its peak a log density is taken to hold nothing.
+DEPTH = 17.0
+_MOST_STEPS = 100
+_MOST_CLIMBS = 8
+# Offsets of a scan: in the mode's sds, and in units of one (or of its sd, where that is larger).
+_NEAR = {True: np.array([0.5, 1, 1.5, 2, 2.75, 3.5, 4.5, 6, 8, 11]), False: np.array([2.5, 6.0])}
+_FAR = {
+    True: np.array([1.0, 2, 3, 4, 5, 6, 7.5, 9, 11, 13, 16, 20, 25, 32, 45, 70, 110]),
+    False: np.array([2.0, 4.5, 8, 14, 30]),
+}
+_LATTICE = {2: [1.5, 3.5, 6, 10, 16], 3: [2.0, 5, 11], 4: [2.5, 8]}
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: np.ndarray
+    height: float
+    covariance: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    def is_near(self, point: np.ndarray) -> bool:
+        gap = point - self.point
+        return bool(gap @ np.linalg.solve(self.covariance, gap) < 1)
+
+
+@dataclass(frozen=True)
+class Section:
+    """The log density along one axis through a mode, at sorted offsets from it."""
+
+    offsets: np.ndarray
+    heights: np.ndarray
+
+
+def find_modes(
+    log_density: LogDensity, starts: np.ndarray, thorough: bool
+) -> list[tuple[Mode, list[Section]]]:
+    """The modes that matter, highest first: climb, scan widely, and climb from every other rise."""
+    found: list[tuple[Mode, list[Section]]] = []
+    waiting = list(starts)
+    for _ in range(len(starts) + _MOST_CLIMBS):
+        if not waiting:
+            break
+        mode = climb(log_density, waiting.pop(0), [mode for mode, _ in found])
+        if mode is None or any(mode.height < other.height - 2 * DEPTH for other, _ in found):
+            continue
+        sections, rises = _scan(log_density, mode, thorough)
+        found.append((mode, sections))
+        waiting += rises
+    if not found:
+        raise UnresolvedError("no mode of the density was found")
+    masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode, _ in found]
+    order = np.argsort(masses)[::-1]
+    return [found[index] for index in order if masses[index] > max(masses) - DEPTH]
+
+
+@cache
+def _stencil(k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets, and the matrix that turns values there into a gradient and a Hessian."""
+    eye = np.eye(k)
+    corners = [sign * (eye[a] + eye[b]) for a, b in combinations(range(k), 2) for sign in (1, -1)]
+    offsets = np.vstack([np.zeros(k), eye, -eye, *corners])
+    squares = (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1) / 2
+    fit = np.linalg.pinv(np.hstack([offsets, squares]))
+    # The diagonal differences are one-sided in the mixed terms, and would bias the gradient.
+    fit[:k] = 0
+    fit[:k, 1 : 2 * k + 1] = np.hstack([eye, -eye]) / 2
+    return offsets, fit
+
+
+def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode | None:
+    """Newton's method with a trust region. None if it joins a known mode, or has no footing."""
+    k = len(point)
+    offsets, fit = _stencil(k)
+    spacing, radius, step, best = np.full(k, 0.1), 3.0, np.zeros(k), -np.inf
+    for _ in range(_MOST_STEPS):
+        values = log_density(point + step + offsets * spacing)
+        if not values[0] >= best - 1e-3 or not np.isfinite(values[0]):
+            if not step.any():
+                return None
+            step = step / 4
+            radius = float(np.abs(step).max())
+            continue
+        point, best = point + step, values[0]
+        if any(mode.is_near(point) for mode in known):
+            return None
+        if not np.isfinite(values).all():
+            step, spacing = np.zeros(k), spacing / 8
+            continue
+        derivatives = fit @ (values - best)
+        gradient, hessian = derivatives[:k], derivatives[k:].reshape(k, k)
+        curvatures, directions = np.linalg.eigh(-hessian)
+        inverse = directions / np.maximum(np.abs(curvatures), 1e-7) @ directions.T
+        step = spacing * (inverse @ gradient)
+        # Differences are best taken over about a fifth of the sd along each axis.
+        rescale = np.clip(0.2 / np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-12)), 0.02, 5)
+        if gradient @ inverse @ gradient < 0.04:
+            if np.all(np.abs(np.log(rescale)) < 1.2):
+                return Mode(point + step, float(best), inverse * np.outer(spacing, spacing))
+            radius *= 2  # on a wide top, the differences must be free to widen too
+        spacing = spacing * np.minimum(rescale, np.maximum(radius / 3 / spacing, 1))
+        if (length := np.abs(step).max()) > radius:
+            step, radius = step * (radius / length), 2 * radius
+    # Far from a mode, rounding can make rises that lead nowhere.
+    if any(best < mode.height - 2 * DEPTH for mode in known):
+        return None
+    raise UnresolvedError("the density keeps rising, or has an edge where its mode should be")
+
+
+def _scan(
+    log_density: LogDensity, mode: Mode, thorough: bool
+) -> tuple[list[Section], list[np.ndarray]]:
+    """The sections through a mode, and the points elsewhere that top their neighbours."""
+    k, unit = len(mode.point), np.maximum(mode.sd, 1)
+    narrow = 1 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))
+    lines = [
+        _both_ways(np.append(narrow[j] * _NEAR[thorough], unit[j] * _FAR[thorough]))
+        for j in range(k)
+    ]
+    scans = [mode.point + line[:, None] * np.eye(k)[j] for j, line in enumerate(lines)]
+    if thorough and k > 1:
+        scans.append(mode.point + unit * mesh([_both_ways(np.array(_LATTICE[k]))] * k))
+    flat = [points.reshape(-1, k) for points in scans]
+    values = np.split(log_density(np.vstack(flat)), np.cumsum([len(part) for part in flat[:-1]]))
+    rises = []
+    for points, heights in zip(scans, values, strict=True):
+        heights = heights.reshape(points.shape[:-1])
+        tops = _tops(heights)
+        rises += [
+            (h, p) for h, p in zip(heights[tops], points[tops], strict=True) if not mode.is_near(p)
+        ]
+    rises.sort(key=lambda rise: -rise[0])
+    sections = [Section(line, heights) for line, heights in zip(lines, values, strict=False)]
+    return sections, [point for _, point in rises[:3]]
+
+
+def _both_ways(offsets: np.ndarray) -> np.ndarray:
+    return np.unique(np.concatenate([-offsets, [0], offsets]))
+
+
+def _tops(heights: np.ndarray) -> np.ndarray:
+    """Where a value is as high as all that touch it, and the ground is not level."""
+    highest, lowest = heights, heights
+    for axis, length in enumerate(heights.shape):
+        before, after = (
+            np.maximum(np.arange(length) - 1, 0),
+            np.minimum(np.arange(length) + 1, length - 1),
+        )
+        highest = np.maximum(
+            highest, np.maximum(highest.take(before, axis), highest.take(after, axis))
+        )
+        lowest = np.minimum(lowest, np.minimum(lowest.take(before, axis), lowest.take(after, axis)))
+    return (heights >= highest) & (heights > lowest + 1e-3)

@@ -1,0 +1,165 @@
+"""A posterior's integral, with a search for every place that has mass.
+
+The lattice checks itself where it lies. What it cannot know is a mode elsewhere, so it is started
+from those that a posterior is known to have: a prior's own, the data's against the prior's, and
+the mirror images of a parameter whose sign the data do not see.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.integration import checks
+from pymc_cs.engine.integration.grid import GridDensity
+from pymc_cs.engine.integration.modes import LogDensity, Mode, climb, find_modes
+from pymc_cs.engine.integration.prior_scan import local_maxima
+
+# A start this far below the best mode may still climb to one that matters.
+_PROMISING = 200.0
+_MOST_STARTS = 32
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What is known of one coordinate before the data are seen.
+
+    Attributes
+    ----------
+    peaks
+        Where to start: the prior's centre, or each of its peaks with the highest first.
+    quantiles
+        Points that resolve a prior of unusual shape. Otherwise there are none.
+    parameter
+        From points to the parameter's values, if it is an increasing function of this coordinate.
+    """
+
+    peaks: np.ndarray
+    quantiles: np.ndarray
+    parameter: Callable[[np.ndarray], np.ndarray] | None
+
+
+@dataclass(frozen=True)
+class Target:
+    """A posterior to integrate. Each function takes points × coordinates.
+
+    Attributes
+    ----------
+    lost_to_rounding
+        Whether rounding, in the data or in the arithmetic, may decide the density at each point.
+    tempered
+        The log density with next to no prior, if the data alone can have a mode of their own.
+    proper
+        Whether every prior is known to integrate to one.
+    """
+
+    log_density: LogDensity
+    lost_to_rounding: Callable[[np.ndarray], np.ndarray]
+    tempered: LogDensity | None
+    axes: list[Axis]
+    proper: bool
+
+
+def integrate(target: Target) -> GridDensity:
+    """The normalised posterior. Raises ``UnresolvedError`` unless it passes every check."""
+    log_density = target.log_density
+    modes = [mode for mode, _ in find_modes(log_density, _starting_points(target), False)]
+    lines = [line for mode in modes for line in _axis_lines(mode, target.axes)]
+    heights = _heights_along(log_density, lines)
+    for index, (line, height) in enumerate(zip(lines, heights, strict=True)):
+        mode = modes[index // len(target.axes)]
+        checks.require_no_exact_fit(log_density, target.lost_to_rounding, mode.point, line, height)
+    rises = [line[local_maxima(height)] for line, height in zip(lines, heights, strict=True)]
+    others = np.vstack([*rises, _mirror_images(modes[0], target.axes, lines)])
+    others = others[[not any(mode.is_near(x) for mode in modes) for x in others]]
+    if len(others):
+        other_heights = log_density(others)
+        best = np.argsort(-other_heights)[:_MOST_STARTS]
+        others = others[best[other_heights[best] > modes[0].height - _PROMISING]]
+    # A narrow mode goes first, because it would be taken for a wide one that it is near to.
+    modes.sort(key=lambda mode: np.linalg.det(mode.covariance))
+    grid = GridDensity(log_density, np.vstack([*(mode.point for mode in modes), others]))
+    if not any(mode.is_near(grid.mode) for mode in modes):
+        highest = find_modes(log_density, grid.mode[None], False)[0][0]
+        lines = [*lines, *_axis_lines(highest, target.axes)]
+        heights = _heights_along(log_density, lines)
+    checks.require_mass_above_rounding(grid, target.lost_to_rounding)
+    checks.require_agreement(grid, lines, heights)
+    checks.require_no_cut(grid)
+    if not target.proper:
+        checks.require_falling_tails(grid, log_density)
+    return grid
+
+
+def _starting_points(target: Target) -> np.ndarray:
+    """Where the search for modes starts: the priors' peaks, the data's, and mixes of the two."""
+    starts = np.array(list(product(*(axis.peaks for axis in target.axes))))
+    if (n_peaks := len(starts)) > _MOST_STARTS:
+        raise UnresolvedError("the priors have too many modes")
+    if target.tempered:
+        with suppress(UnresolvedError):
+            modes = find_modes(target.tempered, starts[:1], False)
+            starts = np.vstack([starts, *(mode.point for mode, _ in modes)])
+    if not np.isfinite(target.log_density(starts)).any():  # they make some scale invalid
+        steps = np.array(list(product([0, 1, -1, 4, -4, 0.2, -0.2], repeat=len(target.axes))))
+        starts = starts[:1] + steps[np.argmax(target.log_density(starts[0] + steps))]
+    origins = [starts[0], *starts[n_peaks:]]
+    return np.vstack([starts, *_conditional_modes(target.log_density, origins)])
+
+
+def _conditional_modes(log_density: LogDensity, origins: list[np.ndarray]) -> list[np.ndarray]:
+    """The best points with each set of coordinates held at the first origin, the priors' centre.
+
+    Where a prior and the data disagree, each way of making up the difference is a mode.
+    """
+    centre, modes = origins[0], []
+    for choice, origin in product(product((False, True), repeat=len(centre)), origins):
+        if (free := np.array(choice)).any() and not free.all():
+            with suppress(UnresolvedError):
+                if mode := climb(restricted(log_density, centre, free), origin[free], []):
+                    modes.append(centre.copy())
+                    modes[-1][free] = mode.point
+    return modes
+
+
+def restricted(function: LogDensity, point: np.ndarray, free: np.ndarray) -> LogDensity:
+    """The function of the ``free`` coordinates alone, with the others held at ``point``."""
+
+    def of_free(values: np.ndarray) -> np.ndarray:
+        points = np.tile(point, (len(values), 1))
+        points[:, free] = values.reshape(len(values), -1)
+        return function(points)
+
+    return of_free
+
+
+def _axis_lines(mode: Mode, axes: list[Axis]) -> list[np.ndarray]:
+    """Points along each axis through a mode, at distances that grow by an eighth."""
+    lines = []
+    for index, sd in enumerate(1 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))):
+        centre = mode.point[index]
+        reach = np.arcsinh(max(40 * max(sd, 1), 4 * abs(centre)) / sd)
+        offsets = sd * np.sinh(np.arange(-reach, reach, 0.125))
+        positions = np.union1d(centre + offsets, axes[index].quantiles)
+        lines.append(np.tile(mode.point, (len(positions), 1)))
+        lines[-1][:, index] = positions
+    return lines
+
+
+def _heights_along(log_density: LogDensity, lines: list[np.ndarray]) -> list[np.ndarray]:
+    ends = np.cumsum([len(line) for line in lines])
+    return np.split(log_density(np.vstack(lines)), ends[:-1])
+
+
+def _mirror_images(mode: Mode, axes: list[Axis], lines: list[np.ndarray]) -> np.ndarray:
+    """The mode with the signs of any of its parameters changed, where their supports allow."""
+    choices = [[value] for value in mode.point]
+    for index, (axis, line) in enumerate(zip(axes, lines, strict=False)):
+        if axis.parameter:
+            at_mode, *on_line = axis.parameter(np.vstack([mode.point, line]))
+            if on_line[0] < -at_mode < on_line[-1]:
+                choices[index].append(np.interp(-at_mode, on_line, line[:, index]))
+    return np.array(list(product(*choices)))

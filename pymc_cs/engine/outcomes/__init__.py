@@ -1,0 +1,1 @@
+"""The back ends of several outcomes, whose variances are matrices."""

@@ -1,0 +1,140 @@
+"""A Gibbs sampler for several outcomes in unequal groups, with one latent vector per group.
+
+For a group of k ≤ d, √k × the mean residual is √(k/d)·u + √(1 − k/d)·v, where u ~ N(0, between)
+and v ~ N(0, within). Given every u and v, both eigenblocks are inverse Wisharts. Each sweep works
+in the combinations of outcomes for which within = I and between is diagonal. Those are independent
+one-outcome models, whose coefficients are drawn with u and v integrated out.
+"""
+
+import numpy as np
+from tqdm import tqdm
+
+from pymc_cs.engine.outcomes.data import BlockData
+from pymc_cs.engine.linalg import blocks, cholesky_of_rows
+from pymc_cs.engine.outcomes.closed_form import BlockDraws
+from pymc_cs.engine.outcomes.wishart import BlockPrior, inverse_bartlett
+
+
+class _Rows:
+    """The data as at most p + 2q rows for each distinct size, however many groups there are.
+
+    Only the scatter of the u and v is needed, and a rotation of the groups of one size leaves its
+    distribution alone. So rotate their means into a triangle above rows of zeros. The latent noise
+    of the zero rows then enters through its own scatter, a Wishart, whose triangle takes q rows.
+    The scatter within groups counts as groups of size 0, which have v alone.
+    """
+
+    def __init__(self, data: BlockData, d: int) -> None:
+        p, q = data.n_coefficients, data.n_outcomes
+        sizes, counts = np.unique(data.sizes, return_counts=True)
+        by_size = np.split(data.between[np.argsort(data.sizes)], np.cumsum(counts)[:-1])
+        parts, is_normal = [data.within], [np.zeros((p + q, q))]
+        chi_rows, chi_dof = [], []
+        for size, rows in zip(sizes, by_size, strict=True):
+            normal = np.full((min(len(rows), p + 2 * q), q), float(size < d))
+            if len(rows) > len(normal):
+                if size < d:
+                    chi_rows.append(sum(map(len, parts)) + p + q + np.arange(q))
+                    chi_dof.append(len(rows) - p - q - np.arange(q))
+                    normal[-q:] = np.triu(normal[-q:], 1)
+                rows = np.vstack([cholesky_of_rows(rows), np.zeros((q, p + q))])
+            parts.append(rows)
+            is_normal.append(normal)
+        self.design, self.outcomes = np.hsplit(np.vstack(parts), [p])
+        self.grams = np.array([(part[:, :p].T @ part[:, :p]).ravel() for part in parts])
+        #: k/d for each distinct size, and each row's place among those.
+        self.shares = np.append(0, sizes) / d
+        self.size_index = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        self._is_normal = np.vstack(is_normal).T
+        self._chi_rows = np.array(chi_rows, dtype=int).reshape(-1, q)
+        self._chi_dof = np.reshape(chi_dof, (-1, q))
+
+    def noise(self, batch: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        """What stands for one standard normal vector per group: batch × q × rows."""
+        noise = rng.standard_normal((*batch, *self._is_normal.shape)) * self._is_normal
+        squares = rng.chisquare(self._chi_dof, (*batch, *self._chi_dof.shape))
+        noise[..., np.arange(len(self._is_normal)), self._chi_rows] = np.sqrt(squares)
+        return noise
+
+
+class BlockGibbs:
+    """Chains side by side. In each, within = root·rootᵀ and between = root·diag(ratios)·rootᵀ."""
+
+    def __init__(
+        self, data: BlockData, prior: BlockPrior, d: int, chains: int, rng: np.random.Generator
+    ) -> None:
+        self.rows = rows = _Rows(data, d)
+        self._data, self._rng = data, rng
+        p, q = data.n_coefficients, data.n_outcomes
+        self.dof = (
+            prior.between.dof + len(data.sizes),
+            prior.within.dof + data.n_rows - np.sum(data.sizes == d),
+        )
+        # Outcomes in units of this triangle make the chain the same whatever units they came in.
+        start = prior.within.updated(data.design.within_dof, data.within_residual)
+        self.unit = start.triangle / np.sqrt(start.dof)
+        to_unit = np.linalg.inv(self.unit)
+        self._outcomes = (rows.outcomes @ to_unit).T
+        self._prior = (np.stack([prior.between.triangle, prior.within.triangle]) @ to_unit).mT
+        self._u_weight = np.sqrt(rows.shares[rows.size_index])
+        self._v_weight = np.sqrt(1 - rows.shares[rows.size_index])
+
+        # Starts spread from no correlation to more than the data show, for R-hat to compare.
+        means = data.between[:, p:] / np.sqrt(data.sizes)[:, None] @ to_unit
+        self.ratios = (2 + d * np.mean(means**2, axis=0)) ** rng.random((chains, q))
+        self.root = np.tile(np.eye(q), (chains, 1, 1))
+
+    def _sweep(
+        self, effect_noise: np.ndarray, latent_noise: np.ndarray, bartlett: np.ndarray
+    ) -> np.ndarray:
+        """Update the state, and return the coefficients that were drawn on the way: q × p each."""
+        rows, ratios, p = self.rows, self.ratios[..., None], effect_noise.shape[-2]
+        to_own = np.linalg.inv(self.root)
+        outcomes = to_own @ self._outcomes
+        size_weights = 1 / (rows.shares * ratios + (1 - rows.shares))
+        weights = size_weights.take(rows.size_index, axis=-1)
+
+        precision = (size_weights @ rows.grams).reshape(*self.ratios.shape, p, p)
+        target = ((weights * outcomes) @ rows.design)[..., None]
+        target += np.linalg.cholesky(precision) @ effect_noise
+        effects = np.linalg.solve(precision, target)[..., 0]
+
+        pull = (outcomes - effects @ rows.design.T) * weights
+        spread = np.sqrt(ratios * weights) * latent_noise
+        u = self._u_weight * ratios * pull + self._v_weight * spread
+        v = self._v_weight * pull - self._u_weight * spread
+        prior = to_own @ self._prior[:, None]
+        scatter = prior @ prior.mT
+        scatter[0] += u @ u.mT
+        scatter[1] += v @ v.mT
+        between, within = np.linalg.cholesky(scatter) @ bartlett.mT
+
+        effects = self.root @ effects
+        rotation, singular, _ = np.linalg.svd(np.linalg.solve(within, between))
+        self.root, self.ratios = self.root @ within @ rotation, singular**2
+        return effects
+
+    def run(self, draws: int, tune: int, thin: int, progressbar: bool) -> BlockDraws:
+        """Go on for ``tune`` sweeps, then keep one in ``thin``: one chain's draws after another."""
+        data, rng, (chains, q) = self._data, self._rng, self.ratios.shape
+        p, total = data.n_coefficients, tune + draws * thin
+        effects, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
+        with tqdm(total=total, desc="Gibbs", delay=1, disable=not progressbar) as bar:
+            for block in blocks(total, chains * self.rows.outcomes.size):
+                batch = (block.stop - block.start, chains)
+                effect_noise = rng.standard_normal((*batch, q, p, 1))
+                latent_noise = self.rows.noise(batch, rng)
+                bartlett = [inverse_bartlett(dof, q, batch[0] * chains, rng) for dof in self.dof]
+                paired = np.reshape(bartlett, (2, *batch, q, q)).swapaxes(0, 1)
+                noises = zip(effect_noise, latent_noise, paired, strict=True)
+                for step, noise in enumerate(noises, block.start - tune):
+                    effect, (kept, skipped) = self._sweep(*noise), divmod(step, thin)
+                    if step >= 0 and not skipped:
+                        effects[:, kept], roots[:, kept] = effect, self.root
+                        ratios[:, kept, :, 0] = self.ratios
+                bar.update(batch[0])
+
+        within = np.concatenate(roots).mT @ self.unit
+        between = np.sqrt(np.concatenate(ratios)) * within
+        beta = data.ols + data.to_coefficients @ np.concatenate(effects).mT @ self.unit
+        return BlockDraws(beta, between.mT @ between, within.mT @ within)

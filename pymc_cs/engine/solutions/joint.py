@@ -1,0 +1,132 @@
+"""What the back ends share that hold the posterior of θ as a distribution in several dimensions."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import gammainccinv, ndtr
+
+from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.integration.grid import Bends
+from pymc_cs.engine.integration.pushforward import Distribution, Function, Independent
+from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.mixed_model import RelativeStructure
+from pymc_cs.engine.quantities import DensityCurve, Quantity
+from pymc_cs.engine.solutions.solution import Mixture, Solution
+
+
+class JointSolution(Solution):
+    """The functions that its subclasses average take each point followed by log(the scale of w)."""
+
+    def __init__(self, rows: Rows, structure: RelativeStructure) -> None:
+        self.structure, self.data = structure, rows.whitened
+        self.shape = structure.shape + self.residual_dof / 2
+        self._tabulated: dict[str, Distribution] = {}
+
+    @abstractmethod
+    def _distribution(self, function: Function) -> Distribution: ...
+
+    @abstractmethod
+    def _mean_of(self, function: Function) -> np.ndarray:
+        """Of a bounded function whose values are n × columns."""
+
+    @abstractmethod
+    def _variance_moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
+        """The means and sds of quantities that have a power of w, whose tails may be heavy."""
+
+    @abstractmethod
+    def _draw_points(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def _rule(self, bends: Bends | None) -> tuple[np.ndarray, np.ndarray]:
+        """A few points and their weights."""
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        return Mixture(self, *self._rule(None))
+
+    def mixtures(
+        self, n_quantities: int, of_effects: bool = False, with_room: bool = False
+    ) -> Iterator[Mixture]:
+        terms = range(len(self.structure.signs))
+        if of_effects and min(map(self.prob_positive, terms), default=1) < 1 - 1e-4:
+            yield Mixture(self, *self._rule(self._changes_of_sign))
+        else:
+            yield self._mixture
+
+    def _changes_of_sign(self, earlier: np.ndarray) -> list[float]:
+        """Where along the axis that follows these coordinates a component is zero."""
+        axis = len(earlier)
+        rows = [row for row in self.structure.signs if np.flatnonzero(row)[-1] == axis]
+        return [-(row[:axis] @ earlier) / row[axis] for row in rows]
+
+    def moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = np.empty((2, len(quantities)))
+        has_power = np.array([quantity.power > 0 for quantity in quantities])
+        if variances := [quantity for quantity in quantities if quantity.power]:
+            mean[has_power], sd[has_power] = self._variance_moments(variances)
+        if bounded := [quantity.function for quantity in quantities if not quantity.power]:
+
+            def values(points: np.ndarray) -> np.ndarray:
+                return np.column_stack([function(points[:, :-1]) for function in bounded])
+
+            mean[~has_power] = centre = self._mean_of(values)
+            sd[~has_power] = np.sqrt(self._mean_of(lambda points: (values(points) - centre) ** 2))
+        return mean, sd
+
+    def quantiles(self, quantities: Sequence[Quantity], levels: np.ndarray) -> np.ndarray:
+        return np.array([self._quantiles(quantity, levels) for quantity in quantities])
+
+    def _quantiles(self, quantity: Quantity, levels: np.ndarray) -> np.ndarray:
+        if quantity.rises_with is not None:
+            other, function = quantity.rises_with
+            return function(self._quantiles(other, levels))
+        if quantity.power:
+            return self._variance_quantiles(quantity, levels)
+        return self._of(quantity).ppf(levels)
+
+    def _of(self, quantity: Quantity) -> Distribution:
+        if quantity.name not in self._tabulated:
+            self._tabulated[quantity.name] = self._distribution(
+                lambda points: quantity.function(points[..., :-1])
+            )
+        return self._tabulated[quantity.name]
+
+    def _variance_quantiles(self, quantity: Quantity, levels: np.ndarray) -> np.ndarray:
+        """It is a function of θ, over a power of an independent gamma."""
+
+        def numerator(points: np.ndarray) -> np.ndarray:
+            return quantity.function(points[..., :-1]) * np.exp(quantity.power * points[..., -1])
+
+        # Tabulated through asinh, on which scale a heavy tail is nearly straight.
+        unit = np.exp(self._mean_of(lambda points: np.log(np.abs(numerator(points)) + 1e-300))) / 3
+        first = self._distribution(lambda points: np.arcsinh(numerator(points) / unit))
+        gamma = partial(gammainccinv, self.shape)
+        factors = Independent(
+            [lambda u: np.sinh(first.ppf(u)), lambda u: (self.shape / gamma(u)) ** quantity.power]
+        )
+        product = factors.distribution(lambda pair: np.arcsinh(pair[..., 0] * pair[..., 1]))
+        return np.sinh(product.ppf(levels)) * unit / self.shape**quantity.power
+
+    def _prob_above_zero(self, quantity: Quantity) -> float:
+        if quantity.is_positive or quantity.sign_of is not None:
+            return super()._prob_above_zero(quantity)
+        return 1 - self._of(quantity).cdf(0)
+
+    def density_curve(self, quantity: Quantity) -> DensityCurve:
+        distribution = self._of(quantity)
+        values = np.unique(distribution.ppf(ndtr(np.linspace(-3.5, 3.5, 300))))
+        return DensityCurve(values, distribution.density(values))
+
+    def prob_no_room(self, variances: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
+        count, signs = 2**14, self.structure.signs
+        points = np.zeros((0, self.structure.n_parameters))
+        if len(signs):
+            points = self._draw_points(count, np.random.default_rng(0))
+            points = points[(points @ signs.T < 0).any(axis=1)]
+        parts = list(blocks(len(points), width, 2**20)) or [slice(0)]
+        return np.sum([np.sum(variances(points[at]) <= 0, axis=1) for at in parts], axis=0) / count
+
+    def _log_prior_mass(self) -> float:
+        return self.structure.log_prior_mass

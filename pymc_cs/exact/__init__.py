@@ -1,1 +1,0 @@
-"""The mathematics, in NumPy and SciPy, in the (between, within) coordinates."""

@@ -1,1 +1,0 @@
-"""The likelihood of the variances, with the coefficients integrated out."""

@@ -1,1 +1,0 @@
-"""Posteriors: in closed form, or through an integral."""

@@ -1,0 +1,105 @@
+"""A model that is normal and linear given θ: draw θ from its integral, and then the rest."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV
+
+from pymc_cs.engine.linalg import blocks
+from pymc_cs.models.hierarchy.conditional import centred
+from pymc_cs.models.hierarchy.equations import Equations
+from pymc_cs.models.reading.forms import CONSTANT
+from pymc_cs.models.hierarchy.integral import Integral
+from pymc_cs.models.hierarchy.parts import parts_of, require_few_entries
+from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.reading.trace import Trace
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
+from pymc_cs.models.request import Drawn, Request
+from pymc_cs.posterior.drawing import generator
+
+_NUMBERS_AT_ONCE = 2**18
+_MOST_THREADS = 4
+
+
+class Hierarchy:
+    """The back end for any priors. Building one raises ``NotUnderstood``, but starts no integral."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.model, self.roles = trace.roles.model, trace.roles
+        require_few_entries(self.roles)
+        self.roles.centre_priors()
+        self.equations = Equations(trace)
+        self.priors = Priors(self.roles)
+        self.parts = parts_of(self.roles, self.priors, self.equations)
+        self._failure: str | None = None
+
+    @cached_property
+    def _integrals(self) -> list[Integral]:
+        try:
+            with np.errstate(all="ignore"):
+                return [Integral(part) for part in self.parts]
+        except NotUnderstood as error:
+            self._failure = str(error)
+            return []
+
+    @property
+    def exact(self) -> bool:
+        return len(self._integrals) == len(self.parts)
+
+    @property
+    def reason(self) -> str:
+        """The verdict in words. It starts no integral, so promises less until ``exact`` is asked."""
+        theta, gaussian = quoted(self.roles.theta), quoted(self.roles.gaussian)
+        verb = "solves" if "_integrals" in vars(self) else "should solve"
+        how = f"by an integral over {theta}" if theta else f"since {gaussian} can only be normal"
+        return self._failure or f"method='exact' {verb} this model without MCMC, {how}."
+
+    @property
+    def log_evidence(self) -> float | None:
+        is_flat = any(op_type(item) is FlatRV for item in self.roles.gaussian)
+        if is_flat or not self.exact or not all(item.proper for item in self._integrals):
+            return None
+        return float(sum(item.log_mass for item in self._integrals))
+
+    def draw(self, method: str, request: Request) -> Drawn:
+        count, rng = request.chains * request.draws, generator(request.random_seed)
+        points = np.empty((count, len(self.priors.start)))
+        for part, integral in zip(self.parts, self._integrals, strict=True):
+            points[:, part.coordinates] = integral.draw(count, rng)
+        forms = {item: self.equations.forms[item] for item in self.model.free_RVs}
+        values = {item: np.empty((count, *form.shape), item.dtype) for item, form in forms.items()}
+        width = self.equations.n_slots + max((part.width for part in self.parts), default=0)
+
+        def fill(block: slice, own_rng: np.random.Generator) -> None:
+            with np.errstate(all="ignore"):
+                scalars = self.equations.scalars.at(self.priors.at(points[block])[0])
+                innovations = self._innovations(scalars, own_rng)
+                for item, form in forms.items():
+                    values[item][block] = form.at(scalars, innovations)
+
+        # Each block has its own stream, so the draws do not depend on the number of threads.
+        pieces = list(blocks(count, width, _NUMBERS_AT_ONCE))
+        seeds = rng.integers(2**63, size=(len(pieces), 2))
+        streams = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]  # the quickest
+        fill(pieces[0], streams[0])  # alone, since it computes what the others share
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            list(pool.map(fill, pieces[1:], streams[1:]))
+        return Drawn(values)
+
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        seen = [item.residuals.trimmed().slots for item in self.equations.observed]
+        return np.setdiff1d(np.arange(self.equations.n_slots), np.concatenate([[CONSTANT], *seen]))
+
+    def _innovations(self, scalars: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        out = np.ones((len(scalars), self.equations.n_slots), order="F")
+        out[:, self._unseen] = rng.standard_normal((len(scalars), len(self._unseen)))
+        for part in self.parts:
+            if part.conditional:
+                part.conditional.draw(scalars, out, rng)
+        for item in self.equations.innovations:
+            if item.zero_sum:
+                out[:, item.slots] = centred(out[:, item.slots], item.zero_sum)
+        return out
