@@ -9,9 +9,9 @@ from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.models.conjugate.back_ends import ADAPTERS, OneGrouping
 from pymc_cs.models.conjugate.matching import conjugate_parts
 from pymc_cs.models.conjugate.part import ConjugatePart
+from pymc_cs.models.reading.families import PLAIN
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.trace import Trace
-from pymc_cs.models.reading.families import PLAIN
 from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted, require_valid_groups
 from pymc_cs.models.request import Drawn, Request
 from pymc_cs.posterior.drawing import generator

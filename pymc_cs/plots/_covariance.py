@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from pymc_cs._arguments.checks import equal_tails, positive_number, whole_number
 from pymc_cs.engine import cone
-from pymc_cs.engine.prior import CSPrior
-from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line import densities
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import CSPrior
 from pymc_cs.plots._shared import (
     IMPOSSIBLE,
     ORANGE,

@@ -11,8 +11,8 @@ from pymc_cs._arguments.checks import equal_tails, one_of, positive_number, true
 from pymc_cs._arguments.sampling import require_sampler_keywords
 from pymc_cs._compat import inference_data
 from pymc_cs.engine.errors import NotConjugateError
-from pymc_cs.engine.prior import CSPrior
 from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import CSPrior
 from pymc_cs.posterior import predicting, report, results
 from pymc_cs.posterior.contrasts import Contrasts
 from pymc_cs.posterior.drawing import draw, generator

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.engine.solutions.solution import Draws
+from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
 from pymc_cs.posterior.fitted import Fitted, SlowProgress
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
-from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.mixed_model import MixedModel, RelativeStructure
 from pymc_cs.engine.prior import Prior
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.lattice import LatticeSolution
 from pymc_cs.engine.solutions.solution import Solution
+from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
 
 #: The names of a covariance's first two entries.

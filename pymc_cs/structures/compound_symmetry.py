@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.engine import cone
-from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.line.densities import prior_solution
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.line.solve import solve
 from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior, prior_prob_positive
 from pymc_cs.engine.quantities import Quantity
-from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.solutions.solution import Solution
-from pymc_cs.engine.line.solve import solve
-from pymc_cs.engine.line.densities import prior_solution
+from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.structures.base import ENTRIES, Specification, describe_probability
 from pymc_cs.structures.strata import StrataStructure
 

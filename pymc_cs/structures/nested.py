@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.engine.data.groupings import Groupings
-from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.solutions.balanced_chain import BalancedChain, is_balanced_chain
 from pymc_cs.engine.solutions.solution import Solution
+from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
 from pymc_cs.structures.base import ENTRIES, Specification, describe_probability
 from pymc_cs.structures.strata import StrataStructure

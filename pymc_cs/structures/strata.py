@@ -14,12 +14,12 @@ import numpy as np
 from pymc_cs.engine.data.anova import full_contrasts, whitened_means
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import ImproperPosteriorError
-from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.mixed_model import REACH
 from pymc_cs.engine.prior import UniformPrior
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.lattice import MOST_PARAMETERS
 from pymc_cs.engine.solutions.solution import Solution
+from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
 from pymc_cs.structures.base import CovarianceStructure, Specification
 

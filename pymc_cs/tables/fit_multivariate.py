@@ -11,11 +11,11 @@ from scipy.special import fdtr
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.labels import as_numbers
 from pymc_cs._arguments.memory import require_memory
-from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError
-from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
+from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior
+from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, agreed_size, centred_prior
 from pymc_cs.posterior.blocks.chains import TUNE, run_chains
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.blocks.problem import BlockProblem

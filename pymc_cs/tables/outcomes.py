@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_cs.engine.data.rows import SummarisedRows
-from pymc_cs.engine.prior import CSPrior
 from pymc_cs.engine.line.many import ManyOutcomes
+from pymc_cs.engine.prior import CSPrior
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.posterior import CSPosterior, solution_of
 from pymc_cs.posterior.report import level_names

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.data.statistics import Statistics
-from pymc_cs.engine.outcomes.gibbs import BlockGibbs
 from pymc_cs.engine.outcomes.closed_form import closed_form
 from pymc_cs.engine.outcomes.correlations import correlation_marginals
+from pymc_cs.engine.outcomes.data import BlockData
+from pymc_cs.engine.outcomes.gibbs import BlockGibbs
 from pymc_cs.engine.outcomes.wishart import BlockPrior, InverseWishart
 from tests import block_reference as dense
 from tests.stack import assert_same_distribution

@@ -13,6 +13,8 @@ from scipy import sparse
 import pymc_cs as cs
 from pymc_cs.models.hierarchy.back_end import Hierarchy
 from pymc_cs.models.reading.batches import Batched
+from pymc_cs.models.reading.roles import Roles
+from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.understood import Request
 from tests.stack import PYTHON, run
 
@@ -153,7 +155,7 @@ def coordinates(model, values):
 def assert_right_given_theta(model, count=2000):
     """The model's own density is quadratic in the Gaussian variables, so its gradient tells all."""
     with np.errstate(all="ignore"):
-        understood = Hierarchy(model)
+        understood = Hierarchy(Trace(Roles(model)))
     theta = understood.priors.start + np.random.default_rng(1).uniform(
         0.1, 0.6, len(understood.priors.start)
     )

@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc_cs.models.readers import examine
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.models.readers import examine
 from pymc_cs.models.results.groups import Results
 from pymc_cs.models.results.options import take_output
 from pymc_cs.models.understood import Drawn

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from pymc_cs.models.readers import examine
 from scipy import stats
 
 import pymc_cs as cs
 from pymc_cs.engine.solutions.solution import Draws
-from pymc_cs.models.readers import examine
 from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.posterior.posterior import solution_of
 from tests.models.hierarchies import assert_right_given_theta

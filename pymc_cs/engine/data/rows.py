@@ -73,7 +73,7 @@ class Rows:
 
     @property
     def n_rows(self) -> int:
-        return len(self.columns[-1])
+        return np.shape(self.columns)[1] if len(self.columns) == 0 else len(self.columns[0])
 
     @property
     def response(self) -> np.ndarray:

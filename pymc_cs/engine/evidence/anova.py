@@ -14,11 +14,11 @@ from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.evidence.effect_size import log_cauchy_mixing, over_effect_sizes
 from pymc_cs.engine.evidence.means import without_contrasts
 from pymc_cs.engine.integration.line import LineDensity
-from pymc_cs.engine.line.profile import Profile
 from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.line.profile import Profile
+from pymc_cs.engine.line.solve import solve
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.prior import WEAK_SHAPE, CSPrior, centred_prior, log_kernel_integral
-from pymc_cs.engine.line.solve import solve
 
 _SUBJECT_SCALE = 1 / 2
 _LEAST_LOG_G = -24.0

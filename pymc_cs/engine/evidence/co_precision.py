@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_cs.engine.integration.line import LIMIT, LogDensity
 from pymc_cs.engine.line.profile import Profile
-from pymc_cs.engine.normal import LOG_2PI
-from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.quadrature import conditional_scale, marginal_log_density
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.normal import LOG_2PI
 
 _PARTS = 4
 _NEGLIGIBLE = -35.0

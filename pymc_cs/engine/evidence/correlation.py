@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import betaln, logsumexp
 
 from pymc_cs.engine.integration.line import LineDensity
-from pymc_cs.engine.prior import CSPrior
 from pymc_cs.engine.line.closed_form import ratio_log_kernel
 from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import CSPrior
 
 Range = tuple[float, float]
 

@@ -8,8 +8,8 @@ from scipy.linalg import helmert
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.linalg import cholesky_of_rows
-from pymc_cs.engine.prior import CSPrior
 from pymc_cs.engine.line.solve import solve
+from pymc_cs.engine.prior import CSPrior
 
 
 def condition_statistics(values: np.ndarray) -> Statistics:

@@ -14,11 +14,11 @@ from pymc_cs.engine.evidence.correlation import log_prior_density
 from pymc_cs.engine.evidence.ordering import log_order_probabilities
 from pymc_cs.engine.integration.line import LineDensity, LogDensity
 from pymc_cs.engine.line.profile import Profile
+from pymc_cs.engine.line.quadrature import conditional_scale, marginal_log_density
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.line.solve import solve, tail_decay
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.prior import CSPrior, centred_prior, log_kernel_integral
-from pymc_cs.engine.line.solution import LineSolution
-from pymc_cs.engine.line.quadrature import conditional_scale, marginal_log_density
-from pymc_cs.engine.line.solve import solve, tail_decay
 
 #: The largest ratio of two populations' variances at which their co-precisions fit on one line.
 WIDEST_RATIO = 1e30

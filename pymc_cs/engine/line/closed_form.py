@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import betainc, betaincinv, expit
 
 from pymc_cs.engine.data.whitening import Whitened
-from pymc_cs.engine.prior import CSPrior, log_kernel_integral
 from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import CSPrior, log_kernel_integral
 from pymc_cs.engine.solutions.solution import Draws
 
 

@@ -6,9 +6,9 @@ from scipy.special import gammaln
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.integration.line import LIMIT
-from pymc_cs.engine.prior import Prior
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.solve import solve
+from pymc_cs.engine.prior import Prior
 
 
 def prior_solution(prior: Prior, d: int, positive: bool = False) -> LineSolution:

@@ -14,10 +14,10 @@ from pymc_cs.engine.data.groupings import group_summer
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.integration.line import LineDensity
 from pymc_cs.engine.linalg import blocks
-from pymc_cs.engine.prior import WEAK_SHAPE, UniformPrior
 from pymc_cs.engine.line.closed_form import ClosedForm, added_shapes, ratio_cdf, ratio_ppf
-from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.quadrature import Quadrature, conditional_scale
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import WEAK_SHAPE, UniformPrior
 
 # The most that a subtraction may shrink a sum of squares by.
 _CANCELLATION = 1e-5

@@ -7,11 +7,11 @@ from scipy.special import gammaln
 
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.integration.chebyshev import Interpolant, interpolant
+from pymc_cs.engine.line.narrowing import live_range
 from pymc_cs.engine.line.profile import Profile
+from pymc_cs.engine.line.solution import LIGHT_TAIL, LineSolution
 from pymc_cs.engine.prior import Prior, UniformPrior, uniform_log_density
 from pymc_cs.engine.solutions.coefficient_draws import interpolated_draws
-from pymc_cs.engine.line.solution import LIGHT_TAIL, LineSolution
-from pymc_cs.engine.line.narrowing import live_range
 from pymc_cs.engine.solutions.solution import Conditionals, Draws
 
 # From here on, a decomposition costs more than the search that spares most of them.

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.integration.gauss import GaussRules
 from pymc_cs.engine.integration.line import LineDensity
+from pymc_cs.engine.line.variances import variance_quantiles
 from pymc_cs.engine.prior import CSPrior, Prior, log_prior_mass
 from pymc_cs.engine.quantities import DensityCurve, Quantity
 from pymc_cs.engine.solutions.solution import (
@@ -18,7 +19,6 @@ from pymc_cs.engine.solutions.solution import (
     Solution,
     mean_per_unit_scale,
 )
-from pymc_cs.engine.line.variances import variance_quantiles
 
 # For so few quantities, finding a Gauss rule costs more than it saves.
 _FEW = 12

@@ -4,10 +4,10 @@ import math
 
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.errors import ImproperPosteriorError
-from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior
 from pymc_cs.engine.line.closed_form import ClosedForm, is_balanced
-from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.quadrature import Quadrature
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior
 
 # A tail that falls more slowly than this is level but for rounding in the shapes.
 _LEVEL = 1e-9

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_cs.engine import cone
-from pymc_cs.engine.prior import scale_multipliers
 from pymc_cs.engine.outcomes.wishart import BlockPrior, InverseWishart
+from pymc_cs.engine.prior import scale_multipliers
 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:

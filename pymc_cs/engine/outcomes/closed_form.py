@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.errors import ImproperPosteriorError
-from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.line.closed_form import ClosedForm, is_balanced
+from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior
 
 

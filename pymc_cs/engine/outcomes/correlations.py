@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import hyp2f1, stdtr
 
 from pymc_cs.engine.integration.line import LineDensity
-from pymc_cs.engine.quantities import Marginals
 from pymc_cs.engine.outcomes.wishart import InverseWishart
+from pymc_cs.engine.quantities import Marginals
 
 # From here on SciPy's transformations of 2F1 can overflow, and the plain series needs few terms.
 _LARGE, _TERMS = 30, 40

@@ -9,9 +9,9 @@ one-outcome models, whose coefficients are drawn with u and v integrated out.
 import numpy as np
 from tqdm import tqdm
 
-from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.linalg import blocks, cholesky_of_rows
 from pymc_cs.engine.outcomes.closed_form import BlockDraws
+from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior, inverse_bartlett
 
 

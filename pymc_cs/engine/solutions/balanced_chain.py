@@ -11,10 +11,10 @@ from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.data.whitening import COLLINEAR
 from pymc_cs.engine.integration.grid import Bends, GridDensity
 from pymc_cs.engine.integration.pushforward import Distribution, Function, Independent, even_levels
+from pymc_cs.engine.line.closed_form import ratio_cdf
 from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.prior import log_inverse_gamma_integral
 from pymc_cs.engine.quantities import Quantity
-from pymc_cs.engine.line.closed_form import ratio_cdf
 from pymc_cs.engine.solutions.joint import JointSolution
 from pymc_cs.engine.solutions.solution import Conditionals, Draws, mean_per_unit_scale
 from pymc_cs.engine.strata_prior import StrataPrior

@@ -10,13 +10,13 @@ from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.grid import Bends, GridDensity
 from pymc_cs.engine.integration.pushforward import Distribution, Function
-from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.mixed_model import REACH, RelativeStructure
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.coefficient_draws import direct_draws, interpolated_draws
-from pymc_cs.engine.solver.extrapolation import ExtrapolatedSolver
 from pymc_cs.engine.solutions.joint import JointSolution
 from pymc_cs.engine.solutions.solution import Conditionals, Draws, Mixture, mean_per_unit_scale
+from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.solver.extrapolation import ExtrapolatedSolver
 
 #: The cost grows about thirtyfold with each.
 MOST_PARAMETERS = 3

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cs.engine.data.sums import GroupSums, dummy_starts, weighted_cross_products
-from pymc_cs.engine.solver.chain import Chain, inflation
 from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.solver.chain import Chain, inflation
 
 #: Is told how many more points are done.
 Progress = Callable[[int], object]

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dtrtri
 
+from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solver.absorption import Absorption, Progress
 from pymc_cs.engine.solver.chain import Chain
-from pymc_cs.engine.linalg import blocks
 
 
 def _with_effects(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

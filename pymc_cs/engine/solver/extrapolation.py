@@ -9,10 +9,10 @@ the variance itself.
 import numpy as np
 
 from pymc_cs.engine.data.rows import Rows
-from pymc_cs.engine.solver.absorption import Progress
-from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.mixed_model import REACH, MixedModel, RelativeStructure
+from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.solver.solver import Solver
 
 
 class ExtrapolatedSolver:

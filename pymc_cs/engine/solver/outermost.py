@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_cs.engine.data.rows import Rows
-from pymc_cs.engine.solver.chain import Chain
 from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.solver.chain import Chain
 
 
 def outermost_log_likelihood(

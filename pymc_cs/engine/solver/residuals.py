@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,15 @@ def residual_whitener(basis: np.ndarray, residual: Residual) -> Whitener:
         return partial(_by_visit, np.ascontiguousarray(by_visit), n_rows // n_visits)
     weighted = basis if residual.weights is None else basis * np.sqrt(residual.weights)[:, None]
     return partial(_shared, np.linalg.qr(weighted, mode="r"), n_rows)
+
+
+def smallest_sd(residual: Residual, variances: Any) -> np.ndarray:
+    """At each point, the least sd of any row's residual, given the rows before it."""
+    if residual.n_visits:
+        return np.diagonal(cholesky_or_nan(variances), 0, 1, 2).min(axis=1)
+    if residual.by_row:
+        return np.sqrt(variances.min(axis=1))
+    return np.sqrt(variances / (1 if residual.weights is None else residual.weights.max()))
 
 
 def _shared(root: np.ndarray, n_rows: int, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,12 +12,12 @@ from scipy.linalg import solve_triangular
 
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.data.sums import GroupSums
-from pymc_cs.engine.solver.absorption import Absorption, Progress
-from pymc_cs.engine.solver.effects import condition_on_zero_sums, draw_effects
-from pymc_cs.engine.solver.residuals import residual_whitener
 from pymc_cs.engine.linalg import cholesky_or_nan
 from pymc_cs.engine.mixed_model import Covariance, MixedModel
 from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.solver.absorption import Absorption, Progress
+from pymc_cs.engine.solver.effects import condition_on_zero_sums, draw_effects
+from pymc_cs.engine.solver.residuals import residual_whitener, smallest_sd
 
 
 class Decomposition(NamedTuple):
@@ -34,16 +34,16 @@ class Decomposition(NamedTuple):
         """The squared diagonal. Its last entry is the residual sum of squares."""
         return np.diagonal(self.cholesky, 0, 1, 2) ** 2
 
-    def draw_coefficients(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """One draw for each point, or ``count`` for a single one."""
+    def coefficients(self, scores: np.ndarray) -> np.ndarray:
+        """β for standard normal ``scores`` (n × p); zeros give the estimate."""
         cholesky, p = self.cholesky, self.cholesky.shape[1] - 1
-        scores = cholesky[:, :p, p] + rng.standard_normal((count, p))
+        beta = cholesky[:, :p, p] + scores
         if len(cholesky) == 1 and p:
-            return solve_triangular(cholesky[0, :p, :p], scores.T).T
+            return solve_triangular(cholesky[0, :p, :p], beta.T, check_finite=False).T
         for at in reversed(range(p)):  # back substitution, as NumPy has no batched one
-            scores[:, at] -= np.sum(cholesky[:, at, at + 1 : p] * scores[:, at + 1 :], axis=1)
-            scores[:, at] /= cholesky[:, at, at]
-        return scores
+            beta[:, at] -= np.sum(cholesky[:, at, at + 1 : p] * beta[:, at + 1 :], axis=1)
+            beta[:, at] /= cholesky[:, at, at]
+        return beta
 
 
 class Solver:
@@ -93,6 +93,21 @@ class Solver:
         _, singular, directions = np.linalg.svd(np.nan_to_num(design), full_matrices=False)
         return flat[(np.abs(directions[-1]) > 1e-6) & (singular[-1] < 1e-11)]
 
+    def lost_to_rounding(self, points: np.ndarray, least_response: float) -> np.ndarray:
+        """Whether the residual sds are so small, at each point, that rounding may pass for data.
+
+        ``least_response`` is the smallest |y| before anything was taken off it.
+        """
+        decomposition = self.decompose(points)
+        p = decomposition.cholesky.shape[1] - 1
+        estimate = decomposition.coefficients(np.zeros((len(points), p)))
+        lost = np.isnan(decomposition.log_determinant)
+        for block, given in zip(
+            self._blocks, self.model.structure.covariances(points), strict=True
+        ):
+            lost = lost | block.lost_to_rounding(given, estimate, least_response)
+        return lost
+
     def draw_effects(
         self,
         points: np.ndarray,
@@ -110,6 +125,7 @@ class Solver:
 _LARGEST_RATIO = 1e30
 # The same for crossed terms, of a ratio times the weight of all the rows.
 _LARGEST_CROSSED = 1e14
+_EPS = np.finfo(float).eps
 
 
 class _BlockSolver:
@@ -144,6 +160,13 @@ class _BlockSolver:
         self, covariance: Covariance, progress: Progress | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """log |V|, and a few rows whose cross products are zᵀV⁻¹z."""
+        log_determinant, root = self._root(covariance, progress)
+        return log_determinant - self._log_weights, root @ self.in_basis(covariance)
+
+    def _root(
+        self, covariance: Covariance, progress: Progress | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """log |V| without the row weights' part, and U."""
         variance = covariance.residual
         if not self._rows.terms:
             assert variance is not None
@@ -153,7 +176,23 @@ class _BlockSolver:
             if variance is not None:
                 log_determinant += self._rows.n_rows * np.log(variance)
                 root /= np.sqrt(variance)[:, None, None]
-        return log_determinant - self._log_weights, root @ self.in_basis(covariance)
+        return log_determinant, root
+
+    def lost_to_rounding(
+        self, covariance: Covariance, beta: np.ndarray, least_response: float
+    ) -> np.ndarray:
+        rows, combination = self._rows, np.column_stack([-beta, np.ones(len(beta))])
+        assert not (rows.loadings is None or covariance.multipliers is None)
+        # A residual is a difference of terms, and has the rounding of the largest.
+        terms = np.abs(covariance.multipliers) * (np.abs(combination) @ np.abs(rows.loadings.T))
+        norms = np.linalg.norm(self._to_columns, axis=0)
+        floor = (100 + rows.n_rows / 20) * (terms @ norms) / np.sqrt(rows.n_rows)
+        floor = _EPS * (floor + 10 * least_response) + 1e-100
+        # Effects are integrated out of cross products, which keep only half the digits.
+        residuals = self.in_basis(covariance) @ combination[..., None]
+        squares = np.sum((self._root(covariance)[1] * residuals.mT) ** 2, axis=(1, 2))
+        is_resolved = smallest_sd(rows.residual, covariance.residual) > floor
+        return ~(is_resolved & (_EPS * len(norms) * squares < 1e-3))
 
     def _absorbed(
         self, ratios: np.ndarray, progress: Progress | None

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_cs.engine.data.rows import Rows
-from pymc_cs.engine.solver.absorption import Absorption
-from pymc_cs.engine.solver.effects import Predictor, joint_normals
 from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.solutions.solution import Mixture, Solution
+from pymc_cs.engine.solver.absorption import Absorption
+from pymc_cs.engine.solver.effects import Predictor, joint_normals
 from pymc_cs.engine.summaries.student import student_marginals
 
 

@@ -10,20 +10,17 @@ from pymc.distributions.continuous import FlatRV
 
 from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.nested import strata
-from pymc_cs.engine.outcomes import block_cone
 from pymc_cs.engine import cone
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.data.statistics import Statistics
-from pymc_cs.engine.solver.outermost import outermost_log_likelihood
-from pymc_cs.engine.linalg import cholesky_of_rows
-from pymc_cs.posterior.fitted import Fitted
-from pymc_cs.structures.base import Specification
-from pymc_cs.structures.nested import NestedIntercepts
 from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError
+from pymc_cs.engine.linalg import cholesky_of_rows
+from pymc_cs.engine.outcomes import block_cone
 from pymc_cs.engine.prior import CSPrior, prior_of_covariance, prior_of_precision
 from pymc_cs.engine.solutions.balanced_chain import is_balanced_chain
 from pymc_cs.engine.solutions.lattice import MOST_PARAMETERS
 from pymc_cs.engine.solutions.solution import Draws, Solution
+from pymc_cs.engine.solver.outermost import outermost_log_likelihood
 from pymc_cs.engine.strata_prior import StrataPrior
 from pymc_cs.models import reduced
 from pymc_cs.models.conjugate.matching import MatchedPart
@@ -35,7 +32,10 @@ from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import op_type, quoted
 from pymc_cs.models.request import Request
 from pymc_cs.posterior.drawing import draw, generator
+from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.posterior import CSPosterior, solution_of
+from pymc_cs.structures.base import Specification
+from pymc_cs.structures.nested import NestedIntercepts
 
 _log = logging.getLogger("pymc_cs")
 

@@ -8,12 +8,11 @@ import numpy as np
 from pymc.distributions.continuous import FlatRV
 
 from pymc_cs.engine.linalg import blocks
-from pymc_cs.models.hierarchy.conditional import centred
-from pymc_cs.models.hierarchy.equations import Equations
-from pymc_cs.models.reading.forms import CONSTANT
+from pymc_cs.models.hierarchy.equations import Equations, centred
 from pymc_cs.models.hierarchy.integral import Integral
 from pymc_cs.models.hierarchy.parts import parts_of, require_few_entries
 from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
 from pymc_cs.models.request import Drawn, Request
@@ -72,10 +71,10 @@ class Hierarchy:
         values = {item: np.empty((count, *form.shape), item.dtype) for item, form in forms.items()}
         width = self.equations.n_slots + max((part.width for part in self.parts), default=0)
 
-        def fill(block: slice, own_rng: np.random.Generator) -> None:
+        def fill(block: slice, stream: np.random.Generator) -> None:
             with np.errstate(all="ignore"):
                 scalars = self.equations.scalars.at(self.priors.at(points[block])[0])
-                innovations = self._innovations(scalars, own_rng)
+                innovations = self._innovations(scalars, stream)
                 for item, form in forms.items():
                     values[item][block] = form.at(scalars, innovations)
 
@@ -97,8 +96,8 @@ class Hierarchy:
         out = np.ones((len(scalars), self.equations.n_slots), order="F")
         out[:, self._unseen] = rng.standard_normal((len(scalars), len(self._unseen)))
         for part in self.parts:
-            if part.conditional:
-                part.conditional.draw(scalars, out, rng)
+            if part.structure:
+                part.structure.draw(scalars, out, rng)
         for item in self.equations.innovations:
             if item.zero_sum:
                 out[:, item.slots] = centred(out[:, item.slots], item.zero_sum)

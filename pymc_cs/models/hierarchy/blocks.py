@@ -4,6 +4,8 @@ Absorbing effects only saves time. Whatever is not absorbed is an ordinary coeff
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -11,16 +13,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_cs.engine.data.groupings import Groupings
-from pymc_cs.models.hierarchy import matrices
+from pymc_cs.engine.data.rows import RandomTerm, Residual
+from pymc_cs.engine.linalg import cholesky_or_nan, inverse_or_nan
 from pymc_cs.models.hierarchy.equations import Innovations, Observed
-from pymc_cs.models.hierarchy.errors import (
-    Effects,
-    Errors,
-    GroupedErrors,
-    LooseErrors,
-    MatrixErrors,
-)
-from pymc_cs.models.reading.forms import Form, Multiples, distinct
+from pymc_cs.models.reading.forms import LARGEST_MATRIX, Form, Multiples, distinct
 from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
 
@@ -30,9 +26,21 @@ _MOST_COVARIANCES = 50
 _FEWEST_FIXED_EFFECTS = 50
 
 
+class Effects(NamedTuple):
+    """Innovations, one for each group, that reach the rows as ``scale`` × a group's indicator.
+
+    If they add up to zero, ``slots`` goes on with those of the same variable that no row has.
+    """
+
+    slots: np.ndarray
+    codes: np.ndarray
+    scale: Multiples
+    zero_sum: bool
+
+
 @dataclass(frozen=True)
-class Block:
-    """Rows with ``sds``, or ``groups`` (w, codes, covariance), or a ``matrix``.
+class RowBlock:
+    """Rows with ``sds``, or ``groups`` (w, codes, covariance), or a covariance ``matrix``.
 
     ``log_jacobian`` is what rescaling the rows took out of their log density.
     """
@@ -45,44 +53,59 @@ class Block:
     effects: list[Effects] = field(default_factory=list)
 
     @property
-    def has_one_unit(self) -> bool:
+    def residual(self) -> Residual:
+        if self.sds is None:
+            return Residual(n_visits=0 if self.matrix is None else len(self.matrix.numbers))
+        return Residual(self.sds.numbers**-2) if self.has_one_variance else Residual(by_row=True)
+
+    @cached_property
+    def has_one_variance(self) -> bool:
+        """Whether the residual variances are known multiples of one function of θ."""
         return self.groups is not None or (self.sds is not None and not np.ptp(self.sds.scalars))
 
     @property
-    def groupings(self) -> Groupings:
-        own = [] if self.groups is None else [self.groups[1]]
-        return Groupings([*own, *(item.codes for item in self.effects)])
+    def terms(self) -> list[RandomTerm]:
+        terms = [
+            RandomTerm(item.codes, zero_sum_over=len(item.slots) if item.zero_sum else None)
+            for item in self.effects
+        ]
+        return terms if self.groups is None else [RandomTerm(self.groups[1]), *terms]
 
-    def n_roots(self, n_columns: int) -> int:
-        """At most how many rows are left of this block's once they are whitened."""
+    @property
+    def groupings(self) -> Groupings:
+        return Groupings([term.codes for term in self.terms])
+
+    @property
+    def crossed_slots(self) -> list[np.ndarray]:
+        if self.groups is not None or len(self.effects) < 2:
+            return []
+        return [self.effects[term].slots for term in self.groupings.crossed]
+
+    def n_whitened_rows(self, n_columns: int) -> int:
+        """At most how many rows the solver keeps of this block's, at each point."""
         if self.matrix is not None:
             return min(self.rows.size, self.matrix.numbers.size * n_columns)
-        return n_columns if self.has_one_unit else self.rows.size
+        return n_columns if self.has_one_variance else self.rows.size
 
-    def smallest_sd(self, values: np.ndarray) -> np.ndarray:
-        """The least sd of any row's error, given the rows before it, at each point."""
+    def variances(self, scalars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ratios and the residual variances at each point, as ``Covariance`` holds them."""
+        components = [item.scale.at(scalars) ** 2 for item in self.effects]
         if self.groups is not None:
-            return np.sqrt(self.groups[0].at(values))
-        if self.sds is not None:
-            sds = self.sds.take([self.sds.numbers.argmin()]) if self.has_one_unit else self.sds
-            return np.abs(sds.at(values)).min(axis=1)
-        assert self.matrix is not None
-        return np.diagonal(matrices.cholesky(self.matrix.at(values)), 0, 1, 2).min(axis=1)
-
-    def errors(self, columns: np.ndarray, ones: np.ndarray) -> Errors:
-        if self.groups is not None:
-            unit, weights = self.groups[0], np.ones(len(columns))
-            return GroupedErrors(columns, ones, weights, unit, self.effects, self.groups[1:])
-        if self.sds is None:
+            within = self.groups[0].at(scalars)
+            components.insert(0, self.groups[2].at(scalars))
+        elif self.sds is None:
             assert self.matrix is not None
-            return MatrixErrors(columns, self.matrix)
-        if not self.has_one_unit:
-            return LooseErrors(columns, self.sds)
-        weights, unit = self.sds.numbers**-2, Multiples(np.ones(()), self.sds.scalars[0])
-        return GroupedErrors(columns, ones, weights, unit, self.effects, None)
+            return np.empty((len(scalars), 0)), self.matrix.at(scalars)
+        elif self.has_one_variance:
+            within = scalars[:, self.sds.scalars[0]] ** 2
+        else:
+            return np.empty((len(scalars), 0)), self.sds.at(scalars) ** 2
+        # Rounded, so that points that have the same ratio can share the solver's work.
+        fractions, exponents = np.frexp(np.reshape(components, (-1, len(within))) / within)
+        return np.ldexp(np.round(fractions, 13), exponents).T, within
 
 
-def blocks_of(observed: list[Observed], innovations: list[Innovations]) -> list[Block]:
+def blocks_of(observed: list[Observed], innovations: list[Innovations]) -> list[RowBlock]:
     """``innovations`` are those that may be absorbed."""
     found = [block for item in observed for block in _by_errors(item)]
     blocks = [block for block in found if block.sds is None]
@@ -91,30 +114,30 @@ def blocks_of(observed: list[Observed], innovations: list[Innovations]) -> list[
         sds = Multiples(*map(np.concatenate, zip(*(item.sds for item in independent), strict=True)))
         units = np.unique(sds.scalars)
         sets = [sds.scalars == unit for unit in units] if len(units) <= _MOST_SDS else [slice(None)]
-        blocks += [Block(rows[chosen], sds.take(chosen)) for chosen in sets]
+        blocks += [RowBlock(rows[chosen], sds.take(chosen)) for chosen in sets]
         blocks[-1] = replace(blocks[-1], log_jacobian=sum(b.log_jacobian for b in independent))
     blocks = [replace(block, rows=block.rows.trimmed()) for block in blocks]
     slots, counts = np.unique(np.concatenate([b.rows.slots for b in blocks]), return_counts=True)
     return [part for block in blocks for part in _absorbing(block, slots[counts == 1], innovations)]
 
 
-def _by_errors(item: Observed) -> list[Block]:
+def _by_errors(item: Observed) -> list[RowBlock]:
     rows, scales, kind = item.residuals, item.scales, op_type(item.variable)
     if kind is NormalRV:
-        return [Block(rows, scales.take((slice(None), 0)))]
+        return [RowBlock(rows, scales.take((slice(None), 0)))]
     if kind is MvNormalRV:
         d = scales.numbers.shape[1]
         if not scales.scalars.any():
             return [_whitened(item, d)]
         cases, which = distinct(Multiples(*(side.reshape(-1, d * d) for side in scales)))
-        if len(cases.numbers) > _MOST_COVARIANCES or d > matrices.LARGEST:
+        if len(cases.numbers) > _MOST_COVARIANCES or d > LARGEST_MATRIX:
             raise NotUnderstood(
                 f"{item.variable.name!r} has {len(cases.numbers)} different covariance matrices of "
-                f"{d} rows; an exact posterior takes {_MOST_COVARIANCES} of {matrices.LARGEST}. "
+                f"{d} rows; an exact posterior takes {_MOST_COVARIANCES} of {LARGEST_MATRIX}. "
                 "CSNormal has no such limit."
             )
         return [
-            Block(
+            RowBlock(
                 rows[np.repeat(which == at, d)], matrix=Multiples(a.reshape(d, d), b.reshape(d, d))
             )
             for at, (a, b) in enumerate(zip(*cases, strict=True))
@@ -133,24 +156,26 @@ def _by_errors(item: Observed) -> list[Block]:
         codes = np.unique(item.groups[chosen], return_inverse=True)[1]
         groups = (Multiples(numbers[0], scalars[0]), codes, Multiples(numbers[1], scalars[1]))
         log_jacobian = -np.log(size[chosen]).sum() / 2
-        blocks.append(Block(rows[chosen], groups=groups, log_jacobian=log_jacobian))
+        blocks.append(RowBlock(rows[chosen], groups=groups, log_jacobian=log_jacobian))
     return blocks
 
 
-def _whitened(item: Observed, d: int) -> Block:
+def _whitened(item: Observed, d: int) -> RowBlock:
     """Rows with known covariance matrices, as independent ones."""
-    inverses = matrices.inverse(matrices.cholesky(item.scales.numbers.reshape(-1, d, d)))
+    inverses = inverse_or_nan(cholesky_or_nan(item.scales.numbers.reshape(-1, d, d)))
     if not np.isfinite(inverses).all():
         raise NotUnderstood(f"The covariance of {item.variable.name!r} is not positive definite.")
     n, layout = item.residuals.size, np.arange(len(inverses) + 1)
     rows = item.residuals.mapped(sparse.bsr_array((inverses, layout[:-1], layout), (n, n)), (n,))
     log_jacobian = np.log(np.diagonal(inverses, 0, 1, 2)).sum()
-    return Block(rows, Multiples(np.ones(n), np.full(n, ONE)), log_jacobian=log_jacobian)
+    return RowBlock(rows, Multiples(np.ones(n), np.full(n, ONE)), log_jacobian=log_jacobian)
 
 
-def _absorbing(block: Block, single: np.ndarray, innovations: list[Innovations]) -> list[Block]:
+def _absorbing(
+    block: RowBlock, single: np.ndarray, innovations: list[Innovations]
+) -> list[RowBlock]:
     """The block with its effects, cut in pieces if they keep to different rows."""
-    if not block.has_one_unit:
+    if not block.has_one_variance:
         return [block]
     found = _indicators(block.rows, single, innovations)
     seen = np.array([item.codes >= 0 for item in found]).reshape(len(found), block.rows.size)
@@ -158,10 +183,10 @@ def _absorbing(block: Block, single: np.ndarray, innovations: list[Innovations])
     if block.sds is not None and not seen.all(axis=1).any() and 0 < len(found) <= _MOST_SDS:
         labels = connected_components(sparse.csr_array(seen @ seen.T), directed=False)[1]
         pieces = (seen * (labels[:, None] + 1)).max(axis=0)
-    result: list[Block] = []
+    result: list[RowBlock] = []
     for piece in np.unique(pieces):
         chosen = pieces == piece
-        own = replace(
+        current = replace(
             block,
             rows=block.rows[chosen],
             sds=None if block.sds is None else block.sds.take(chosen),
@@ -169,16 +194,17 @@ def _absorbing(block: Block, single: np.ndarray, innovations: list[Innovations])
         )
         for item, covered in zip(found, seen, strict=True):
             if np.array_equal(covered, chosen):
-                wider = replace(
-                    own, effects=[*own.effects, item._replace(codes=item.codes[chosen])]
-                )
+                effects = [*current.effects, item._replace(codes=item.codes[chosen])]
+                wider = replace(current, effects=effects)
                 # A covariance that may be negative has to be the finest level of a chain.
-                if own.groups is None or (
-                    not (all_ := wider.groupings).crossed and all_.chain[0] == 0
-                ):
-                    own = wider
-        result.append(own)
+                if block.groups is None or _is_chain_from_first(wider.groupings):
+                    current = wider
+        result.append(current)
     return result
+
+
+def _is_chain_from_first(groupings: Groupings) -> bool:
+    return not groupings.crossed and groupings.chain[0] == 0
 
 
 def _indicators(rows: Form, single: np.ndarray, innovations: list[Innovations]) -> list[Effects]:
@@ -193,19 +219,19 @@ def _indicators(rows: Form, single: np.ndarray, innovations: list[Innovations]) 
     low, high = (side.reduceat(columns.data, starts) for side in (np.minimum, np.maximum))
     eligible = (low == high) & np.isin(slots, single)
     for item in innovations:
-        own = np.flatnonzero(np.isin(slots, item.slots) & eligible)
-        cases, which = distinct(Multiples(low[own, None], scalars[own, None]))
+        candidates = np.flatnonzero(np.isin(slots, item.slots) & eligible)
+        cases, which = distinct(Multiples(low[candidates, None], scalars[candidates, None]))
         counts = np.bincount(which, minlength=len(cases.numbers))
         fewest = np.where(cases.scalars[:, 0] == ONE, _FEWEST_FIXED_EFFECTS, 2)
         for at in np.flatnonzero(counts >= fewest):
-            chosen = own[which == at]
+            chosen = candidates[which == at]
             part = columns[:, chosen]
             codes = np.full(rows.size, -1)
             codes[part.indices] = np.repeat(np.arange(len(chosen)), np.diff(part.indptr))
             if np.count_nonzero(codes >= 0) == part.nnz:
                 # The rows are the data less their means.
                 scale = Multiples(-cases.numbers[at, 0], cases.scalars[at, 0])
-                found.append(
-                    Effects(slots[chosen], codes, scale, item.slots if item.zero_sum else None)
-                )
+                unseen = np.setdiff1d(item.slots, slots[chosen]) if item.zero_sum else slots[:0]
+                all_slots = np.append(slots[chosen], unseen)
+                found.append(Effects(all_slots, codes, scale, bool(item.zero_sum)))
     return found

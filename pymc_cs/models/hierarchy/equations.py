@@ -16,11 +16,10 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_cs.distributions.long_normal import RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV
-from pymc_cs.models.reading.forms import CONSTANT, Form, Multiples
-from pymc_cs.models.hierarchy.matrices import LARGEST
-from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.affine import squared_factor
+from pymc_cs.models.reading.forms import CONSTANT, LARGEST_MATRIX, Form, Multiples
 from pymc_cs.models.reading.groups import broadcasts_to, group_numbers, require_shared
+from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
     blaming,
@@ -37,6 +36,13 @@ class Innovations(NamedTuple):
     variable: Variable
     slots: np.ndarray
     zero_sum: tuple[int, ...]
+
+
+def centred(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """The values less their means, so that they add up to zero along these axes."""
+    for axis in axes:
+        values = values - values.mean(axis=axis, keepdims=True)
+    return values
 
 
 @dataclass(frozen=True)
@@ -103,10 +109,10 @@ class Equations:
     def _matrices(self, variable: Variable) -> Form:
         cov = normal_parameters(variable).cov
         rows = self._roles.known[variable].shape[-1]
-        if rows > LARGEST and (unknowns := self._roles.dependence(cov).unknowns):
+        if rows > LARGEST_MATRIX and (unknowns := self._roles.dependence(cov).unknowns):
             raise NotUnderstood(
                 f"The covariance of {variable.name!r} depends on {quoted(unknowns)} and has {rows} "
-                f"rows; an exact posterior takes {LARGEST}."
+                f"rows; an exact posterior takes {LARGEST_MATRIX}."
             )
         for node in toposort([cov], blockers=self._roles.model.basic_RVs):
             # PyMC's compiled density takes a given `chol` for the Cholesky factor, unchecked.

@@ -23,9 +23,9 @@ class Integral:
         self.proper = True
         self._grid = None
         try:
-            if part.conditional:
+            if part.structure:
                 # Away from the start, where a parameter that multiplies a column may be zero.
-                part.conditional.require_determined(part.values(part.start[None] + 0.123))
+                part.structure.require_determined(part.values(part.start[None] + 0.123)[0])
             if part.items:
                 target = _target(part)
                 self._grid, self.proper = integrate(target), target.proper

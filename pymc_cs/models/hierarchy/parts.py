@@ -1,7 +1,7 @@
 """The independent parts of a model, each with the density of its own parameters."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from pymc.distributions.continuous import FlatRV
@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_cs.engine.linalg import blocks
-from pymc_cs.models.hierarchy.conditional import Conditional, Layout, undetermined
 from pymc_cs.models.hierarchy.equations import Equations, Observed
-from pymc_cs.models.reading.forms import CONSTANT, Multiples
+from pymc_cs.models.hierarchy.mixed_model import TracedStructure, undetermined
 from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.reading.forms import CONSTANT, Multiples
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
@@ -40,7 +40,7 @@ class Part:
         self.coordinates = np.array([at for item in self.items for at in item.coordinates], int)
         self.start = priors.start[self.coordinates]
         k = len(self.coordinates)
-        self.layout = Layout(observed, equations.innovations, k) if observed else None
+        self.structure = TracedStructure(observed, equations.innovations, k) if observed else None
 
     @property
     def variables(self) -> list[Variable]:
@@ -49,12 +49,8 @@ class Part:
     @property
     def shifts_a_mean(self) -> bool:
         """Whether θ is in a mean, other than as the scale of an innovation."""
-        forms = [block.rows for block in self.layout.blocks] if self.layout else []
+        forms = [block.rows for block in self.structure.blocks] if self.structure else []
         return any(form.scalars[form.slots == CONSTANT].any() for form in forms)
-
-    @cached_property
-    def conditional(self) -> Conditional | None:
-        return Conditional(self.layout) if self.layout else None
 
     def prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All the entries of θ, and the log density of each of this part's items."""
@@ -69,29 +65,32 @@ class Part:
     @property
     def width(self) -> int:
         """About how many numbers one point needs."""
-        return self._scalars.count + (self.conditional.width if self.conditional else 0)
+        return self._scalars.count + (self.structure.width if self.structure else 0)
+
+    def _in_support(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """In blocks, the points that have a prior density: positions, log priors and scalars."""
+        for block in blocks(len(points), self.width, _NUMBERS_AT_ONCE):
+            entries, densities = self.prior(points[block])
+            scalars, log_prior = self._scalars.at(entries), densities.sum(axis=1)
+            valid = (log_prior > -np.inf) & (self._positive.at(scalars) > 0).all(axis=1)
+            if valid.any():
+                yield block.start + np.flatnonzero(valid), log_prior[valid], scalars[valid]
 
     def log_density(self, points: np.ndarray, prior_weight: float = 1.0) -> np.ndarray:
         """Of the data and this part's coordinates, with every innovation integrated out."""
         result = np.full(len(points), -np.inf)
-        for block in blocks(len(points), self.width, _NUMBERS_AT_ONCE):
-            entries, densities = self.prior(points[block])
-            values, prior = self._scalars.at(entries), prior_weight * densities.sum(axis=1)
-            valid = (prior > -np.inf) & (self._positive.at(values) > 0).all(axis=1)
-            if self.conditional and valid.any():
-                prior[valid] += self.conditional.log_likelihood(values[valid])
-            result[block] = np.where(valid & ~np.isnan(prior), prior, -np.inf)
-        return result
+        for at, log_prior, scalars in self._in_support(points):
+            result[at] = prior_weight * log_prior
+            if self.structure:
+                result[at] += self.structure.log_likelihood(scalars)
+        return np.where(np.isnan(result), -np.inf, result)
 
     def lost_to_rounding(self, points: np.ndarray) -> np.ndarray:
         """Whether rounding may decide the likelihood, at each point that has a prior density."""
         lost = np.zeros(len(points), dtype=bool)
-        for block in blocks(len(points), self.width, _NUMBERS_AT_ONCE):
-            entries, densities = self.prior(points[block])
-            values = self._scalars.at(entries)
-            valid = (densities > -np.inf).all(axis=1) & (self._positive.at(values) > 0).all(axis=1)
-            if self.conditional and valid.any():
-                lost[block][valid] = self.conditional.lost_to_rounding(values[valid])
+        if self.structure:
+            for at, _, scalars in self._in_support(points):
+                lost[at] = self.structure.lost_to_rounding(scalars)
         return lost
 
 
@@ -116,7 +115,7 @@ def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
         ]
         positive = equations.positive.take(of_scalars[equations.positive.scalars] == label)
         parts.append(Part(priors, equations, chosen, observed, positive))
-    seen = np.concatenate([[], *(part.layout.coefficients for part in parts if part.layout)])
+    seen = np.concatenate([[], *(part.structure.coefficients for part in parts if part.structure)])
     for item in equations.innovations:
         if op_type(item.variable) is FlatRV and not np.isin(item.slots, seen).all():
             raise undetermined([item])

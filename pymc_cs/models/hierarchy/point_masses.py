@@ -7,9 +7,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import EQ, NEQ
 from pytensor.tensor.random.type import RandomType
 
-from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.batches import without_raising
 from pymc_cs.models.reading.evaluate import evaluate
+from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import NotUnderstood, family
 
 

@@ -14,11 +14,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 
 from pymc_cs.models.hierarchy.point_masses import components, require_no_point_mass
-from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.hierarchy.transforms import measured_support, start_of, transform_of
 from pymc_cs.models.reading.batches import Batched
 from pymc_cs.models.reading.evaluate import inlined
 from pymc_cs.models.reading.rewriting import without_draws
+from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted
 
 

@@ -9,10 +9,10 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
-from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.batches import Batched
 from pymc_cs.models.reading.evaluate import evaluate
 from pymc_cs.models.reading.rewriting import without_draws
+from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import NotUnderstood, family
 
 

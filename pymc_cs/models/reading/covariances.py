@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cs.engine.outcomes import block_cone
 from pymc_cs.engine import cone
+from pymc_cs.engine.outcomes import block_cone
 from pymc_cs.models.reading.forms import Form
 from pymc_cs.models.reading.scalars import ONE, Scalars
 

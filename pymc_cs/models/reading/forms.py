@@ -18,6 +18,8 @@ from pymc_cs.models.reading.scalars import ONE, Scalars
 
 #: The slot of the terms that have no unknown. Those of the unknowns count from 1.
 CONSTANT = 0
+#: The most rows in a covariance matrix that depends on θ.
+LARGEST_MATRIX = 100
 _SLOTS = 2**32
 _most_terms = ContextVar("most_terms", default=30_000_000)
 
@@ -199,6 +201,12 @@ class Form:
         """The same form, without the columns that no entry uses."""
         used = np.flatnonzero(np.bincount(self.matrix.indices))
         return Form(self.shape, self.matrix[:, used], self.keys[used])
+
+    def restricted_to(self, slots: np.ndarray) -> "Form":
+        """The terms that have one of these slots."""
+        form = self.trimmed()
+        kept = np.flatnonzero(np.isin(form.slots, slots))
+        return Form(self.shape, form.matrix[:, kept], form.keys[kept])
 
     def multiples(self, scalars: Scalars) -> Multiples:
         """A form in θ alone, with each sum made a scalar: one for all that are proportional."""

@@ -12,10 +12,7 @@ from pytensor.tensor.math import Dot
 from scipy import sparse
 
 from pymc_cs.distributions.algebra import InversePair
-from pymc_cs.models.hierarchy import matrices
-from pymc_cs.models.reading.forms import Form, Multiples, TooLarge, distinct, require_few_terms
-from pymc_cs.models.reading.scalars import ONE, Scalars
-from pymc_cs.models.reading.covariances import Mismatch, Structures
+from pymc_cs.engine.linalg import cholesky_or_nan, inverse_or_nan
 from pymc_cs.models.reading.affine import (
     Dependence,
     core_op,
@@ -28,7 +25,17 @@ from pymc_cs.models.reading.affine import (
     summands,
     transposed,
 )
+from pymc_cs.models.reading.covariances import Mismatch, Structures
 from pymc_cs.models.reading.evaluate import Values, elementwise, evaluate, inlined, run
+from pymc_cs.models.reading.forms import (
+    LARGEST_MATRIX,
+    Form,
+    Multiples,
+    TooLarge,
+    distinct,
+    require_few_terms,
+)
+from pymc_cs.models.reading.scalars import ONE, Scalars
 
 # f(c·x) = f(c)·f(x) for c > 0, so constants that differ by row stay outside. Pow joins them.
 _HOMOGENEOUS = {"Abs", "Reciprocal", "Sign", "Sqr", "Sqrt"}
@@ -163,7 +170,7 @@ class Tracer:
                 homogeneous = name in _HOMOGENEOUS or (name == "Pow" and positions == [0])
                 return [self.applied(function, [*map(_as_form, inputs)], homogeneous)]
             if name == "MatrixInverse":
-                return [self.of_matrices(matrices.inverse, inputs[0])]
+                return [self.of_matrices(inverse_or_nan, inputs[0])]
             if name == "Cholesky":
                 return [self.cholesky(inputs[0], op.lower)]
         raise Untraceable(f"uses {operation(node)}")
@@ -220,15 +227,15 @@ class Tracer:
     def cholesky(self, form: Form, is_lower: bool = True) -> Form:
         if not is_lower:
             return _t(self.cholesky(_t(form)))
-        return self.of_matrices(matrices.cholesky, form).scaled(np.tri(form.shape[-1]))
+        return self.of_matrices(cholesky_or_nan, form).scaled(np.tri(form.shape[-1]))
 
     def of_matrices(self, function: Any, form: Form) -> Form:
         """A function from matrices to matrices, of a form in θ alone: a new scalar in each entry."""
         entries, d = form.multiples(self.scalars), form.shape[-1]
         if not entries.scalars.any():
             return Form.of(function(entries.numbers))
-        if d > matrices.LARGEST:
-            raise Untraceable(f"needs a matrix of more than {matrices.LARGEST} rows at every point")
+        if d > LARGEST_MATRIX:
+            raise Untraceable(f"needs a matrix of more than {LARGEST_MATRIX} rows at every point")
         cases, inverse = distinct(Multiples(*(side.reshape(-1, d * d) for side in entries)))
         made = np.arange(cases.numbers.size).reshape(cases.numbers.shape)
         # Every entry of a result needs its first entry, and that needs the whole argument.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import whole_number
-from pymc_cs.engine.outcomes.gibbs import BlockGibbs
 from pymc_cs.engine.outcomes.closed_form import BlockDraws
+from pymc_cs.engine.outcomes.gibbs import BlockGibbs
 from pymc_cs.posterior.blocks import quantities
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.datasets import draw_set

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
-from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.closed_form import BlockClosedForm, BlockDraws, closed_form
+from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior
 from pymc_cs.posterior.drawing import generator
 

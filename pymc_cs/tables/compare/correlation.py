@@ -8,9 +8,9 @@ import pandas as pd
 
 from pymc_cs.engine.cone import log_ratio_of_icc
 from pymc_cs.engine.evidence.correlation import Range, evidence_of_zero, evidence_within
-from pymc_cs.engine.prior import centred_prior
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.solve import solve
+from pymc_cs.engine.prior import centred_prior
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
 from pymc_cs.tables.sources import read_source
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails
 from pymc_cs.engine.evidence.differences import difference_summary, icc_quantiles
-from pymc_cs.engine.prior import CSPrior, agreed_size
 from pymc_cs.engine.line.solve import solve
+from pymc_cs.engine.prior import CSPrior, agreed_size
 from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.compare.splitting import read_populations
 from pymc_cs.tables.fit import choose_prior

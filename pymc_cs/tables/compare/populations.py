@@ -17,8 +17,8 @@ from pymc_cs.engine.evidence.populations import (
     pooled_prior,
     solve_each,
 )
-from pymc_cs.engine.prior import WEAK_SHAPE, centred_prior
 from pymc_cs.engine.line.solve import solve
+from pymc_cs.engine.prior import WEAK_SHAPE, centred_prior
 from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
 from pymc_cs.tables.compare.splitting import Populations, read_populations
 from pymc_cs.tables.warn import warn
