@@ -6,13 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pymc_cs.models.readers import examine
 from scipy import stats
 
 import pymc_cs as cs
 from pymc_cs.models.results.groups import Results
 from pymc_cs.models.results.options import take_output
-from pymc_cs.models.understood import Drawn
+from pymc_cs.models.understood import Drawn, Understood
 from tests import block_reference as dense
 from tests.no_compiler import no_compiler  # noqa: F401
 from tests.stack import PYTHON, QUIET, assert_same_posterior, group
@@ -153,10 +152,10 @@ def test_prior_times_likelihood_is_evidence_times_posterior(name):
     mode, hessian, peak = quadratic(logp, values, means)
     joint = peak - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
 
-    updated, sigma = examine(model)._problem.closed_form.updated, values["sigma"]
+    updated, sigma = Understood(model).parts[0]._problem.closed_form.updated, values["sigma"]
     posterior = Q * (Q + 1) / 2 * np.log(D)
     for part, block in ((updated.between, between(sigma)), (updated.within, sigma[0] - sigma[1])):
-        scale = part.triangle.T @ part.triangle
+        scale = part.cholesky.T @ part.cholesky
         if "Precision" in model["sigma"].owner.op.name:
             posterior += stats.wishart(part.dof, np.linalg.inv(scale)).logpdf(block)
         else:
@@ -224,7 +223,7 @@ def test_log_likelihood_by_group(is_long):
     expected = [dense.group_logpdf(values, pair) for values in GAPS - draws["mu"][2]]
     np.testing.assert_allclose(found[0, 2], np.delete(expected, 2))
     of_nuts = Drawn({item: draws[item.name] for item in model.free_RVs})
-    np.testing.assert_allclose(examine(model).log_likelihood(of_nuts)["y"][2], expected, atol=1e-12)
+    np.testing.assert_allclose(Understood(model).log_likelihood(of_nuts)["y"][2], expected, atol=1e-12)
 
 
 def test_a_model_that_is_not_understood_has_its_log_likelihood_by_group_too():

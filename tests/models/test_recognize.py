@@ -1,7 +1,5 @@
 """Whenever ``recognize`` says yes, the model's own density must agree with it."""
 
-from contextlib import suppress
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -9,12 +7,12 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from pymc_cs.models.readers import examine
 from scipy import stats
 
 import pymc_cs as cs
 from pymc_cs.engine.solutions.solution import Draws
 from pymc_cs.models.reading.variables import NotUnderstood
+from pymc_cs.models.understood import Understood
 from pymc_cs.posterior.posterior import solution_of
 from tests.models.hierarchies import assert_right_given_theta
 from tests.stack import PYTHON
@@ -219,13 +217,14 @@ def log_posterior(solution, draws, precision):
 def assert_sound(model):
     verdict = cs.recognize(model)
     assert verdict.posterior is not None, verdict.reason
-    reading = examine(model).reading
+    understood = Understood(model)
     solution = solution_of(verdict.posterior)
     rng = np.random.default_rng(2)
     points = Draws.of_strata(
         rng.normal(1, 2, (6, len(verdict.posterior.terms))), *np.exp(rng.normal(size=(2, 6)))
     )
-    values = reading.free_values(points)
+    drawn = understood.drawn([points])
+    values = dict(drawn.values)
     prior = model["s"]
     if (transform := model.rvs_to_transforms[prior]) is not None:
         values[prior] = transform.forward(pt.as_tensor(values[prior]), *prior.owner.inputs).eval(
@@ -240,12 +239,20 @@ def assert_sound(model):
         assert difference[0] == pytest.approx(verdict.posterior.log_evidence, abs=1e-7)
     else:
         assert np.isnan(verdict.posterior.log_evidence)
-    for position, by_group in enumerate(reading.log_likelihood(points).values(), start=1):
+    for position, by_group in enumerate(understood.log_likelihood(drawn).values(), start=1):
         expected = np.array([row[position] for row in own])
         np.testing.assert_allclose(
             by_group if expected.ndim > 1 else by_group.sum(axis=1), expected
         )
     return verdict
+
+
+def has_conjugate_posterior(model):
+    """As ``recognize`` would say, without waiting for a hierarchy's integral."""
+    try:
+        return Understood(model).posterior is not None
+    except NotUnderstood:
+        return False
 
 
 def names(options):
@@ -258,10 +265,9 @@ def names(options):
 def test_generated_models_are_solved_rightly_or_refused(prior, mean, likelihood, spoiler):
     model = build(prior, mean, likelihood, spoiler)
     if spoiler:
-        with suppress(NotUnderstood):
-            assert examine(model).posterior is None
-            if spoiler in SOLVED_OTHERWISE and prior != "untransformed":
-                assert_right_given_theta(model, count=300)
+        assert not has_conjugate_posterior(model)
+        if spoiler in SOLVED_OTHERWISE and prior != "untransformed":
+            assert_right_given_theta(model, count=300)
     else:
         assert_sound(model)
 
@@ -287,6 +293,7 @@ def test_every_spoiler_is_refused_by_name(prior, spoiler):
     assert not verdict.conjugate
     assert verdict.posterior is None
     assert SPOILERS[spoiler][1] in verdict.reason
+    assert verdict.exact or spoiler not in SOLVED_OTHERWISE
 
 
 @pytest.mark.parametrize(
