@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_cs.engine.errors import ImproperPosteriorError
-from pymc_cs.models.conjugate.back_ends import ADAPTERS, OneGrouping
+from pymc_cs.models.conjugate.intercepts import ADAPTERS, OneGrouping
 from pymc_cs.models.conjugate.matching import conjugate_parts
 from pymc_cs.models.conjugate.part import ConjugatePart
 from pymc_cs.models.reading.families import PLAIN

@@ -20,8 +20,8 @@ from pymc_cs.distributions.nested.arguments import most_parts
 from pymc_cs.distributions.nested.layouts import RESTARTED_CODES
 from pymc_cs.engine.data.groupings import parent_codes
 from pymc_cs.engine.outcomes.wishart import is_positive_definite
-from pymc_cs.models.conjugate.residuals import LinearMean, Residuals
-from pymc_cs.models.reading.covariances import Match, Mismatch
+from pymc_cs.models.conjugate.normals import LinearMean, Residuals
+from pymc_cs.models.reading.prior_covariances import Match, Mismatch
 from pymc_cs.models.reading.families import BLOCK, PLAIN, PRECISIONS
 from pymc_cs.models.reading.forms import CONSTANT, allowing_terms
 from pymc_cs.models.reading.groups import broadcasts_to, require_shared

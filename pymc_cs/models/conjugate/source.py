@@ -11,7 +11,7 @@ from pymc_cs.engine.data.rows import RandomTerm, RepeatedRows, Rows, SummarisedR
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.models.conjugate.matching import MatchedPart
 from pymc_cs.models.conjugate.part import undetermined
-from pymc_cs.models.conjugate.residuals import Residuals
+from pymc_cs.models.conjugate.normals import Residuals
 from pymc_cs.posterior.source import Contribution, NewRows, Source
 
 

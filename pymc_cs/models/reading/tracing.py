@@ -25,7 +25,7 @@ from pymc_cs.models.reading.affine import (
     summands,
     transposed,
 )
-from pymc_cs.models.reading.covariances import Mismatch, Structures
+from pymc_cs.models.reading.prior_covariances import Mismatch, Structures
 from pymc_cs.models.reading.evaluate import Values, elementwise, evaluate, inlined, run
 from pymc_cs.models.reading.forms import (
     LARGEST_MATRIX,

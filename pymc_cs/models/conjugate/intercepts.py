@@ -26,7 +26,7 @@ from pymc_cs.models import reduced
 from pymc_cs.models.conjugate.matching import MatchedPart
 from pymc_cs.models.conjugate.outcomes import outcome_names, shared_design
 from pymc_cs.models.conjugate.part import ConjugatePart, undetermined
-from pymc_cs.models.conjugate.residuals import Residuals
+from pymc_cs.models.conjugate.normals import Residuals
 from pymc_cs.models.conjugate.source import ModelSource
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import op_type, quoted
