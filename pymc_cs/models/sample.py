@@ -123,11 +123,8 @@ def sample(
 
 
 def _from_draws(results: Results, understood: Understood | None, drawn: Drawn) -> dict[str, Any]:
-    of_sampler = drawn.sampler_groups
-    if of_sampler:
-        results.chains = of_sampler["posterior"].sizes[
-            "chain"
-        ]  # fewer, if sampling was interrupted
+    if of_sampler := drawn.sampler_groups:
+        results.chains = of_sampler["posterior"].sizes["chain"]  # fewer, if it was interrupted
     groups = {"posterior": results.posterior(drawn.values), **results.data()}
     if of_sampler:
         groups["sample_stats"] = of_sampler["sample_stats"]

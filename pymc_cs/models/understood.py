@@ -1,13 +1,16 @@
 """What ``recognize`` and ``sample`` ask of a model: it is traced once, and given to a back end."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_cs.engine.errors import ImproperPosteriorError
-from pymc_cs.models.conjugate.intercepts import ADAPTERS, OneGrouping
-from pymc_cs.models.conjugate.matching import conjugate_parts
+from pymc_cs.models.conjugate.intercepts import NestedGroupings, OneGrouping
+from pymc_cs.models.conjugate.matching import MatchedPart, conjugate_parts
+from pymc_cs.models.conjugate.outcomes import SeveralOutcomes
 from pymc_cs.models.conjugate.part import ConjugatePart
 from pymc_cs.models.reading.families import PLAIN
 from pymc_cs.models.reading.roles import Roles
@@ -18,6 +21,13 @@ from pymc_cs.posterior.drawing import generator
 
 if TYPE_CHECKING:
     from pymc_cs.models.hierarchy.back_end import Hierarchy
+
+#: What solves a conjugate part, by the name of its family.
+_BACK_ENDS: dict[str, Callable[[MatchedPart, Roles], ConjugatePart]] = {
+    "plain": OneGrouping,
+    "nested": NestedGroupings,
+    "block": SeveralOutcomes,
+}
 
 
 class Understood:
@@ -39,7 +49,7 @@ class Understood:
             if roles.priors or roles.family is not PLAIN:
                 with blaming("The model's graph"):
                     matched = conjugate_parts(trace)
-                    self.parts = [ADAPTERS[roles.family.name](item, roles) for item in matched]
+                    self.parts = [_BACK_ENDS[roles.family.name](item, roles) for item in matched]
         except ImproperPosteriorError as error:
             # With several parts NUTS is allowed to try, as it is for a hierarchy.
             raise error if len(matched) == 1 else NotUnderstood(str(error)) from None
@@ -56,7 +66,7 @@ class Understood:
         try:
             with blaming("The model's graph"):
                 return Hierarchy(trace)
-        except NotUnderstood as error:
+        except (NotUnderstood, ImproperPosteriorError) as error:
             is_repeated = self._not_closed.partition(";")[0] == str(error).partition(";")[0]
             reason = f"{'' if is_repeated else self._not_closed} {error}"
             raise NotUnderstood(reason.strip()) from None
@@ -72,7 +82,7 @@ class Understood:
 
     @property
     def exact(self) -> bool:
-        """Whether ``draw("exact", ...)`` will work. For a hierarchy, this computes its integrals."""
+        """Whether ``draw("exact", ...)`` will work. This computes a hierarchy's integrals."""
         return all(item.exact for item in self._back_ends)
 
     @property
@@ -104,38 +114,29 @@ class Understood:
     def draw(self, method: str, request: Request) -> Drawn:
         """Draws by ``"exact"`` or by ``"gibbs"``."""
         if self.hierarchy:
-            return self.hierarchy.draw(method, request)
+            return self.hierarchy.draw(request)
         request = replace(request, random_seed=generator(request.random_seed))
         return self.drawn([part.draw(method, request) for part in self.parts])
 
     def reduced_nuts(self, request: Request, kwargs: dict[str, Any]) -> Drawn | None:
         """NUTS on a cheaper model with the same posterior, or None to sample the user's own."""
-        if len(self.parts) != 1 or not isinstance(part := self.parts[0], OneGrouping):
-            return None
-        result = part.reduced_nuts(request, kwargs)
+        result = self.parts[0].reduced_nuts(request, kwargs) if len(self.parts) == 1 else None
         return result and replace(self.drawn([result[0]]), sampler_groups=result[1])
 
     def drawn(self, by_part: list[Any]) -> Drawn:
         """The values of the model's free variables, from the engine's draws for each part."""
-        betas, entries = zip(
-            *(part.values_of(draws) for part, draws in zip(self.parts, by_part, strict=True)),
-            strict=True,
-        )
-        beta = np.hstack(betas)
-        places = np.argsort(np.concatenate([part.slots for part in self.parts]))
-        values = {item: beta.take(places[slots - 1], axis=1) for item, slots in self._slots.items()}
-        for prior in self.roles.priors:
-            batch = [
-                item
-                for part, item in zip(self.parts, entries, strict=True)
-                if part.prior.variable is prior
-            ]
-            values[prior] = np.stack(batch, axis=1).reshape(
-                len(beta), *self.roles.known[prior].shape
-            )
-        return Drawn(
-            {item: values[item].astype(item.dtype, copy=False) for item in self.roles.free}, by_part
-        )
+        pairs = [part.values_of(draws) for part, draws in zip(self.parts, by_part, strict=True)]
+        count = len(pairs[0][0])
+        beta = np.empty((count, sum(len(part.slots) for part in self.parts)))
+        batches: dict[Variable, list[np.ndarray]] = {prior: [] for prior in self.roles.priors}
+        for part, (coefficients, entries) in zip(self.parts, pairs, strict=True):
+            beta[:, part.slots - 1] = coefficients
+            batches[part.prior.variable].append(entries)
+        values = {item: beta.take(slots - 1, axis=1) for item, slots in self._slots.items()}
+        for prior, batch in batches.items():
+            values[prior] = np.stack(batch, axis=1).reshape(count, *self.roles.known[prior].shape)
+        values = {item: values[item].astype(item.dtype, copy=False) for item in self.roles.free}
+        return Drawn(values, by_part)
 
     def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray] | None:
         """By observed name, draws × groups, the empty too; or None, to use the model's own density.

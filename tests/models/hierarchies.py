@@ -163,7 +163,7 @@ def assert_right_given_theta(model, count=2000):
         mock.Mock(draw=lambda n, rng, part=part: np.tile(theta[part.coordinates], (n, 1)))
         for part in understood.parts
     ]
-    values = understood.draw("exact", Request(count, 1, 2)).values
+    values = understood.draw(Request(count, 1, 2)).values
     drawn, density = coordinates(model, values), own_density(model)
     flat = np.hstack([item.reshape(count, -1) for item in drawn.values()])
     sizes = [item[0].size for item in drawn.values()]

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_cs as cs
-from pymc_cs.models.reduced import ReducedModel
+from pymc_cs.models.conjugate.reduced import ReducedModel
 from pymc_cs.posterior.posterior import solution_of
 from tests.reference import dense, dense_logpdf, simulate
 from tests.stack import QUIET, assert_same_posterior, group, group_names, run
@@ -273,7 +273,7 @@ def test_the_reduced_density_is_the_models_own(large_model):
     reduced = ReducedModel(solution_of(cs.recognize(large_model).posterior))
     differences = []
     for position in 3 * np.random.default_rng(1).normal(size=(4, 4)):
-        a, b, *logs = reduced.centre + reduced.loadings @ position
+        a, b, *logs = reduced.posterior.centre + reduced.posterior.loadings @ position
         own = run(large_model.logp(), large_model.value_vars, [-np.array(logs), a, b])
         differences.append(own - run(reduced.model.logp(), reduced.model.value_vars, [position]))
     assert np.ptp(differences) < 1e-7

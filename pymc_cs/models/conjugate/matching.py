@@ -20,16 +20,16 @@ from pymc_cs.distributions.nested.arguments import most_parts
 from pymc_cs.distributions.nested.layouts import RESTARTED_CODES
 from pymc_cs.engine.data.groupings import parent_codes
 from pymc_cs.engine.outcomes.wishart import is_positive_definite
-from pymc_cs.models.conjugate.normals import LinearMean, Residuals
-from pymc_cs.models.reading.prior_covariances import Match, Mismatch
+from pymc_cs.models.conjugate.normals import LinearMean, NormalRows
 from pymc_cs.models.reading.families import BLOCK, PLAIN, PRECISIONS
-from pymc_cs.models.reading.forms import CONSTANT, allowing_terms
+from pymc_cs.models.reading.forms import allowing_terms
 from pymc_cs.models.reading.groups import broadcasts_to, require_shared
+from pymc_cs.models.reading.prior_covariances import Match, Mismatch
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
-    family,
+    distribution_name,
     normal_parameters,
     op_type,
     parameters,
@@ -64,7 +64,7 @@ class MatchedPart:
     prior: ConjugatePrior
     slots: np.ndarray
     terms: tuple[str, ...]
-    normals: list[Residuals]
+    normals: list[NormalRows]
 
 
 def conjugate_parts(trace: Trace) -> list[MatchedPart]:
@@ -75,7 +75,7 @@ def conjugate_parts(trace: Trace) -> list[MatchedPart]:
     priors = [item for variable in roles.priors for item in _priors_of(roles, variable)]
     variables = [item for item in (*roles.observed, *roles.gaussian) if op_type(item) is not FlatRV]
     with allowing_terms(_MOST_TERMS):
-        normals = [_residuals(trace, variable, priors) for variable in variables]
+        normals = [_rows_of(trace, variable, priors) for variable in variables]
     terms = [name for variable in roles.gaussian for name in _entry_names(roles, variable)]
     owners = _owners(normals, terms, roles) if len(priors) > 1 else np.zeros(len(terms))
     parts = []
@@ -86,7 +86,7 @@ def conjugate_parts(trace: Trace) -> list[MatchedPart]:
             if (is_ours := of_rows == index).any()
         ]
         for normal in chosen:
-            _require_room(roles, normal, prior)
+            _require_within_d(roles, normal, prior)
         columns = np.flatnonzero(owners == index)
         parts.append(MatchedPart(prior, 1 + columns, tuple(terms[at] for at in columns), chosen))
     return parts
@@ -106,12 +106,12 @@ def _require_one_family(roles: Roles) -> None:
     if count > (most := _MOST_PARTS if allowed is PLAIN else 1):
         raise NotUnderstood(
             f"There are several {allowed.name} covariances in {names}, {count} in all; a closed "
-            f"form takes at most {most}, as separate variables or in a batch."
+            f"form takes at most {most}, and each item of a batch counts."
         )
     for variable in roles.observed:
         if op_type(variable) not in allowed.observed:
             raise NotUnderstood(
-                f"The observed {variable.name!r} is {family(variable)}; beside {names}, a closed "
+                f"The observed {variable.name!r} is {distribution_name(variable)}; beside {names}, a closed "
                 f"form needs {allowed.observed_names}."
             )
     for prior in roles.priors:
@@ -123,7 +123,7 @@ def _require_one_family(roles: Roles) -> None:
     for variable in roles.free:
         if op_type(variable) not in (FlatRV, *allowed.priors, *allowed.means):
             raise NotUnderstood(
-                f"{variable.name!r} has a {family(variable)} prior; beside {names}, a closed form "
+                f"{variable.name!r} has a {distribution_name(variable)} prior; beside {names}, a closed form "
                 f"allows only means that are {allowed.mean_names}."
             )
 
@@ -158,11 +158,11 @@ def _priors_of(roles: Roles, variable: Variable) -> list[ConjugatePrior]:
     is_positive = (alpha > 0).all() and (is_positive_definite(lam) if is_block else (lam > 0).all())
     is_finite = all(np.isfinite(item).all() for item in numbers)
     if d.min() < 2 or not is_finite or not (is_positive or op_type(variable) is CSImproperRV):
-        needed = "alpha positive and finite, and lam symmetric and positive definite"
+        needed = "symmetric and positive definite" if is_block else "positive and finite"
         raise NotUnderstood(
-            f"The parameters of {variable.name!r} are invalid: d must be at least 2, and "
-            f"{needed if is_block else 'alpha and lam positive and finite'}; got d={d.tolist()} "
-            f"and {[item.tolist() for item in numbers]}."
+            f"The parameters of {variable.name!r} are invalid: d must be at least 2, alpha "
+            f"positive and finite, and lam {needed}; got d={d.tolist()} and "
+            f"{[item.tolist() for item in numbers]}."
         )
     if roles.family is not PLAIN:
         cores = [alpha.ravel(), lam.reshape(lam.shape[-variable.owner.op.ndim_supp :])]
@@ -173,10 +173,10 @@ def _priors_of(roles: Roles, variable: Variable) -> list[ConjugatePrior]:
     return [ConjugatePrior(variable, index, d, list(item)) for index, item in items]
 
 
-def _residuals(
+def _rows_of(
     trace: Trace, variable: Variable, priors: list[ConjugatePrior]
-) -> tuple[Residuals, np.ndarray]:
-    """A normal variable's residuals, and which prior each of its rows takes its covariance from."""
+) -> tuple[NormalRows, np.ndarray]:
+    """A normal variable's rows, and which prior each of them takes its covariance from."""
     roles, name, kind = trace.roles, repr(variable.name), op_type(variable)
     normal, values = normal_parameters(variable), roles.known[variable]
     match = _covariance(trace, variable, priors)
@@ -214,7 +214,7 @@ def _residuals(
         if multiples.shape[-1] > 1:
             require_shared(name, np.stack([multiples, owners]), labels[0])
     layout = (present, multiples, n_member_axes, labels, mean_of)
-    return Residuals(variable, observed, values, LinearMean(mean), *layout), owners
+    return NormalRows(variable, observed, values, LinearMean(mean), *layout), owners
 
 
 def _covariance(trace: Trace, variable: Variable, priors: list[ConjugatePrior]) -> Match:
@@ -250,7 +250,7 @@ def _require_nested(name: str, labels: np.ndarray) -> None:
             raise NotUnderstood(f"In {name}: {RESTARTED_CODES}")
 
 
-def _require_room(roles: Roles, normal: Residuals, prior: ConjugatePrior) -> None:
+def _require_within_d(roles: Roles, normal: NormalRows, prior: ConjugatePrior) -> None:
     """Refuse groups that are larger than the variable's d, and a d larger than the prior's."""
     d = normal_parameters(normal.variable).d
     d = prior.d if d is None else roles.fixed(d, "d", normal.variable)
@@ -265,24 +265,26 @@ def _require_room(roles: Roles, normal: Residuals, prior: ConjugatePrior) -> Non
 
 
 def _owners(
-    normals: list[tuple[Residuals, np.ndarray]], terms: list[str], roles: Roles
+    normals: list[tuple[NormalRows, np.ndarray]], terms: list[str], roles: Roles
 ) -> np.ndarray:
     """The prior that each coefficient serves. One that no row sees goes to the first."""
     owners = np.full(len(terms), -1)
     for normal, of_rows in normals:
-        for slot, met in normal.mean.labels_by_slot(np.where(normal.present, of_rows, -1)).items():
-            if slot == CONSTANT or not len(met):
-                continue
-            if len(met) > 1 or owners[slot - 1] not in (-1, met[0]):
-                raise NotUnderstood(
-                    f"{terms[slot - 1]!r} is shared by a batch of covariances in "
-                    f"{quoted(roles.priors)}; a closed form needs a mean for each."
-                )
-            owners[slot - 1] = met[0]
+        rows = np.where(normal.present, of_rows, -1)
+        for index, term in enumerate(terms):
+            met = rows[np.broadcast_to(normal.mean.column(1 + index) != 0, rows.shape)]
+            for owner in np.unique(met[met >= 0]):
+                if owners[index] not in (-1, owner):
+                    raise NotUnderstood(
+                        f"{term!r} is shared by a batch of covariances in {quoted(roles.priors)}; "
+                        "a closed form needs a mean for each."
+                    )
+                owners[index] = owner
     return np.maximum(owners, 0)
 
 
 def _entry_names(roles: Roles, variable: Variable) -> list[str]:
+    """A name for each entry of the variable, as ArviZ would print it."""
     shape = roles.known[variable].shape
     if not shape:
         return [variable.name]

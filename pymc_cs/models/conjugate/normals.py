@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import pairwise, starmap
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -16,41 +16,29 @@ class LinearMean:
     """A traced mean that has no θ in it, kept by column: one for each slot that it uses."""
 
     def __init__(self, form: Form) -> None:
-        self.shape, self._slots, self._matrix = form.shape, form.slots, form.matrix.tocsc()
+        self.shape, self._matrix = form.shape, form.matrix.tocsc()
+        terms = starmap(slice, pairwise(self._matrix.indptr.tolist()))
+        self._terms = dict(zip(form.slots.tolist(), terms, strict=True))
 
     def column(self, slot: int) -> np.ndarray:
-        """A coefficient's covariate or, for the constant's slot, the offset, in the mean's shape."""
-        positions, numbers = self._terms(slot)
-        if len(numbers) == self._matrix.shape[0]:
+        """A coefficient's covariate, or the offset for the constant's slot, in the mean's shape."""
+        terms = self._terms.get(slot, slice(0))
+        if len(numbers := self._matrix.data[terms]) == self._matrix.shape[0]:
             return numbers.reshape(self.shape)
         values = np.zeros(self.shape)
-        values.reshape(-1)[positions] = numbers
+        values.reshape(-1)[self._matrix.indices[terms]] = numbers
         return values
-
-    def labels_by_slot(self, labels: np.ndarray) -> dict[int, np.ndarray]:
-        """For each coefficient, the labels of the entries that it enters. −1 is no label."""
-        entries = np.broadcast_to(
-            np.arange(self._matrix.shape[0]).reshape(self.shape), labels.shape
-        )
-        has_label = labels >= 0
-        terms = (np.ones(has_label.sum(), dtype=bool), (labels[has_label], entries[has_label]))
-        shape = (labels.max(initial=0) + 1, self._matrix.shape[0])
-        met = type(self._matrix)(terms, shape) @ self._matrix.astype(bool)
-        return dict(zip(self._slots.tolist(), np.split(met.indices, met.indptr[1:]), strict=False))
-
-    def _terms(self, slot: int) -> tuple[Any, Any]:
-        first, last = self._matrix.indptr[np.searchsorted(self._slots, [slot, slot + 1])]
-        return self._matrix.indices[first:last], self._matrix.data[first:last]
 
 
 @dataclass(frozen=True)
-class Residuals:
+class NormalRows:
     """``values − mean`` is normal, with ``multiples`` × the prior's covariance.
 
     Attributes
     ----------
     values
-        The observations. For a free variable they are zeros, and its mean is less the variable.
+        The observations. For a free variable they are zeros, and the variable itself is taken off
+        its ``mean``.
     present
         Which rows count. It has the shape of the values, less any last axis of outcomes.
     multiples
@@ -74,8 +62,15 @@ class Residuals:
 
     @property
     def group_shape(self) -> tuple[int, ...]:
+        """The shape of the independent groups, with the empty ones."""
         batch = self.present.shape[: self.present.ndim - self.n_member_axes]
         return batch if self.labels is None else (*batch, int(self.labels[0].max()) + 1)
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether the data are wide, and all their groups have the same mean and covariance."""
+        is_wide = self.labels is None and self.n_member_axes == 1
+        return is_wide and np.prod(self.mean.shape[:-1]) == self.multiples.size == 1
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -103,11 +98,12 @@ class Residuals:
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of rows in each of the ``occupied`` groups."""
         return self._groups[0][0][self.occupied]
 
     @property
     def log_jacobians(self) -> np.ndarray:
-        """For each of those groups, what the rescaling of its rows took out of its log density."""
+        """For each occupied group, what the rescaling of its rows took out of its log density."""
         n_outcomes = self.values.size // max(self.present.size, 1)
         if self.multiples.size == 1:
             return -n_outcomes * self.sizes * np.log(self.multiples.item()) / 2

@@ -1,12 +1,10 @@
 """What is asked of a conjugate part of any family, and the words for its verdict."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.models.conjugate.matching import MatchedPart, shown
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import quoted
@@ -33,6 +31,11 @@ class ConjugatePart(ABC):
         self.sizes = np.concatenate([np.zeros(0, int), *(item.sizes for item in self.observed)])
 
     @property
+    def log_jacobian(self) -> float:
+        """What the rescaling of all the rows took out of their log density."""
+        return float(sum(normal.log_jacobians.sum() for normal in self.normals))
+
+    @property
     @abstractmethod
     def log_evidence(self) -> float | None:
         """The log marginal likelihood, if it is known."""
@@ -52,6 +55,10 @@ class ConjugatePart(ABC):
     @abstractmethod
     def log_likelihood(self, draws: Any) -> list[np.ndarray]:
         """For each observed variable: draws × its groups that have a member."""
+
+    def reduced_nuts(self, request: Request, kwargs: dict[str, Any]) -> tuple[Any, dict] | None:
+        """Draws by NUTS on sufficient statistics, and the sampler's results; None if no quicker."""
+        return None
 
     @property
     def reason(self) -> str:
@@ -88,11 +95,3 @@ class ConjugatePart(ABC):
         if short:
             return f"The groups of {names} have {sizes.max()} members where {prior} has d={d}"
         return f"A covariate or the prior of {means} acts both within and between groups"
-
-
-def undetermined(terms: Iterable[str]) -> ImproperPosteriorError:
-    """The error for flat coefficients that are collinear or unused."""
-    return ImproperPosteriorError(
-        f"The posterior is improper: the data do not determine {', '.join(map(repr, terms))}, "
-        "whose prior is flat. Drop what is collinear or unused, or give it a proper prior."
-    )

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from pymc.distributions.continuous import FlatRV
 
+from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.models.hierarchy.equations import Equations, centred
 from pymc_cs.models.hierarchy.integral import Integral
@@ -23,7 +24,7 @@ _MOST_THREADS = 4
 
 
 class Hierarchy:
-    """The back end for any priors. Building one raises ``NotUnderstood``, but starts no integral."""
+    """The back end for any priors. Building one checks the model, but starts no integral."""
 
     def __init__(self, trace: Trace) -> None:
         self.model, self.roles = trace.roles.model, trace.roles
@@ -39,7 +40,7 @@ class Hierarchy:
         try:
             with np.errstate(all="ignore"):
                 return [Integral(part) for part in self.parts]
-        except NotUnderstood as error:
+        except (NotUnderstood, ImproperPosteriorError) as error:
             self._failure = str(error)
             return []
 
@@ -62,7 +63,8 @@ class Hierarchy:
             return None
         return float(sum(item.log_mass for item in self._integrals))
 
-    def draw(self, method: str, request: Request) -> Drawn:
+    def draw(self, request: Request) -> Drawn:
+        """Independent draws of every free variable."""
         count, rng = request.chains * request.draws, generator(request.random_seed)
         points = np.empty((count, len(self.priors.start)))
         for part, integral in zip(self.parts, self._integrals, strict=True):

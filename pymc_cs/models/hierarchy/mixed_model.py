@@ -13,7 +13,7 @@ from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.models.hierarchy.blocks import Effects, RowBlock, blocks_of
 from pymc_cs.models.hierarchy.equations import Innovations, Observed, centred
 from pymc_cs.models.reading.forms import CONSTANT, Form
-from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
 # By the number of parameters: the most coefficients, with a crossed effect counting as half of one.
 MOST_COEFFICIENTS = (2000, 300, 200, 100, 30)
@@ -100,7 +100,8 @@ class TracedStructure(Structure):
     def require_determined(self, scalars: np.ndarray) -> None:
         """Refuse flat coefficients that the rows do not determine, at one typical point."""
         if len(slots := self.coefficients[self.solver.undetermined(scalars)]):
-            raise undetermined([i for i in self._innovations if np.isin(i.slots, slots).any()])
+            flat = [item for item in self._innovations if np.isin(item.slots, slots).any()]
+            raise undetermined(item.variable.name for item in flat)
 
     def draw(self, scalars: np.ndarray, out: np.ndarray, rng: np.random.Generator) -> None:
         """Put a draw of this part's innovations for each point in ``out``, points × slots."""
@@ -119,11 +120,3 @@ class TracedStructure(Structure):
 def _is_whole(effects: Effects, seen: np.ndarray) -> bool:
     """A sum of zero ties all its terms, so they are absorbed together or not at all."""
     return not np.isin(effects.slots[effects.codes.max() + 1 :], seen).any()
-
-
-def undetermined(innovations: list[Innovations]) -> NotUnderstood:
-    return NotUnderstood(
-        "The posterior is improper: the data do not determine "
-        f"{quoted(item.variable for item in innovations)}, whose prior is flat. Drop what is "
-        "collinear or unused, or give it a proper prior."
-    )

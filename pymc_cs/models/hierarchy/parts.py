@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.models.hierarchy.equations import Equations, Observed
-from pymc_cs.models.hierarchy.mixed_model import TracedStructure, undetermined
+from pymc_cs.models.hierarchy.mixed_model import TracedStructure
 from pymc_cs.models.hierarchy.priors import Priors
 from pymc_cs.models.reading.forms import CONSTANT, Multiples
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import ONE
-from pymc_cs.models.reading.variables import NotUnderstood, op_type
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
 MOST_PARAMETERS = 4
 _MOST_ENTRIES = 400
@@ -118,7 +118,7 @@ def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
     seen = np.concatenate([[], *(part.structure.coefficients for part in parts if part.structure)])
     for item in equations.innovations:
         if op_type(item.variable) is FlatRV and not np.isin(item.slots, seen).all():
-            raise undetermined([item])
+            raise undetermined([item.variable.name])
     return parts
 
 

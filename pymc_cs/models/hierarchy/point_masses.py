@@ -10,7 +10,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_cs.models.reading.batches import without_raising
 from pymc_cs.models.reading.evaluate import evaluate
 from pymc_cs.models.reading.roles import Roles
-from pymc_cs.models.reading.variables import NotUnderstood, family
+from pymc_cs.models.reading.variables import NotUnderstood, distribution_name
 
 
 def components(roles: Roles, variable: Variable) -> list[Variable]:
@@ -34,7 +34,7 @@ def require_no_point_mass(
     )
     if is_constant or _singles_out_a_value(roles, variable, value, log_density):
         raise NotUnderstood(
-            f"The prior of {variable.name!r} ({family(variable)}) has a point mass; an exact "
+            f"The prior of {variable.name!r} ({distribution_name(variable)}) has a point mass; an exact "
             "posterior needs all of its mass in a density."
         )
 

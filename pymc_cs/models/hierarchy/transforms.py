@@ -13,7 +13,7 @@ from pymc_cs.models.reading.batches import Batched
 from pymc_cs.models.reading.evaluate import evaluate
 from pymc_cs.models.reading.rewriting import without_draws
 from pymc_cs.models.reading.roles import Roles
-from pymc_cs.models.reading.variables import NotUnderstood, family
+from pymc_cs.models.reading.variables import NotUnderstood, distribution_name
 
 
 def transform_of(roles: Roles, variable: Variable) -> tuple[Any, bool]:
@@ -22,7 +22,7 @@ def transform_of(roles: Roles, variable: Variable) -> tuple[Any, bool]:
     default = _default_transform(variable.owner.op, variable)
     if isinstance(chosen, CircularTransform) or isinstance(default, CircularTransform):
         raise NotUnderstood(
-            f"{variable.name!r} ({family(variable)}) is circular; an exact posterior needs a "
+            f"{variable.name!r} ({distribution_name(variable)}) is circular; an exact posterior needs a "
             "density on a line."
         )
     # With no transform the posterior is the same, but has an edge.

@@ -41,14 +41,6 @@ _ASSIGNING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _LINEAR_ALGEBRA = tuple(f"pytensor.tensor.{name}" for name in ("linalg", "nlinalg", "slinalg"))
 
 
-class NotAffine(Exception):
-    """The expression applies ``operation`` to an unknown."""
-
-    def __init__(self, node: Apply) -> None:
-        super().__init__()
-        self.node, self.operation = node, operation(node)
-
-
 def core_op(node: Apply) -> Any:
     """The op, without the wrapper that maps it over elements or batches."""
     if isinstance(node.op, Elemwise):
@@ -57,6 +49,7 @@ def core_op(node: Apply) -> Any:
 
 
 def operation(node: Apply) -> str:
+    """The op's name, for a message."""
     return type(core_op(node)).__name__.lower()
 
 
@@ -115,6 +108,12 @@ def multiplicands(node: Apply) -> list[int]:
     return [0] if isinstance(op, scalar.TrueDiv) else []
 
 
+def is_linear(node: Apply, positions: list[int]) -> bool:
+    """Whether the node is linear in these inputs together."""
+    is_product = len(positions) == 1 and positions[0] in multiplicands(node)
+    return is_product or set(positions) <= set(summands(node))
+
+
 def transposed(variable: Variable) -> Variable | None:
     """What ``variable`` is the matrix transpose of, if anything."""
     node = variable.owner
@@ -139,7 +138,8 @@ def _reads_only_the_shape(node: Apply, position: int) -> bool:
 class Dependence:
     """How one expression depends on the values, not merely the shapes, of some unknowns.
 
-    ``known`` must hold a value of the right shape for every variable of the model.
+    ``known`` must hold a value of the right shape for every variable of the model. ``steps`` has,
+    for each node on a path from an unknown to the expression, the inputs that are on such a path.
     """
 
     def __init__(self, expression: Variable, unknowns: Collection[Variable], known: Values) -> None:
@@ -147,7 +147,6 @@ class Dependence:
         moving = set(unknowns)
         # Variables whose very shape may depend on the unknowns, such as x[x > 0].
         reshaping: set[Variable] = set()
-        #: For each node on a path from an unknown to the expression, the inputs on such a path.
         steps: dict[Apply, list[int]] = {}
         for node in toposort([expression], blockers=[*unknowns, *known]):
             positions = [
@@ -162,19 +161,15 @@ class Dependence:
                 if reshaping.intersection(node.inputs) or not _keeps_its_shape(node, positions):
                     reshaping.update(node.outputs)
         needed = {expression}
-        self.steps = {}
         for node, positions in reversed(steps.items()):
             if needed.intersection(node.outputs):
-                self.steps[node] = positions
                 needed.update(node.inputs[position] for position in positions)
-        self.steps = dict(reversed(self.steps.items()))
+        self.steps = {node: at for node, at in steps.items() if needed.intersection(node.outputs)}
         self.unknowns = [unknown for unknown in unknowns if unknown in needed]
 
-    def require_affine(self) -> None:
-        for node, positions in self.steps.items():
-            is_product = len(positions) == 1 and positions[0] in multiplicands(node)
-            if not (is_product or set(positions) <= set(summands(node))):
-                raise NotAffine(node)
+    def first_nonlinear_step(self) -> Apply | None:
+        """The node at which the expression stops being affine in the unknowns, if there is one."""
+        return next((node for node, at in self.steps.items() if not is_linear(node, at)), None)
 
 
 def _keeps_its_shape(node: Apply, positions: list[int]) -> bool:

@@ -8,19 +8,19 @@ from pymc.distributions.continuous import FlatRV
 from pymc.distributions.distribution import support_point
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.transforms import ZeroSumTransform
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_cs.distributions.mean import ScalarMeanRV
-from pymc_cs.models.reading.affine import Dependence, NotAffine, multiplicands
+from pymc_cs.models.reading.affine import Dependence, multiplicands, operation
 from pymc_cs.models.reading.evaluate import Values, evaluate
 from pymc_cs.models.reading.families import BLOCK, NESTED, PLAIN, PRIORS
 from pymc_cs.models.reading.rewriting import opened, without_draws
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
     blaming,
-    family,
+    distribution_name,
     normal_parameters,
     op_type,
     parameters,
@@ -33,14 +33,16 @@ _OBSERVED = (NormalRV, *PLAIN.observed, *NESTED.observed, *BLOCK.observed)
 
 
 class Roles:
-    """The Gaussian variables enter means only, and affinely. ``why`` says why another is not one.
+    """The ``gaussian`` variables enter only means, and affinely. All the others are ``theta``.
 
     Attributes
     ----------
+    why
+        For each variable of θ, why it is not Gaussian, as the end of a sentence.
     known
         The observations, and for each free variable a stand-in of the right shape.
     family, priors
-        The conjugate family that the model's variables point to, and those of θ that are its priors.
+        The conjugate family that the model is written in, and its priors among θ.
     """
 
     def __init__(self, model: Any) -> None:
@@ -77,6 +79,7 @@ class Roles:
         return Dependence(self._opened[expression], unknowns, self.known)
 
     def hyperpriors(self, variable: Variable) -> list[Variable]:
+        """The free variables that this one's prior depends on."""
         reached = set(ancestors(variable.owner.inputs, self.model.basic_RVs))
         return [item for item in self.free if item in reached]
 
@@ -120,7 +123,7 @@ class Roles:
         return (*batch, normal.mu.type.shape[-1] or shape_of(normal.mu)[-1])
 
     def centre_priors(self) -> None:
-        """Move the conjugate priors' stand-ins to their support points, where an integral starts."""
+        """Move the conjugate priors' stand-ins to their support points, to start an integral."""
         for variable in self.priors:
             with blaming(repr(variable.name)):
                 self.known[variable] = self._support_point(variable)
@@ -136,9 +139,9 @@ class Roles:
         for variable in self.observed:
             if op_type(variable) not in _OBSERVED:
                 raise NotUnderstood(
-                    f"The observed {variable.name!r} is {family(variable)}; an exact posterior "
-                    "needs Normal, MvNormal or a kind of CSNormal, with no truncation or "
-                    "minibatches. CSNormal takes NaN as it is, where MvNormal would impute."
+                    f"The observed {variable.name!r} is {distribution_name(variable)}; an exact posterior "
+                    "needs Normal, MvNormal or a kind of CSNormal, with no truncation, minibatches "
+                    "or imputation (CSNormal takes NaN as it is)."
                 )
         for variable in self.model.basic_RVs:
             if np.dtype(variable.dtype).kind != "f":
@@ -151,7 +154,7 @@ class Roles:
     def _not_gaussian(self, variable: Variable) -> str | None:
         transform = self.model.rvs_to_transforms[variable]
         if op_type(variable) not in _GAUSSIAN:
-            return f"has a {family(variable)} prior"
+            return f"has a {distribution_name(variable)} prior"
         is_default = op_type(variable) is ZeroSumNormalRV and type(transform) is ZeroSumTransform
         return None if transform is None or is_default else "has a transform"
 
@@ -195,24 +198,19 @@ class Roles:
         for variable in [*gaussian, *self.observed]:
             if op_type(variable) not in (FlatRV, ZeroSumNormalRV):
                 mean = self.dependence(parameters(variable)[0], gaussian)
-                try:
-                    mean.require_affine()
-                except NotAffine as error:
-                    for item in self._culprits(mean, error, gaussian):
-                        self.why[item] = (
-                            f"is in the mean of {variable.name!r}, which is not linear in "
-                            f"{item.name!r} (it uses {error.operation})"
-                        )
+                if node := mean.first_nonlinear_step():
+                    self._demote_inputs(variable, node, mean.steps[node])
                     return True
         return False
 
-    def _culprits(self, mean: Dependence, error: NotAffine, gaussian: list) -> list[Variable]:
-        """The variables that a nonlinear step takes. Of a product, the largest side can stay."""
-        node = error.node
+    def _demote_inputs(self, normal: Variable, node: Apply, positions: list[int]) -> None:
+        """Move to θ what a nonlinear step of a mean takes. A product keeps its largest factor."""
         sides = {
-            position: Dependence(node.inputs[position], gaussian, self.known).unknowns
-            for position in mean.steps[node]
+            at: Dependence(node.inputs[at], self.gaussian, self.known).unknowns for at in positions
         }
+        names = quoted(dict.fromkeys(item for side in sides.values() for item in side))
+        why = f"is in the mean of {normal.name!r}, which is not linear in {names}"
         if len(sides) > 1 and (linear := [at for at in sides if at in multiplicands(node)]):
             del sides[max(linear, key=lambda at: sum(self.known[item].size for item in sides[at]))]
-        return [item for side in sides.values() for item in side]
+        for side in sides.values():
+            self.why |= dict.fromkeys(side, f"{why} (it uses {operation(node)})")

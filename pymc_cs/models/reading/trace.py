@@ -3,9 +3,9 @@
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_cs.models.reading.prior_covariances import Match, Mismatch, Structures
 from pymc_cs.models.reading.forms import Form
 from pymc_cs.models.reading.groups import broadcasts_to
+from pymc_cs.models.reading.prior_covariances import Match, Mismatch, Structures
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import Scalars
 from pymc_cs.models.reading.tracing import Tracer, Untraceable

@@ -1,6 +1,7 @@
 """From an expression in a model's variables to its form, by the graph's structure alone."""
 
 from functools import reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_cs.engine.linalg import cholesky_or_nan, inverse_or_nan
 from pymc_cs.models.reading.affine import (
     Dependence,
     core_op,
-    multiplicands,
+    is_linear,
     op_name,
     operation,
     rearranges,
@@ -25,7 +26,6 @@ from pymc_cs.models.reading.affine import (
     summands,
     transposed,
 )
-from pymc_cs.models.reading.prior_covariances import Mismatch, Structures
 from pymc_cs.models.reading.evaluate import Values, elementwise, evaluate, inlined, run
 from pymc_cs.models.reading.forms import (
     LARGEST_MATRIX,
@@ -35,6 +35,7 @@ from pymc_cs.models.reading.forms import (
     distinct,
     require_few_terms,
 )
+from pymc_cs.models.reading.prior_covariances import Mismatch, Structures
 from pymc_cs.models.reading.scalars import ONE, Scalars
 
 # f(c·x) = f(c)·f(x) for c > 0, so constants that differ by row stay outside. Pow joins them.
@@ -63,8 +64,9 @@ class _Factor(NamedTuple):
 
 
 class Tracer:
-    """``leaves`` has the form of each free variable, and ``known`` a stand-in of its shape.
+    """Works out forms node by node, and remembers them.
 
+    ``leaves`` has the form of each free variable, and ``known`` a stand-in of its shape.
     In a mean, a nonlinear function may not mix θ with data: a fitted curve can have many modes.
     """
 
@@ -107,11 +109,11 @@ class Tracer:
         return result
 
     def departure(self, dependence: Dependence) -> str | None:
-        """How a traced expression first stops being linear in the priors' structures, if it does."""
+        """How a traced expression first stops being linear in the priors' entries, if it does."""
         return next(filter(None, map(self._departures.get, dependence.steps)), None)
 
     def _structured(self, node: Apply, inputs: list[Any], positions: list[int]) -> list[Any] | None:
-        """An inverse or a Cholesky factor of a prior's matrix, or a step that keeps such a factor."""
+        """The outputs of a step that inverts or factors a prior's matrix; None for any other."""
         op, name, first = core_op(node), op_name(node), inputs[positions[0]]
         if rounds(node):
             return None
@@ -149,7 +151,7 @@ class Tracer:
         op, name = core_op(node), op_name(node)
         if set(positions) <= set(summands(node)):
             return _linear(node, inputs)
-        if rounds(node) or len(positions) > 1 or positions[0] not in multiplicands(node):
+        if rounds(node) or not is_linear(node, positions):
             cause = f"is not linear in the prior (it uses {operation(node)})"
             self._departures.setdefault(node, cause)
         if not rounds(node):
@@ -176,6 +178,8 @@ class Tracer:
         raise Untraceable(f"uses {operation(node)}")
 
     def product(self, left: Form, right: Form) -> Form:
+        """The elementwise product of two forms, of which one at most has unknowns."""
+
         def weight(form: Form) -> tuple[bool, int]:
             return bool(form.slots.any()), len(form.keys)
 
@@ -191,7 +195,9 @@ class Tracer:
         if not isinstance(left, Form) and np.prod(right.shape[:-2]) == 1:
             return _matrix_times(left, right)
         if not isinstance(right, Form) and np.prod(left.shape[:-2]) == 1:
-            return _t(_matrix_times(right.T if right.ndim == 2 else right.mT, _t(left)))
+            return _transpose(
+                _matrix_times(right.T if right.ndim == 2 else right.mT, _transpose(left))
+            )
         products = self.product(_as_form(left)[..., None], _as_form(right)[..., None, :, :])
         return products.sum((-2,))[..., 0, :]
 
@@ -226,11 +232,11 @@ class Tracer:
 
     def cholesky(self, form: Form, is_lower: bool = True) -> Form:
         if not is_lower:
-            return _t(self.cholesky(_t(form)))
+            return _transpose(self.cholesky(_transpose(form)))
         return self.of_matrices(cholesky_or_nan, form).scaled(np.tri(form.shape[-1]))
 
     def of_matrices(self, function: Any, form: Form) -> Form:
-        """A function from matrices to matrices, of a form in θ alone: a new scalar in each entry."""
+        """A matrix function of a form in θ alone: a new scalar in each entry."""
         entries, d = form.multiples(self.scalars), form.shape[-1]
         if not entries.scalars.any():
             return Form.of(function(entries.numbers))
@@ -253,7 +259,7 @@ def _as_form(value: Any) -> Form:
     return value if isinstance(value, Form) else Form.of(value)
 
 
-def _t(form: Form) -> Form:
+def _transpose(form: Form) -> Form:
     return form.take(form.positions.mT)
 
 
@@ -269,7 +275,7 @@ def _constant_multiple(node: Apply, inputs: list[Any], positions: list[int]) -> 
     if not isinstance(op, scalar.Mul) or len(positions) > 1:
         return None
     others = [np.asarray(item, float) for at, item in enumerate(inputs) if at != positions[0]]
-    return np.asarray(reduce(np.multiply, others or [1.0]))
+    return np.asarray(prod(others, start=1.0))
 
 
 def _matrix_times(left: Any, right: Form) -> Form:
@@ -280,7 +286,7 @@ def _matrix_times(left: Any, right: Form) -> Form:
     if isinstance(left, np.ndarray) and 0 < width * len(right.keys) <= min(
         2 * n_terms, _MOST_DENSE
     ):
-        require_few_terms(np.count_nonzero(left) * width)
+        require_few_terms(int(np.count_nonzero(left)) * width)
         table = left @ right.matrix.toarray().reshape(n_terms, -1)
         return Form.of_dense(shape, table.reshape(-1, len(right.keys)), right.keys)
     require_few_terms((left != 0).sum() * width)

@@ -33,7 +33,7 @@ def blaming(what: str) -> Iterator[None]:
         raise NotUnderstood(f"{what} could not be evaluated ({cause}).") from error
 
 
-class Normal(NamedTuple):
+class NormalParameters(NamedTuple):
     """The parameters of a multivariate normal or a ``CSMean``; those that it lacks are None."""
 
     mu: Variable
@@ -51,20 +51,30 @@ def op_type(variable: Variable) -> type:
 
 
 def parameters(variable: Variable) -> tuple[Variable, ...]:
-    return tuple(variable.owner.op.dist_params(variable.owner))
+    """The inputs after the generator and the size, of a normal or of one of this package's ops."""
+    return tuple(variable.owner.inputs[2:])
 
 
-def normal_parameters(variable: Variable) -> Normal:
+def normal_parameters(variable: Variable) -> NormalParameters:
     names = NORMAL_PARAMETERS[op_type(variable)]
-    return Normal(**dict(zip(names, parameters(variable), strict=True)))
+    return NormalParameters(**dict(zip(names, parameters(variable), strict=True)))
 
 
 def quoted(variables: Iterable[Variable]) -> str:
+    """The variables' names, listed for a message: 'a', 'b' and 'c'."""
     *others, last = [repr(variable.name) for variable in variables] or [""]
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def family(variable: Variable) -> str:
+def undetermined(names: Iterable[str]) -> ImproperPosteriorError:
+    """The error for flat coefficients that are collinear or unused."""
+    return ImproperPosteriorError(
+        f"The posterior is improper: the data do not determine {', '.join(map(repr, names))}, "
+        "whose prior is flat. Drop what is collinear or unused, or give it a proper prior."
+    )
+
+
+def distribution_name(variable: Variable) -> str:
     """The name of a variable's distribution, as PyMC prints it."""
     op = variable.owner.op
     return str(getattr(op, "_print_name", [type(op).__name__])[0])

@@ -11,10 +11,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_cs._compat import datasets_of, inference_data
 from pymc_cs.distributions.grouped import LongRV
-from pymc_cs.models.reading.batches import without_raising
+from pymc_cs.models.reading.batches import evaluate_over_draws, without_raising
 from pymc_cs.models.reading.variables import parameters
 from pymc_cs.models.results.options import Output
-from pymc_cs.models.results.over_draws import evaluate_over_draws
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
 
 FreeValues = Mapping[Variable, np.ndarray]
@@ -36,9 +35,10 @@ class Results:
 
     def _over_draws(self, outputs: Sequence[Variable], values: FreeValues) -> list[np.ndarray]:
         observed = {item: self.model.rvs_to_values[item] for item in self.model.observed_RVs}
-        return evaluate_over_draws(outputs, values, observed)
+        return [evaluate_over_draws(output, values, observed) for output in outputs]
 
     def posterior(self, values: FreeValues) -> Any:
+        """The free variables and the Deterministics that were asked for."""
         model, wanted = self.model, self.output.var_names
         derived = {item.name: item for item in model.deterministics}
         if self.output.include_transformed:
@@ -67,7 +67,7 @@ class Results:
         }
 
     def log_likelihood(self, arrays: Mapping[str, np.ndarray]) -> Any:
-        """Label per-group log densities. Long data get a dimension for their groups."""
+        """Each group's log density, labelled. Long data get a dimension for their groups."""
         dims, coords = {}, dict(self.coords)
         for name, array in arrays.items():
             op = self.model[name].owner.op
@@ -79,7 +79,7 @@ class Results:
         return draw_set(arrays, self.chains, dims, coords)
 
     def log_likelihood_of_any_model(self, values: FreeValues, may_compile: bool = True) -> Any:
-        """PyMC's own, except that for long data it would give only the total."""
+        """The log-likelihood from the model's own graph, and by group for long data."""
         graphs, others = {}, []
         for item in self.model.observed_RVs:
             if isinstance(item.owner.op, LongRV):
