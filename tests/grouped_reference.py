@@ -20,9 +20,10 @@ def simulate_grouped(rng, codes, components, within=1.0):
 class DenseGrouped:
     """On a regular grid in the variances' ratios, and in log w at each of its points."""
 
-    def __init__(self, X, y, codes, spans, prior, positive, box, step=0.5):
+    def __init__(self, X, y, codes, spans, prior, positive, box, step=0.5, sizes=None):
         self.X, self.y, self.codes, self.positive = X, y, codes, positive
         self.spans, self.prior = np.asarray(spans, dtype=float), prior
+        self.sizes = self.spans if sizes is None else np.asarray(sizes)
         self.inside = np.array([[is_finer(a, b) for b in codes] for a in codes], dtype=float)
         self.shared = np.array([own[:, None] == own for own in codes], dtype=float)
         self.axes = [np.arange(low, high + step / 2, step) for low, high in box]
@@ -53,7 +54,7 @@ class DenseGrouped:
         log_determinant = np.log(np.diagonal(lower, 0, 1, 2)).sum(axis=1)
         log_determinant += np.log(np.abs(np.diagonal(r, 0, 1, 2)[:, :p])).sum(axis=1)
 
-        strata = 1 + (ratios * self.spans) @ self.inside
+        strata = 1 + (ratios * self.sizes) @ self.inside
         (shape, scale), (shape_w, scale_w) = self.prior
         centre = np.log((rss + 2 * scale_w + 2 * scale * (1 / strata).sum(axis=1)[:, None]) / n)
         log_w = centre + np.linspace(-7, 14, 43) * np.sqrt(2 / n)
@@ -65,7 +66,7 @@ class DenseGrouped:
             joint += -(shape + 1) * np.log(variance) - scale / variance + point[:, None] + log_w
         total = logsumexp(joint, axis=1)
         beta = (inverse @ r[:, :p, p, None])[..., 0]
-        width = np.log(log_w[0, 1] - log_w[0, 0])
+        width = np.log((log_w[0, 1] - log_w[0, 0]) * np.prod(self.sizes / self.spans))
         weights = np.exp(joint - total[:, None])
         return total + width, log_w, weights, beta, inverse @ np.swapaxes(inverse, 1, 2)
 

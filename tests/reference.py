@@ -33,7 +33,7 @@ def simulate(rng, sizes, icc, variance=1.0):
 class BruteForce:
     """The posterior on a grid of (log b/w, log w), from numerical eigenvectors of each block."""
 
-    def __init__(self, X, y, groups, prior, d=None, points=1201):
+    def __init__(self, X, y, groups, prior, d=None, points=1201, mean_size=None):
         order = np.argsort(groups, kind="stable")
         z, groups = np.column_stack([X, y])[order], np.unique(groups, return_inverse=True)[1][order]
         sizes = np.bincount(groups)
@@ -45,7 +45,7 @@ class BruteForce:
             rows.append((vectors.T @ block).reshape(-1, z.shape[1]))
             spectra.append(np.tile(np.round(spectrum), len(block)))
         self._rows, self._spectrum = np.vstack(rows), np.concatenate(spectra)
-        self._prior = prior
+        self._prior, self._mean_size = prior, mean_size
 
         low, high = -45.0, 60.0
         for _ in range(3):
@@ -74,13 +74,17 @@ class BruteForce:
         r = np.linalg.qr(weighted, mode="r")
         inverse = np.linalg.inv(r[:p, :p])
         rss = r[p, p] ** 2
+        stratum = (
+            np.exp(x) if self._mean_size is None else 1 + self._mean_size * np.expm1(x) / self.d
+        )
         count = n - p + 2 * (a_b + a_w)
-        centre = np.log((rss + 2 * s_w + 2 * s_b * np.exp(-x)) / count)
+        centre = np.log((rss + 2 * s_w + 2 * s_b / stratum) / count)
         log_w = centre + np.linspace(-10, 10 + 60 / count**0.5, 401) * np.sqrt(2 / count)
-        w, b = np.exp(log_w), np.exp(log_w + x)
+        w, b = np.exp(log_w), np.exp(log_w) * stratum
         joint = -0.5 * ((n - p) * np.log(2 * np.pi * w) + np.log(relative).sum() + rss / w)
         joint -= np.log(np.abs(np.diag(r)[:p])).sum()
         joint += -a_b * np.log(b) - s_b / b - a_w * log_w - s_w / w
+        joint += x + np.log((self._mean_size or self.d) / self.d / stratum)
         total = logsumexp(joint)
         beta, cov = inverse @ r[:p, p], inverse @ inverse.T
         return total + np.log(log_w[1] - log_w[0]), beta, cov, log_w, np.exp(joint - total)

@@ -7,6 +7,7 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions import cone_prior
+from pymc_cs.distributions.mean_size import MeanSizeCovarianceRV
 from pymc_cs.distributions.parameters import as_pair, as_size
 
 
@@ -45,6 +46,10 @@ class CSCovariance(Continuous):
     alpha, lam : tensor_like, shape (..., 2)
         Positive shapes and scales. The first of each governs the variance between groups, the
         second the variance within them. :meth:`CSPrior.from_belief` helps to choose them.
+    mean_size : float, optional
+        Put the first inverse gamma on :math:`\sigma_1 + (n - 1)\sigma_2` for this n in place of d,
+        restricted to the same support, as ``fit`` does for unequal groups. It is not conjugate, and
+        all the parameters must be numbers.
 
     Examples
     --------
@@ -57,10 +62,14 @@ class CSCovariance(Continuous):
     rv_op = CSCovarianceRV.rv_op
 
     @classmethod
-    def dist(cls, d: Any, alpha: Any, lam: Any, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, d: Any, alpha: Any, lam: Any, *, mean_size: Any = None, **kwargs: Any
+    ) -> TensorVariable:
         """The distribution, outside a model."""
         cone_prior.require_pair_shape("CSCovariance", kwargs)
         params = [as_size("d", d), as_pair("alpha", alpha), as_pair("lam", lam)]
+        if mean_size is not None:
+            return MeanSizeCovarianceRV.dist(d, alpha, lam, mean_size, **kwargs)
         return super().dist(params, **kwargs)
 
     def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:

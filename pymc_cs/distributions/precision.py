@@ -10,6 +10,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions import cone_prior
 from pymc_cs.distributions.algebra import nearest_cs
+from pymc_cs.distributions.mean_size import MeanSizePrecisionRV
 from pymc_cs.distributions.parameters import (
     as_float_tensor,
     as_pair,
@@ -64,6 +65,8 @@ class CSPrecision(Continuous):
         :math:`\lambda = (\beta_1 + \beta_2,\ \beta_1 - \beta_2/(d-1))`.
     rate_matrix : tensor_like, shape (..., d, d)
         The rate matrix of the Wishart prior that is to be restricted to the cone.
+    mean_size : float, optional
+        As in :class:`CSCovariance`, for the inverse of the value.
 
     Examples
     --------
@@ -85,6 +88,7 @@ class CSPrecision(Continuous):
         m: Any = None,
         beta: Any = None,
         rate_matrix: Any = None,
+        mean_size: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution, outside a model."""
@@ -98,6 +102,11 @@ class CSPrecision(Continuous):
                 "CSPrecision takes (d, alpha, lam), (d, m, beta) or (m, rate_matrix); "
                 f"got ({', '.join(given)})."
             )
+        if mean_size is not None:
+            if m is not None:
+                raise ValueError("`mean_size` goes with (d, alpha, lam) alone.")
+            as_size("d", d)
+            return MeanSizePrecisionRV.dist(d, alpha, lam, mean_size, **kwargs)
         d = as_size("d", d)
         if m is not None:
             m, beta = as_float_tensor(m), as_pair("beta", beta)

@@ -1,10 +1,11 @@
 """The prior: independent inverse gammas on the two eigenvalues of the covariance."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betainc, gammaln
+from scipy.special import gammaln
 
 from pymc_cs._arguments.checks import positive_number, whole_number
 from pymc_cs.engine.cone import eigenvalues, require_in_cone
@@ -106,6 +107,36 @@ class CSPrior:
 
 
 @dataclass(frozen=True)
+class MeanSizePrior(CSPrior):
+    """``between`` is for a group of the mean size, and the prior is restricted to the valid range.
+
+    Without a ``d`` it takes both sizes from whatever data it is fitted to. ``mean_size`` has one
+    for each of several groupings, and is None where every group is full, as in a ``CSPrior``.
+    """
+
+    mean_size: float | tuple[float, ...] | None = field(default=None, compare=False)
+
+    def for_groups(self, sizes: Sequence[np.ndarray], spans: Sequence[float]) -> "MeanSizePrior":
+        """The prior for groupings whose groups have these sizes, and may have up to ``spans``."""
+        if self.d is not None:
+            return self
+        means = tuple(int(each.sum()) / len(each) for each in sizes)
+        if means == tuple(spans):
+            return replace(self, mean_size=None)
+        return replace(self, mean_size=means if len(means) > 1 else means[0])
+
+    def at_largest_size(self) -> CSPrior:
+        """The same numbers in the paper's prior."""
+        return CSPrior(self.between, self.within, self.d)
+
+    def _params(self, d: int, lam: tuple[float, float]) -> dict[str, Any]:
+        params = super()._params(d, lam)
+        if isinstance(self.mean_size, float) and self.mean_size < d:
+            params["mean_size"] = self.mean_size
+        return params
+
+
+@dataclass(frozen=True)
 class UniformPrior:
     """The ICC is uniform on its range, and the within variance an independent inverse gamma."""
 
@@ -118,11 +149,6 @@ class UniformPrior:
 
 Prior = CSPrior | UniformPrior
 REFERENCE = CSPrior((0, 0), (0, 0))
-
-
-def uniform_log_density(log_ratio: np.ndarray, d: int) -> np.ndarray:
-    """Of log t, when the ICC is uniform."""
-    return np.log(d - 1) + log_ratio - 2 * np.logaddexp(log_ratio, np.log(d - 1))
 
 
 def agreed_size(prior: object, d: int | None) -> int | None:
@@ -159,23 +185,6 @@ def log_inverse_gamma_integral(shapes: np.ndarray, scales: np.ndarray) -> float:
     return float(np.sum(gammaln(shapes) - shapes * np.log(scales)))
 
 
-def log_kernel_integral(prior: Prior) -> float:
+def log_kernel_integral(prior: CSPrior) -> float:
     """The log of the integral of a proper prior's unnormalised density."""
-    parts = [prior.within] if isinstance(prior, UniformPrior) else [prior.between, prior.within]
-    return log_inverse_gamma_integral(*np.transpose(parts))
-
-
-def prior_prob_positive(prior: Prior, d: int) -> float:
-    """Of the correlation, under a proper prior."""
-    if isinstance(prior, UniformPrior):
-        return (d - 1) / d
-    (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
-    return float(betainc(shape_b, shape_w, scale_b / (scale_b + scale_w)))
-
-
-def log_prior_mass(prior: Prior, d: int, positive: bool) -> float:
-    """As :func:`log_kernel_integral`, over the correlations allowed; NaN if it is improper."""
-    if not prior.proper:
-        return float("nan")
-    allowed = prior_prob_positive(prior, d) if positive else 1.0
-    return log_kernel_integral(prior) + float(np.log(allowed))
+    return log_inverse_gamma_integral(*np.transpose([prior.between, prior.within]))

@@ -7,7 +7,8 @@ from typing import Protocol
 
 from tqdm import tqdm
 
-from pymc_cs.engine.prior import Prior
+from pymc_cs.engine.errors import ImproperPosteriorError
+from pymc_cs.engine.prior import MeanSizePrior, Prior
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.summaries.prediction import Predictions
 from pymc_cs.posterior.source import Source
@@ -48,10 +49,21 @@ class Fitted:
         source.whitened()
         numbers = prior(source) if callable(prior) else prior
         spans = None if source.d is None else [source.d]
+        if isinstance(numbers, MeanSizePrior):
+            numbers = numbers.for_groups(
+                source.sizes, spans or source.rows.groupings.spans.tolist()
+            )
         structure = structure_for(Specification(source.rows, numbers, spans, positive))
-        progress = SlowProgress("Integrating", " points", progressbar)
-        with progress:
-            return cls(source, structure, structure.solve(progress), numbers, prior_name)
+        try:
+            with SlowProgress("Integrating", " points", progressbar) as progress:
+                return cls(source, structure, structure.solve(progress), numbers, prior_name)
+        except ImproperPosteriorError:
+            if not isinstance(numbers, MeanSizePrior) or numbers.d is not None:
+                raise
+        # Ties make the likelihood infinite at the lowest correlation, where this prior has no mass.
+        name = "weak (the largest groups' means tie exactly)"
+        weak = numbers.at_largest_size()
+        return cls.of(source, weak, name, positive=positive, progressbar=progressbar)
 
     @cached_property
     def predictions(self) -> Predictions:

@@ -80,7 +80,8 @@ class CSPosterior(Contrasts):
     def prior(self) -> Any:
         """The prior of the covariance as numbers, which ``fit`` takes back.
 
-        It is a :class:`CSPrior`, except for ``prior="uniform"``.
+        It is a :class:`CSPrior`, except for ``prior="uniform"``. The default also has ``mean_size``,
+        the group size that its ``between`` is for, which is None if every group is full.
         """
         return self._fitted.prior
 
@@ -304,11 +305,14 @@ class CSPosterior(Contrasts):
     def _by_grouping(self, values: Any) -> Any:
         return values[0] if len(values) == 1 else dict(zip(self.groupings, values, strict=True))
 
+    def _printout(self) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
+        return report.facts(self._fitted), report.printed(self._fitted, self.summary())
+
     def __repr__(self) -> str:
-        return report.as_text(report.facts(self._fitted), self.summary())
+        return report.as_text(*self._printout())
 
     def _repr_html_(self) -> str:
-        return report.as_html(report.facts(self._fitted), self.summary())
+        return report.as_html(*self._printout())
 
 
 def _levels(prob: float | None) -> np.ndarray:

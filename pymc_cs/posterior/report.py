@@ -61,23 +61,68 @@ def facts(fitted: Fitted) -> dict[str, str]:
     return lines | structure.facts(solution, fitted.typical_size)
 
 
-def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """Each row to the digits that its own uncertainty deserves."""
-    rows = []
-    for values in table.drop(columns="prob_positive").to_numpy():
-        width = values[-1] - values[-3]
-        decimals = 3 - int(np.floor(np.log10(width))) if 0 < width < np.inf else 99
-        fixed = -4 <= decimals <= 8
-        rows.append([f"{v:.{max(decimals - 1, 0)}f}" if fixed else f"{v:.4g}" for v in values])
-    result = pd.DataFrame(rows, table.index, table.columns[:-1])
-    return result.assign(prob_positive=table["prob_positive"].map("{:.3f}".format))
+def printed(fitted: Fitted, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The summary ``table`` as the sections of a printout."""
+    quantities = fitted.structure.quantities(fitted.typical_size)
+    variances = [item.name for item in quantities if item.power == 1]
+    positive = [item.name for item in quantities if item.is_positive]
+    return sections(table, len(fitted.source.terms), variances, positive)
 
 
-def as_text(facts: dict[str, str], table: pd.DataFrame) -> str:
+def sections(
+    table: pd.DataFrame,
+    n_coefficients: int,
+    variances: Sequence[str] = (),
+    always_positive: Sequence[str] = (),
+) -> dict[str, pd.DataFrame]:
+    """A summary's medians and intervals as text, by kind of row.
+
+    Means are left out: that of a variance lies far above most of its mass, or does not exist.
+    """
+    low, high = table.columns[[2, 4]]
+    quantiles = table[["50%", low, high]].to_numpy()
+    text = pd.DataFrame([*map(_rounded, quantiles)], table.index, ["median", low, high])
+    is_variance = table.index.isin(variances)
+    text["Std.Dev."] = np.where(is_variance, [*map(_as_sd, quantiles)], "")
+    probabilities = table["prob_positive"].map("{:.3f}".format)
+    text["prob_positive"] = probabilities.mask(table.index.isin(always_positive), "")
+    is_coefficient = np.arange(len(table)) < n_coefficients
+    parts = {
+        "Coefficients": text[is_coefficient],
+        "Variances": text[is_variance],
+        "Correlations": text[~is_coefficient & ~is_variance],
+    }
+    return {name: part.loc[:, (part != "").any()] for name, part in parts.items() if len(part)}
+
+
+def _rounded(values: np.ndarray) -> list[str]:
+    """A median and its interval, to the digits that the interval's shorter side deserves."""
+    width = 2 * np.abs(values[1:] - values[0]).min()
+    decimals = 2 - int(np.floor(np.log10(width))) if 0 < width < np.inf else 99
+    is_fixed = -5 <= decimals <= 7
+    return [f"{value:.{max(decimals, 0)}f}" if is_fixed else f"{value:.4g}" for value in values]
+
+
+def _as_sd(variance: np.ndarray) -> str:
+    """The roots of a median and its interval. A negative component has no sd."""
+    median, low, high = _rounded(np.sqrt(np.maximum(variance, 0)))
+    if variance[0] <= 0:
+        return "none" if variance[2] <= 0 else f"none (up to {high})"
+    return f"{median} ({low if variance[1] > 0 else 'up'} to {high})"
+
+
+def as_text(facts: dict[str, str], sections: dict[str, pd.DataFrame]) -> str:
     lines = [f"{name + ':':<20}{value}" for name, value in facts.items()]
-    return "\n".join([*lines, "", _formatted(table).to_string()])
+    width = max(len(str(name)) for table in sections.values() for name in [*table.index, *sections])
+    for title, table in sections.items():
+        padded = table.rename(lambda name: f"{name!s:<{width}}").rename_axis(
+            index=None, columns=title
+        )
+        lines += ["", *map(str.rstrip, padded.to_string().splitlines())]
+    return "\n".join(lines)
 
 
-def as_html(facts: dict[str, str], table: pd.DataFrame) -> str:
+def as_html(facts: dict[str, str], sections: dict[str, pd.DataFrame]) -> str:
     lines = [f"<strong>{escape(name)}:</strong> {escape(value)}" for name, value in facts.items()]
-    return f"<p>{'<br>'.join(lines)}</p>{_formatted(table).to_html(escape=True)}"
+    tables = [table.rename_axis(columns=title).to_html() for title, table in sections.items()]
+    return f"<p>{'<br>'.join(lines)}</p>{''.join(tables)}"

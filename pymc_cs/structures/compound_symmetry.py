@@ -1,15 +1,17 @@
 """One grouping: the paper's model, with one variance and one covariance within groups."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_cs.engine import cone
 from pymc_cs.engine.line.densities import prior_solution
+from pymc_cs.engine.line.prior import RatioPrior
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.solve import solve
-from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior, prior_prob_positive
+from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
@@ -25,6 +27,7 @@ class CompoundSymmetry(StrataStructure):
         self.specification, self.d = specification, int(self.spans[0])
         assert isinstance(specification.prior, Prior)
         self._prior, self._at_least_zero = specification.prior, specification.positive
+        self._ratio_prior = RatioPrior(self._prior, self.d, self._at_least_zero)
 
     @classmethod
     def suits(cls, specification: Specification) -> bool:
@@ -34,13 +37,14 @@ class CompoundSymmetry(StrataStructure):
         return solve(self.rows.whitened, self._prior, self.d, self._at_least_zero)
 
     def quantities(self, group_size: float) -> list[Quantity]:
-        return [
+        quantities = [
             self.variance("variance", 1, np.ones(1)),
             self.component("covariance", 0),
             self.variance("within_variance", 1, np.zeros(1)),
             self.icc(0),
             self.reliability(group_size),
         ]
+        return [replace(q, is_positive=q.is_positive or self._at_least_zero) for q in quantities]
 
     def icc(self, term: int) -> Quantity:
         return reliability("icc", 1, self.d)
@@ -72,7 +76,9 @@ class CompoundSymmetry(StrataStructure):
         return {"entry": ENTRIES}
 
     def describe_sizes(self) -> str:
-        return f"d={self.d}"
+        if self.shares[0] == 1:
+            return f"d={self.d}"
+        return f"the mean size {self.shares[0] * self.d:.4g}, within the range for d={self.d}"
 
     def facts(self, solution: Solution, group_size: float) -> dict[str, str]:
         mean_of = f"of the mean of {group_size:.4g} members"
@@ -80,7 +86,7 @@ class CompoundSymmetry(StrataStructure):
             return {"Reliability": mean_of, "Correlation": "at least 0 (positive=True)"}
         positive = describe_probability(solution.prob_positive())
         if isinstance(self._prior, UniformPrior):
-            before = describe_probability(prior_prob_positive(self._prior, self.d))
+            before = describe_probability(self._ratio_prior.prob_positive())
             positive += f", where the prior alone gives {before}"
         if solution.prob_positive() < 0.975:
             mean_of += "; below 0, groups' means differ less than chance would make them"

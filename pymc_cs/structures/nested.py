@@ -20,7 +20,7 @@ class NestedIntercepts(StrataStructure):
         return not (specification.positive or specification.rows.groupings.crossed)
 
     def solve(self, progress: Progress | None = None) -> Solution:
-        if not is_balanced_chain(self.rows, self.spans):
+        if self.shares.min() < 1 or not is_balanced_chain(self.rows, self.spans):
             return super().solve(progress)
         self.require_proper()
         return BalancedChain(self.rows, self, self.prior, self.spans)
@@ -55,6 +55,8 @@ class NestedIntercepts(StrataStructure):
         order = list(reversed(chain))
         outermost_first = StrataPrior(prior.shapes[order], prior.scales[order], prior.within)
         params = covariance_params(self.spans[order], outermost_first)
+        if self.shares.min() < 1:
+            params["mean_size"] = (self.shares * self.spans)[order]
         sigma = NestedCSCovariance("sigma", **params, dims="entry")
         steps = sigma - pm.math.concatenate([sigma[1:], [0]])
         components, within = steps[1:][np.argsort(chain)], steps[0]

@@ -3,6 +3,7 @@
 A grouping F has a component σ_F and a stratum variance λ_F = w + Σ n_G·σ_G, over F and every finer
 grouping G. Each λ_F and w has an inverse-gamma prior. θ_F is log(λ_F/w) or, where components must
 be positive, log(n_F·σ_F/w). Either way, every variance is linear in w·(1, exp(θ)).
+The default prior takes each n at the mean group size, while θ keeps the largest.
 """
 
 from dataclasses import replace
@@ -36,11 +37,12 @@ class StrataStructure(CovarianceStructure):
         if isinstance(prior, UniformPrior) and self.n_parameters > 1:
             raise ValueError(
                 "prior='uniform' is for one grouping, and the formula has several. Use "
-                "prior='weak'."
+                "prior='default'."
             )
         if not isinstance(prior, StrataPrior):
             prior = StrataPrior.alike(prior, len(groupings))
-        self.prior = prior
+        self.prior, self.shares = prior, prior.shares(self.spans)
+        self.prior_weights = prior.weights(self.inside, self.spans, self.positive)
         self.shape = float(self.prior.shapes.sum() + self.prior.within[0])
 
     @cached_property
@@ -54,19 +56,21 @@ class StrataStructure(CovarianceStructure):
         return np.expm1(points) @ self._to_components
 
     def log_prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_strata = points
-        if self.positive:
-            log_strata = np.log1p(np.exp(np.minimum(points, 600)) @ self.inside)
-        log_jacobian = np.sum(points - log_strata, axis=1)
+        points = np.minimum(points, 600)
+        growth = np.exp(np.maximum(points, -600))
+        log_strata = np.log(self.prior_weights[0] + growth @ self.prior_weights[1:])
+        log_jacobian = np.sum(points - log_strata + np.log(self.shares), axis=1)
         scale = np.exp(-log_strata) @ self.prior.scales + self.prior.within[1]
         return log_jacobian - log_strata @ self.prior.shapes, scale
 
     @cached_property
     def log_prior_mass(self) -> float:  # type: ignore[override]
-        if not self.prior.proper:
-            return float("nan")
-        allowed = self.prior.prob_all_positive(self.inside) if self.positive else 1.0
-        return self.prior.log_kernel_integral() + float(np.log(allowed))
+        return self.prior.log_mass(self.prior_weights)
+
+    def describe_sizes(self) -> str:
+        if self.shares.min() == 1:
+            return super().describe_sizes()
+        return f"the mean sizes {self.by_term([f'{n:.4g}' for n in self.shares * self.spans])}"
 
     @property
     def signs(self) -> np.ndarray:
@@ -119,7 +123,7 @@ class StrataStructure(CovarianceStructure):
 
     def require_proper(self) -> None:
         """Each variance needs residual variation to keep it from zero, and groups to bound it."""
-        if (prior := self.prior).proper:
+        if (prior := self.prior).proper and self.shares.min() == 1:
             return
         rows, (dof, mean_square) = self.rows, self.rows.residual_line
         if prior.within[0] + dof / 2 <= 0 or not (prior.within[1] or mean_square):
@@ -133,8 +137,9 @@ class StrataStructure(CovarianceStructure):
         strata = {} if self.positive else full_contrasts(rows, self.spans)
         for term, (contrasts, count) in strata.items():
             stratum = rows.whitened.stratum(contrasts)
-            is_open = not (prior.scales[term] or stratum.has_residual)
-            if is_open and prior.shapes[term] + (count - stratum.rank) / 2 >= 0:
+            # A prior at the mean size is flat at the bound, as a shape of −1 and no scale are.
+            shape, scale = prior.stacked[:, 1 + term] if self.shares[term] == 1 else (-1, 0)
+            if not (scale or stratum.has_residual) and shape + (count - stratum.rank) / 2 >= 0:
                 raise _improper(
                     f"too few groups of {self.names[term]!r} have the full {self.spans[term]:g} "
                     "rows, or the model fits their means exactly, so nothing keeps its component "
@@ -161,7 +166,7 @@ class StrataStructure(CovarianceStructure):
         import pymc as pm
         import pytensor.tensor as pt
 
-        excess = pt.dot(components, self.spans[:, None] * self.inside)
+        excess = pt.dot(components, (self.shares * self.spans)[:, None] * self.inside)
         variances, (shapes, scales) = within + pt.concatenate([[0], excess]), self.prior.stacked
         kernel = -(shapes + 1) * pt.log(variances) - scales / variances
         pm.Potential("prior", kernel.sum() - lent.sum())

@@ -8,6 +8,7 @@ from pymc_cs.engine.prior import (
     REFERENCE,
     WEAK_SHAPE,
     CSPrior,
+    MeanSizePrior,
     Prior,
     UniformPrior,
     agreed_size,
@@ -23,7 +24,7 @@ def fit(
     data: Any = None,
     groups: Any = None,
     *,
-    prior: str | CSPrior = "weak",
+    prior: str | CSPrior = "default",
     d: int | None = None,
     positive: bool = False,
     progressbar: bool = True,
@@ -44,12 +45,13 @@ def fit(
         a matrix of covariates, to which an intercept is added unless a column is constant.
     groups : str, list of str or array_like, optional
         The column, or combination of columns, that names each row's group; or the labels.
-    prior : {"weak", "uniform", "reference"} or CSPrior
-        ``"weak"`` is proper, follows the data's units, and favours neither sign of the
-        correlation. ``"uniform"``, for one grouping, is flat in the ICC: prefer it when one group
-        is far larger than most. ``"reference"`` reproduces the classical F test and interval for
-        equal groups, but is usually refused for unequal ones, where its posterior is improper.
-        With several groupings, a prior's ``between`` is that of each one's stratum variance.
+    prior : {"default", "weak", "uniform", "reference"} or CSPrior
+        ``"default"`` is proper, follows the data's units, and is for a group of the mean size.
+        ``"weak"`` is the same for the largest size; for unequal groups its intervals are too
+        narrow. ``"uniform"``, for one grouping, is flat in the ICC. ``"reference"`` reproduces the
+        classical F test and interval for equal groups, but is usually refused for unequal ones,
+        where its posterior is improper. With several groupings, a prior's ``between`` is that of
+        each one's stratum variance.
     d : int, optional
         For one grouping, the largest group size to allow for; by default the prior's or, if it has
         none, the largest seen. The correlation can go down to −1/(d − 1).
@@ -87,7 +89,7 @@ def choose_prior(prior: Any) -> Prior | Callable[[Scaled], Prior]:
         return prior
     if not isinstance(prior, str) or prior not in _NAMED:
         raise ValueError(
-            f"`prior` must be 'weak', 'uniform', 'reference' or a CSPrior; got {prior!r}."
+            f"`prior` must be {', '.join(map(repr, _NAMED))} or a CSPrior; got {prior!r}."
         )
     return _NAMED[prior]
 
@@ -102,11 +104,17 @@ def _weak_prior(data: Scaled) -> CSPrior:
     return centred_prior(mean_square, WEAK_SHAPE)
 
 
+def _default_prior(data: Scaled) -> MeanSizePrior:
+    weak = _weak_prior(data)
+    return MeanSizePrior(weak.between, weak.within)
+
+
 def _uniform_prior(data: Scaled) -> UniformPrior:
     return UniformPrior(_weak_prior(data).within)
 
 
 _NAMED: dict[str, Prior | Callable[[Scaled], Prior]] = {
+    "default": _default_prior,
     "weak": _weak_prior,
     "uniform": _uniform_prior,
     "reference": REFERENCE,

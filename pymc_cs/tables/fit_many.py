@@ -28,7 +28,7 @@ def fit_many(
     *,
     formula: str = "1",
     data: Any = None,
-    prior: str | CSPrior = "weak",
+    prior: str | CSPrior = "default",
     d: int | None = None,
     prob: float = 0.95,
     progressbar: bool = True,
@@ -50,7 +50,7 @@ def fit_many(
     data : data frame, optional
         The covariates and the groups, one row for each row of ``outcomes``.
     prior, d
-        As in :func:`fit`. The weak prior follows each outcome's own units.
+        As in :func:`fit`. The default prior follows each outcome's own units.
     prob : float
         The mass of the ICC's equal-tailed interval.
     progressbar : bool

@@ -71,7 +71,7 @@ class SharedDesign:
         rows = table.rows
         _give_residuals(table, unit)
         solution = solution_of(self._posterior(table))
-        follows_units = self._prior in ("weak", "uniform")
+        follows_units = self._prior in ("default", "weak", "uniform")
         return ManyOutcomes(rows, solution, follows_units, self._levels), table
 
     def summarise(self, outcomes: np.ndarray) -> Block:

@@ -23,6 +23,7 @@ NAMES = [
     "multivariate_coverage",
     "evidence",
     "coverage",
+    "lopsided",
     "verdicts",
     "wide_warnings",
     "kummer",

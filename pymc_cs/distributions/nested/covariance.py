@@ -12,6 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.cone_prior import ConeRV, gamma_kernel, on_the_cone
 from pymc_cs.distributions.covariance import CSCovariance
+from pymc_cs.distributions.mean_size import MeanSizeNestedRV
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.nested.arguments import as_counts, as_strata
 from pymc_cs.distributions.parameters import current_length, last_axis, stacked
@@ -60,6 +61,8 @@ class NestedCSCovariance(Continuous):
     alpha, lam : tensor_like, shape (..., len(d) + 1)
         Positive shapes and scales. The first governs the variance between outermost groups, and the
         last that within innermost ones.
+    mean_size : sequence of float, optional
+        The rows in a typical group of each level, outermost first. See :class:`CSCovariance`.
 
     Examples
     --------
@@ -72,7 +75,9 @@ class NestedCSCovariance(Continuous):
     rv_op = NestedCSCovarianceRV.rv_op
 
     @classmethod
-    def dist(cls, d: Any, alpha: Any, lam: Any, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, d: Any, alpha: Any, lam: Any, *, mean_size: Any = None, **kwargs: Any
+    ) -> TensorVariable:
         """The distribution, outside a model."""
         counts = as_counts("d", d)
         depth, length = len(counts), current_length(last_axis(kwargs))
@@ -82,6 +87,11 @@ class NestedCSCovariance(Continuous):
                 f"covariance(s), so the last of its `shape` or `dims` must have length "
                 f"{depth + 1}; got {length}."
             )
+        if mean_size is not None and depth == 1:
+            size = np.squeeze(mean_size)
+            return CSCovariance.dist(np.squeeze(d)[()], alpha, lam, mean_size=size, **kwargs)
+        if mean_size is not None:
+            return MeanSizeNestedRV.dist(d, alpha, lam, mean_size, **kwargs)
         alpha, lam = as_strata("alpha", alpha, depth), as_strata("lam", lam, depth)
         if depth == 1:
             return CSCovariance.dist(counts[0], alpha, lam, **kwargs)
@@ -127,8 +137,9 @@ class NestedConeTransform(Transform):
         return value.sum(axis=-1) - _log_determinant(inputs[2])
 
 
+@_default_transform.register(MeanSizeNestedRV)
 @_default_transform.register(NestedCSCovarianceRV)
-def _nested_cone_transform(op: NestedCSCovarianceRV, rv: TensorVariable) -> NestedConeTransform:
+def _nested_cone_transform(op: ConeRV, rv: TensorVariable) -> NestedConeTransform:
     return NestedConeTransform()
 
 

@@ -23,7 +23,7 @@ def gibbs(
     (shape_b, scale_b), (shape_w, scale_w) = solution.prior.between, solution.prior.within
     shape_b += groups.n_groups / 2
     shape_w += (data.n_rows - groups.n_groups + groups.n_absent.sum()) / 2
-    absent_dof = groups.absent_dof
+    absent_dof, prior = groups.absent_dof, solution.ratio_prior
 
     effects, between, within = (np.tile(value, (chains, 1)) for value in _start(groups, solution))
     kept = np.empty((chains, draws, data.n_coefficients + 2))
@@ -38,12 +38,27 @@ def gibbs(
 
         squares_b = groups.between_squares(effects, full_means)
         squares_w += groups.within_squares(effects)
-        between = (scale_b + squares_b / 2) / rng.standard_gamma(shape_b, between.shape)
-        within = (scale_w + squares_w / 2) / rng.standard_gamma(shape_w, within.shape)
+        # A prior at the mean size is not conjugate, and its scale enters by a Metropolis step.
+        conjugate_scale = scale_b if prior.is_conjugate else 0.0
+        gammas = [rng.standard_gamma(shape, within.shape) for shape in (shape_b, shape_w)]
+        proposed = np.array([conjugate_scale + squares_b / 2, scale_w + squares_w / 2]) / gammas
+        if not prior.is_conjugate:
+            gain = _log_weight(solution, *proposed) - _log_weight(solution, between, within)
+            proposed = np.where(
+                -rng.exponential(size=gain.shape) < gain, proposed, [between, within]
+            )
+        between, within = proposed
         if iteration >= 0:
             kept[:, iteration] = np.hstack([effects, between, within])
     flat = kept.reshape(chains * draws, -1)
     return Draws.of_strata(groups.coefficients(flat[:, :-2]), flat[:, -2], flat[:, -1])
+
+
+def _log_weight(solution: LineSolution, between: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """The prior over the conjugate one that has no between scale. It is bounded above."""
+    prior, log_ratio = solution.ratio_prior, np.log(between / within)
+    scale = prior.scale(log_ratio) - solution.prior.within[1]
+    return prior.log_kernel(log_ratio) + solution.prior.between[0] * log_ratio - scale / within
 
 
 def _start(groups: Completion, solution: LineSolution) -> tuple[np.ndarray, float, float]:

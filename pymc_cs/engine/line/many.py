@@ -17,7 +17,7 @@ from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.line.closed_form import ClosedForm, added_shapes, ratio_cdf, ratio_ppf
 from pymc_cs.engine.line.quadrature import Quadrature, conditional_scale
 from pymc_cs.engine.line.solution import LineSolution
-from pymc_cs.engine.prior import WEAK_SHAPE, UniformPrior
+from pymc_cs.engine.prior import WEAK_SHAPE
 
 # The most that a subtraction may shrink a sum of squares by.
 _CANCELLATION = 1e-5
@@ -71,7 +71,7 @@ class ManyOutcomes:
         """Outcomes × ``width``, from rows × outcomes; NaN for those that were left out."""
         result = np.full((outcomes.shape[1], self.width), np.nan)
         low, high = self.solution.decay
-        if high < _LEAST_DECAY or (low < _LEAST_DECAY and not _levels_off(self.solution)):
+        if high < _LEAST_DECAY or (low < _LEAST_DECAY and not self.solution.levels_off):
             return result
         sums = self._sums(outcomes)
         total = sums.within_yy + sums.between_yy.sum(axis=0)
@@ -83,8 +83,10 @@ class ManyOutcomes:
             return result
         assert isinstance(self.solution, Quadrature)
         lowest = np.array([_lowest(self.solution)])
-        cancellation = _CANCELLATION**2 if _levels_off(self.solution) else _CANCELLATION
-        unreduced = sums.between_yy[-1] / self.solution.profile.inflation(lowest)[0, -1]
+        cancellation = _CANCELLATION**2 if self.solution.levels_off else _CANCELLATION
+        # Largest groups that tie exactly must be left out too, though nothing cancels for them.
+        unreduced = sums.between_yy[-1] + _CANCELLATION * total
+        unreduced /= self.solution.profile.inflation(lowest)[0, -1]
         regular &= _conditionals(self.solution, sums, lowest).scales[0] > cancellation * unreduced
         chosen = np.flatnonzero(regular)
         for block in blocks(len(chosen), self.solution.data.n_coefficients + 1, 2**9):
@@ -149,7 +151,7 @@ class ManyOutcomes:
             return solution.marginal(log_ratio[:, None], log_determinant[:, None], scales)
 
         line = LineDensity(log_density, solution.decay)
-        growth = np.maximum(line.nodes, 0) if _levels_off(solution) else np.abs(line.nodes)
+        growth = np.maximum(line.nodes, 0) if solution.levels_off else np.abs(line.nodes)
         kept = line.weights.max(axis=1) * np.exp(growth) > 1e-13
         nodes, weights = line.nodes[kept], line.weights[kept]
         given = _conditionals(solution, sums, nodes)
@@ -181,16 +183,9 @@ class _Conditionals:
         return (self._root @ self._scores)[self._positions]
 
 
-def _levels_off(solution: LineSolution) -> bool:
-    """Whether the scale of w stays bounded as t falls, which only the uniform prior survives."""
-    if not isinstance(solution, Quadrature) or not isinstance(solution.prior, UniformPrior):
-        return False
-    return not solution.profile.largest.has_residual
-
-
 def _lowest(solution: LineSolution) -> float:
     """The log t below which the sums are taken from their asymptote, before they cancel."""
-    return -12.0 if _levels_off(solution) else -_REACH
+    return -12.0 if solution.levels_off else -_REACH
 
 
 def _conditionals(solution: Quadrature, sums: _Sums, log_ratio: np.ndarray) -> _Conditionals:
@@ -202,5 +197,6 @@ def _conditionals(solution: Quadrature, sums: _Sums, log_ratio: np.ndarray) -> _
     rss = np.maximum(rss, sums.within_rss)[inverse]
     if solution.profile.largest.has_residual:
         rss *= np.exp(np.maximum(-_REACH - log_ratio, 0))[:, None]
-    scales = conditional_scale(log_ratio[:, None], rss, sums.scale_b, sums.scale_w)
+    log_stratum = solution.ratio_prior.log_stratum(log_ratio)[:, None]
+    scales = conditional_scale(log_stratum, rss, sums.scale_b, sums.scale_w)
     return _Conditionals(scales, root, scores, inverse)

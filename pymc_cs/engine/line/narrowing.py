@@ -17,13 +17,17 @@ _DEPTH = 45.0
 _MOST_POINTS = 150
 
 
-def live_range(parts: Parts, lowest: float) -> tuple[float, float] | None:
-    """An interval outside which even t² or 1/t² times the density is negligible, if found."""
+def live_range(parts: Parts, lowest: float, levels_off: bool) -> tuple[float, float] | None:
+    """An interval outside which even t² or 1/t² times the density is negligible, if found.
+
+    If the variances level off as t falls, the density alone need be negligible on that side.
+    """
     points = np.unique(np.maximum([-LIMIT, -8, -2, 0, 2, 4, 8, LIMIT], lowest))
     values = parts(points)
     while len(points) < _MOST_POINTS:
         heights = values.sum(axis=1)
-        peak, distances = heights.max(), np.abs(points - points[heights.argmax()])
+        peak, offsets = heights.max(), points - points[heights.argmax()]
+        distances = np.maximum(offsets, 0) if levels_off else np.abs(offsets)
         growth = 2 * np.maximum(distances[1:], distances[:-1])
         live = np.flatnonzero(values[:-1, 0] + values[1:, 1] + growth > peak - _DEPTH)
         # An end that is as low as this, but only seems to hide mass, is worth a closer look.

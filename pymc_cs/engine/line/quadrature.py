@@ -9,8 +9,8 @@ from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.integration.chebyshev import Interpolant, interpolant
 from pymc_cs.engine.line.narrowing import live_range
 from pymc_cs.engine.line.profile import Profile
-from pymc_cs.engine.line.solution import LIGHT_TAIL, LineSolution
-from pymc_cs.engine.prior import Prior, UniformPrior, uniform_log_density
+from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.prior import Prior
 from pymc_cs.engine.solutions.coefficient_draws import interpolated_draws
 from pymc_cs.engine.solutions.solution import Conditionals, Draws
 
@@ -49,12 +49,16 @@ class Quadrature(LineSolution):
         self.profile = Profile(data, d)
         self._near: tuple[float, float, Interpolant] | None = None
         bounds = None
-        if data.n_coefficients >= _MANY_COEFFICIENTS and min(decay) >= LIGHT_TAIL:
-            bounds = live_range(self._monotone_parts, 0 if positive else -np.inf)
+        if data.n_coefficients >= _MANY_COEFFICIENTS and self.has_light_tails:
+            bounds = live_range(self._monotone_parts, 0 if positive else -np.inf, self.levels_off)
         if bounds is not None:
             found = interpolant(self._smooth_terms, np.array(bounds)[:, None], 1e-7, 129)
             self._near = None if found is None else (*bounds, found)
         self.line = self.line_within(bounds or (-np.inf, np.inf))  # so that it fails now if it must
+
+    @property
+    def levels_off(self) -> bool:
+        return self.ratio_prior.is_flat_at_edge and not self.profile.largest.has_residual
 
     def _smooth_terms(self, points: np.ndarray) -> np.ndarray:
         """What the log density takes from the data, each on the scale that it enters at."""
@@ -65,7 +69,7 @@ class Quadrature(LineSolution):
 
     def _monotone_parts(self, log_ratio: np.ndarray) -> np.ndarray:
         parts = -self._smooth_terms(log_ratio[:, None]) * [0.5, 1]
-        prior = self.marginal(log_ratio, np.zeros(1), np.ones(1))
+        prior = self.ratio_prior.log_kernel(log_ratio)
         # No prior here rises faster than this.
         rising = max(1, -self.prior.between[0]) * log_ratio
         return parts + np.column_stack([prior - rising, rising])
@@ -81,7 +85,7 @@ class Quadrature(LineSolution):
         return log_determinant, self._scale(log_ratio, rss)
 
     def _scale(self, log_ratio: np.ndarray, rss: np.ndarray) -> np.ndarray:
-        return conditional_scale(log_ratio, rss, self.prior.between[1], self.prior.within[1])
+        return self.ratio_prior.scale(log_ratio) + rss / 2
 
     def scale(self, log_ratio: np.ndarray) -> np.ndarray:
         return self._terms(log_ratio)[1]
@@ -93,12 +97,8 @@ class Quadrature(LineSolution):
         self, log_ratio: np.ndarray, log_determinant: np.ndarray, scale: np.ndarray
     ) -> np.ndarray:
         """``log_density`` from its parts."""
-        logs = marginal_log_density(
-            log_ratio, log_determinant, scale, self.prior.between[0], self.shape
-        )
-        if isinstance(self.prior, UniformPrior):
-            return logs + uniform_log_density(log_ratio, self.d)
-        return logs
+        log_prior = self.ratio_prior.log_kernel(log_ratio)
+        return log_prior - log_determinant / 2 - self.shape * np.log(scale)
 
     def coefficients(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.profile.coefficients(log_ratio)[1:]

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.integration.gauss import GaussRules
 from pymc_cs.engine.integration.line import LineDensity
+from pymc_cs.engine.line.prior import RatioPrior
 from pymc_cs.engine.line.variances import variance_quantiles
-from pymc_cs.engine.prior import CSPrior, Prior, log_prior_mass
+from pymc_cs.engine.prior import CSPrior, Prior
 from pymc_cs.engine.quantities import DensityCurve, Quantity
 from pymc_cs.engine.solutions.solution import (
     Conditionals,
@@ -23,7 +24,7 @@ from pymc_cs.engine.solutions.solution import (
 # For so few quantities, finding a Gauss rule costs more than it saves.
 _FEW = 12
 # A tail that falls at this rate adds nothing to a variance beyond the significant nodes.
-LIGHT_TAIL = 4
+_LIGHT_TAIL = 4
 
 
 class LineSolution(Solution):
@@ -34,7 +35,8 @@ class LineSolution(Solution):
 
     def __init__(self, data: Whitened, prior: Prior, d: int, positive: bool = False) -> None:
         self.data, self.prior, self.d, self.positive = data, prior, d, positive
-        self.shape = prior.between[0] + prior.within[0] + self.residual_dof / 2
+        self.ratio_prior = RatioPrior(prior, d, positive)
+        self.shape = self.ratio_prior.shape + self.residual_dof / 2
 
     @abstractmethod
     def log_density(self, log_ratio: np.ndarray) -> np.ndarray:
@@ -59,8 +61,18 @@ class LineSolution(Solution):
     @property
     def conjugate_prior(self) -> CSPrior:
         """For what is only ever given the paper's priors."""
-        assert isinstance(self.prior, CSPrior) and not self.positive
+        assert isinstance(self.prior, CSPrior) and self.ratio_prior.is_conjugate
         return self.prior
+
+    @property
+    def levels_off(self) -> bool:
+        """Whether the scale of w stays bounded as t falls, so that no variance grows there."""
+        return False
+
+    @property
+    def has_light_tails(self) -> bool:
+        """Whether the nodes that carry weight suffice for any variance's moments."""
+        return self.decay[1] >= _LIGHT_TAIL and (self.levels_off or self.decay[0] >= _LIGHT_TAIL)
 
     def conditionals(self, points: np.ndarray) -> Conditionals:
         return Conditionals(self.scale(points[:, 0]), *self.coefficients(points[:, 0]))
@@ -88,7 +100,7 @@ class LineSolution(Solution):
         yield Mixture(self, nodes[:, None], weights)
 
     def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        if min(*self.decay, self.shape) >= LIGHT_TAIL:
+        if self.has_light_tails and self.shape >= _LIGHT_TAIL:
             return None
         line, weights = self.line, self.line.weights[:, 0]
         centres, spreads = Mixture(self, line.nodes[:, None], weights).projected(matrix)
@@ -196,4 +208,4 @@ class LineSolution(Solution):
         return line
 
     def _log_prior_mass(self) -> float:
-        return log_prior_mass(self.prior, self.d, self.positive)
+        return self.ratio_prior.log_mass()

@@ -5,9 +5,10 @@ import math
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.line.closed_form import ClosedForm, is_balanced
+from pymc_cs.engine.line.prior import RatioPrior
 from pymc_cs.engine.line.quadrature import Quadrature
 from pymc_cs.engine.line.solution import LineSolution
-from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior
+from pymc_cs.engine.prior import CSPrior, Prior
 
 # A tail that falls more slowly than this is level but for rounding in the shapes.
 _LEVEL = 1e-9
@@ -16,7 +17,8 @@ _LEVEL = 1e-9
 def solve(data: Whitened, prior: Prior, d: int, positive: bool = False) -> LineSolution:
     """The exact posterior, in closed form where the design has one."""
     decay = tail_decay(data, prior, d, positive)
-    if isinstance(prior, CSPrior) and not positive and is_balanced(data, d):
+    if RatioPrior(prior, d, positive).is_conjugate and is_balanced(data, d):
+        assert isinstance(prior, CSPrior)
         return ClosedForm(data, prior, d)
     return Quadrature(data, prior, d, decay, positive)
 
@@ -27,18 +29,17 @@ def tail_decay(data: Whitened, prior: Prior, d: int, positive: bool = False) -> 
     Every part of the density ends as a power of t that a rank decides, so this is exact where
     a sampler or a truncated grid would report whatever it happened to visit.
     """
-    (shape_b, scale_b), (shape_w, scale_w) = prior.between, prior.within
-    p = data.n_coefficients
-    shape = shape_b + shape_w + (data.n_rows - p) / 2
+    ratio_prior, scale_b, scale_w = RatioPrior(prior, d), prior.between[1], prior.within[1]
+    (low_power, high_power), p = ratio_prior.tail_powers, data.n_coefficients
+    shape = ratio_prior.shape + (data.n_rows - p) / 2
     if shape < _LEVEL or not (scale_b or scale_w or data.residual_norm):
         raise _improper("the data leave no residual variation from which to learn a variance")
 
     full = data.sizes == d
     n_full = int(full.sum())
     largest = data.stratum(data.between[full])
-    own_decay = float(isinstance(prior, UniformPrior))
-    low = math.inf if positive else own_decay - shape_b - (n_full - largest.rank) / 2
-    if scale_b > 0 or largest.has_residual:
+    low = math.inf if positive else low_power - (n_full - largest.rank) / 2
+    if ratio_prior.vanishes_at_edge or largest.has_residual:
         low += shape
     elif low < _LEVEL:
         raise _improper(
@@ -49,7 +50,7 @@ def tail_decay(data: Whitened, prior: Prior, d: int, positive: bool = False) -> 
         raise _improper("there are too few observations inside groups to learn their variance")
 
     within = data.within_stratum
-    high = own_decay + shape_b + (len(data.sizes) - (p - within.rank)) / 2
+    high = (len(data.sizes) - (p - within.rank)) / 2 - high_power
     if high < _LEVEL:
         raise _improper(
             f"{len(data.sizes)} group(s) are too few to learn both the mean and the variance "

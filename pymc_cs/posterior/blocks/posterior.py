@@ -181,8 +181,12 @@ class BlockCSPosterior:
             )
         return facts
 
+    def _sections(self) -> dict[str, pd.DataFrame]:
+        data = self._problem.data
+        return report.sections(self.summary(), data.n_coefficients * data.n_outcomes)
+
     def __repr__(self) -> str:
-        return report.as_text(self._facts(), self.summary())
+        return report.as_text(self._facts(), self._sections())
 
     def _repr_html_(self) -> str:
-        return report.as_html(self._facts(), self.summary())
+        return report.as_html(self._facts(), self._sections())

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_cs._arguments.checks import equal_tails
 from pymc_cs.engine.evidence.differences import difference_summary, icc_quantiles
 from pymc_cs.engine.line.solve import solve
-from pymc_cs.engine.prior import CSPrior, agreed_size
+from pymc_cs.engine.prior import CSPrior, MeanSizePrior, agreed_size
 from pymc_cs.posterior.report import level_names
 from pymc_cs.tables.compare.splitting import read_populations
 from pymc_cs.tables.fit import choose_prior
@@ -29,8 +29,8 @@ def icc_differences(
 ) -> pd.DataFrame:
     """The posterior of the difference between the ICCs of each two populations.
 
-    Each population has the posterior that :func:`fit` gives it alone, with its own coefficients and
-    variance. Nothing is sampled. To ask whether the ICCs differ at all, use
+    Each population has the posterior that :func:`fit` gives it alone under ``prior``, with its own
+    coefficients and variance. Nothing is sampled. To ask whether the ICCs differ at all, use
     :func:`compare_populations`.
 
     Parameters
@@ -65,7 +65,10 @@ def icc_differences(
     for label, part in zip(split.labels, split.data, strict=True):
         size = int(part.sizes.max()) if d is None else split.d
         try:
-            solution = solve(part, numbers(part) if callable(numbers) else numbers, size)
+            chosen = numbers(part) if callable(numbers) else numbers
+            if isinstance(chosen, MeanSizePrior):
+                chosen = chosen.for_groups([part.sizes], [size])
+            solution = solve(part, chosen, size)
         except ValueError as error:
             raise type(error)(f"In population '{label}': {error}") from None
         iccs.append(icc_quantiles(solution))
