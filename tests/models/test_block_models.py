@@ -223,9 +223,8 @@ def test_log_likelihood_by_group(is_long):
     expected = [dense.group_logpdf(values, pair) for values in GAPS - draws["mu"][2]]
     np.testing.assert_allclose(found[0, 2], np.delete(expected, 2))
     of_nuts = Drawn({item: draws[item.name] for item in model.free_RVs})
-    np.testing.assert_allclose(
-        Understood(model).log_likelihood(of_nuts)["y"][2], expected, atol=1e-12
-    )
+    by_group = Understood(model).log_likelihood(of_nuts)["y"]
+    np.testing.assert_allclose(by_group[2], expected, atol=1e-12)
 
 
 def test_a_model_that_is_not_understood_has_its_log_likelihood_by_group_too():

@@ -111,8 +111,8 @@ def _require_one_family(roles: Roles) -> None:
     for variable in roles.observed:
         if op_type(variable) not in allowed.observed:
             raise NotUnderstood(
-                f"The observed {variable.name!r} is {distribution_name(variable)}; beside {names}, a closed "
-                f"form needs {allowed.observed_names}."
+                f"The observed {variable.name!r} is {distribution_name(variable)}; beside {names}, "
+                f"a closed form needs {allowed.observed_names}."
             )
     for prior in roles.priors:
         if hyperpriors := roles.hyperpriors(prior):
@@ -123,8 +123,8 @@ def _require_one_family(roles: Roles) -> None:
     for variable in roles.free:
         if op_type(variable) not in (FlatRV, *allowed.priors, *allowed.means):
             raise NotUnderstood(
-                f"{variable.name!r} has a {distribution_name(variable)} prior; beside {names}, a closed form "
-                f"allows only means that are {allowed.mean_names}."
+                f"{variable.name!r} has a {distribution_name(variable)} prior; beside {names}, a "
+                f"closed form allows only means that are {allowed.mean_names}."
             )
 
 
@@ -193,7 +193,7 @@ def _rows_of(
     if kind is MvNormalRV and not present.all():
         raise NotUnderstood(f"{name} has NaN values; CSNormal takes them, and MvNormal does not.")
 
-    multiples, owners = match.multiples, trace.structures.origins[match.structures]
+    multiples, owners = match.multiples, trace.bases.origins[match.bases]
     if normal.kappa is not None:
         kappa = np.asarray(roles.fixed(normal.kappa, "kappa", variable), dtype=float)
         if not np.all((kappa > 0) & np.isfinite(kappa)):
@@ -219,11 +219,11 @@ def _rows_of(
 
 def _covariance(trace: Trace, variable: Variable, priors: list[ConjugatePrior]) -> Match:
     """Which multiples of which priors' covariances a normal variable has."""
-    structures, cov = trace.structures, normal_parameters(variable).cov
+    bases, cov = trace.bases, normal_parameters(variable).cov
     try:
         match = trace.covariance(cov, is_matrix=op_type(variable) is MvNormalRV)
-        for structure in np.flatnonzero(np.bincount(match.structures.ravel())):
-            prior, size = priors[structures.origins[structure]], structures.inverted_at[structure]
+        for base in np.flatnonzero(np.bincount(match.bases.ravel())):
+            prior, size = priors[bases.origins[base]], bases.inverted_at[base]
             if bool(size) != prior.is_precision:
                 block = "Block" * (trace.roles.family is BLOCK)
                 raise Mismatch(

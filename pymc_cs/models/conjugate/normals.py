@@ -7,6 +7,7 @@ from itertools import pairwise, starmap
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.models.reading.forms import CONSTANT, Form
 from pymc_cs.models.reading.groups import group_numbers
 from pymc_cs.models.reading.variables import NotUnderstood
@@ -108,6 +109,15 @@ class NormalRows:
         if self.multiples.size == 1:
             return -n_outcomes * self.sizes * np.log(self.multiples.item()) / 2
         return -n_outcomes * np.bincount(self.codes[0], np.log(self._sds))
+
+    def require_room(self, n_columns: int) -> None:
+        """Refuse a design matrix that would not fit in memory. NUTS needs none."""
+        n_rows = int(self.present.sum())
+        what = f"The {n_rows:,} rows × {n_columns:,} coefficients of {self.variable.name!r}"
+        try:
+            require_memory(2 * n_rows * n_columns, what, "Use fewer coefficients.")
+        except ValueError as error:
+            raise NotUnderstood(str(error)) from None
 
     def response(self) -> np.ndarray:
         """The rescaled rows, less the known part of their mean."""

@@ -107,6 +107,8 @@ def _block_statistics(normal: NormalRows, design: np.ndarray) -> Statistics:
 def _shared_design(part: MatchedPart, q: int) -> tuple[list[np.ndarray], np.ndarray]:
     """X for each normal, and where among the part's coefficients each of terms × outcomes is."""
     names, places = part.terms, dict[bytes, list[int | None]]()
+    for normal in part.normals:
+        normal.require_room(len(part.slots) // q)
     for index, slot in enumerate(part.slots):
         slope = np.vstack([np.empty((0, q)), *(item.covariate(slot) for item in part.normals)])
         moved = np.flatnonzero(slope.any(axis=0))

@@ -81,6 +81,7 @@ def contribution_of(normal: NormalRows, slots: np.ndarray) -> Contribution:
             design[:, index] = normal.mean.column(slot).ravel() / np.sqrt(normal.multiples.item())
         rows = RepeatedRows(normal.checked(design), normal.response().reshape(-1, width))
     else:
+        normal.require_room(len(slots))
         columns = [normal.covariate(slot) for slot in slots]
         # Innermost first: levels that these data do not tell apart keep their order.
         rows = Rows([*columns, normal.response()], [*map(RandomTerm, normal.codes[::-1])])

@@ -50,7 +50,7 @@ class Hierarchy:
 
     @property
     def reason(self) -> str:
-        """The verdict in words. It starts no integral, so promises less until ``exact`` is asked."""
+        """The verdict in words, which promises less until ``exact`` has run the integrals."""
         theta, gaussian = quoted(self.roles.theta), quoted(self.roles.gaussian)
         verb = "solves" if "_integrals" in vars(self) else "should solve"
         how = f"by an integral over {theta}" if theta else f"since {gaussian} can only be normal"

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.rows import RandomTerm, Residual
 from pymc_cs.engine.linalg import cholesky_or_nan, inverse_or_nan
-from pymc_cs.models.hierarchy.equations import Innovations, Observed
+from pymc_cs.models.hierarchy.equations import Innovations, ObservedRows
 from pymc_cs.models.reading.forms import LARGEST_MATRIX, Form, Multiples, distinct
 from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
@@ -105,7 +105,7 @@ class RowBlock:
         return np.ldexp(np.round(fractions, 13), exponents).T, within
 
 
-def blocks_of(observed: list[Observed], innovations: list[Innovations]) -> list[RowBlock]:
+def blocks_of(observed: list[ObservedRows], innovations: list[Innovations]) -> list[RowBlock]:
     """``innovations`` are those that may be absorbed."""
     found = [block for item in observed for block in _by_errors(item)]
     blocks = [block for block in found if block.sds is None]
@@ -121,7 +121,7 @@ def blocks_of(observed: list[Observed], innovations: list[Innovations]) -> list[
     return [part for block in blocks for part in _absorbing(block, slots[counts == 1], innovations)]
 
 
-def _by_errors(item: Observed) -> list[RowBlock]:
+def _by_errors(item: ObservedRows) -> list[RowBlock]:
     rows, scales, kind = item.residuals, item.scales, op_type(item.variable)
     if kind is NormalRV:
         return [RowBlock(rows, scales.take((slice(None), 0)))]
@@ -160,7 +160,7 @@ def _by_errors(item: Observed) -> list[RowBlock]:
     return blocks
 
 
-def _whitened(item: Observed, d: int) -> RowBlock:
+def _whitened(item: ObservedRows, d: int) -> RowBlock:
     """Rows with known covariance matrices, as independent ones."""
     inverses = inverse_or_nan(cholesky_or_nan(item.scales.numbers.reshape(-1, d, d)))
     if not np.isfinite(inverses).all():

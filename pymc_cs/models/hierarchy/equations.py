@@ -46,23 +46,26 @@ def centred(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Observed:
+class ObservedRows:
     """The rows of an observed variable that are present. Their groups are independent.
 
     ``scales`` has for each row its sd; or for a ``CSNormal`` its within variance and covariance; or
     for an ``MvNormal``, which has its groups' rows together, its row of the covariance matrix.
-    ``offset`` is the least absolute value observed, whose rounding stays in every residual.
+    ``least_response`` is the least absolute value observed, whose rounding is in every residual.
     """
 
     variable: Variable
     residuals: Form
     scales: Multiples
     groups: np.ndarray
-    offset: float
+    least_response: float
 
 
 class Equations:
-    """``forms`` has every free variable's. The density is zero unless all ``positive`` are."""
+    """``forms`` has each free variable as a form in θ and the innovations.
+
+    ``positive`` has the scales that must all be positive for the model to have a density.
+    """
 
     def __init__(self, trace: Trace) -> None:
         self._trace, self._roles, roles = trace, trace.roles, trace.roles
@@ -70,7 +73,7 @@ class Equations:
         self.forms = {variable: trace.leaves[variable] for variable in roles.theta}
         self.innovations: list[Innovations] = []
         self._positive = [Multiples(np.zeros(0), np.zeros(0, dtype=int))]
-        self.observed: list[Observed] = []
+        self.observed: list[ObservedRows] = []
         for variable in [*roles.gaussian, *roles.observed]:
             with blaming(repr(variable.name)):
                 if variable in roles.observed:
@@ -107,6 +110,7 @@ class Equations:
         return self._require_positive(variable, self._trace.scale(variable, expression))
 
     def _matrices(self, variable: Variable) -> Form:
+        """The covariance matrices of an ``MvNormal``."""
         cov = normal_parameters(variable).cov
         rows = self._roles.known[variable].shape[-1]
         if rows > LARGEST_MATRIX and (unknowns := self._roles.dependence(cov).unknowns):
@@ -129,10 +133,8 @@ class Equations:
     def _pair(self, variable: Variable) -> tuple[Form, Form, int]:
         """The within variance, the covariance and the d of a ``CSNormal`` or a ``CSMean``."""
         normal = normal_parameters(variable)
-        pair, d = (
-            self._trace.scale(variable, normal.cov),
-            int(self._roles.fixed(normal.d, "d", variable)),
-        )
+        pair = self._trace.scale(variable, normal.cov)
+        d = int(self._roles.fixed(normal.d, "d", variable))
         if normal.kappa is not None:
             kappa = Form.of(*self._sd(variable, normal.kappa))
             inverse = self._trace.scales.applied(np.reciprocal, [kappa], homogeneous=True)
@@ -142,12 +144,10 @@ class Equations:
         return Form.of(*self._require_positive(variable, within)), covariance, d
 
     def _gaussian(self, variable: Variable) -> Form:
-        kind, shape, tracer = (
-            op_type(variable),
-            self._roles.known[variable].shape,
-            self._trace.scales,
-        )
+        """A Gaussian variable as its mean plus its scale times its innovations."""
+        kind, tracer = op_type(variable), self._trace.scales
         slots, noise = self._trace.slots[variable], self._trace.leaves[variable]
+        shape = slots.shape
         axes = tuple(range(-variable.owner.op.ndim_supp, 0)) if kind is ZeroSumNormalRV else ()
         self.innovations.append(Innovations(variable, slots, axes))
         if kind is FlatRV:
@@ -180,13 +180,9 @@ class Equations:
             raise NotUnderstood(f"The prior of {variable.name!r} is not finite, or not its shape.")
         return result
 
-    def _observed(self, variable: Variable) -> Observed:
-        kind, shape, name = (
-            op_type(variable),
-            self._roles.known[variable].shape,
-            repr(variable.name),
-        )
+    def _observed(self, variable: Variable) -> ObservedRows:
         values = self._roles.known[variable].astype(float)
+        kind, shape, name = op_type(variable), values.shape, repr(variable.name)
         residuals = Form.of(values) - self._mean(variable, shape)
         present, groups = np.ones(shape, dtype=bool), residuals.positions
         if kind is NormalRV:
@@ -211,6 +207,6 @@ class Equations:
         if not (np.isfinite(residuals.matrix.data).all() and np.isfinite(scales.numbers).all()):
             raise NotUnderstood(f"{name} has a value, a mean or a covariate that is not finite.")
         scales = scales.broadcast((*shape, scales.numbers.shape[-1])).take(present)
-        offset = np.abs(values[present]).min(initial=np.inf)
+        least_response = np.abs(values[present]).min(initial=np.inf)
         groups = np.broadcast_to(groups, shape)[present]
-        return Observed(variable, residuals, scales, groups, offset)
+        return ObservedRows(variable, residuals, scales, groups, least_response)

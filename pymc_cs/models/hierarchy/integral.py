@@ -26,7 +26,7 @@ class Integral:
             if part.structure:
                 # Away from the start, where a parameter that multiplies a column may be zero.
                 part.structure.require_determined(part.values(part.start[None] + 0.123)[0])
-            if part.items:
+            if part.parameters:
                 target = _target(part)
                 self._grid, self.proper = integrate(target), target.proper
                 self.log_mass = self._grid.log_mass
@@ -47,19 +47,19 @@ class Integral:
 def _target(part: Part) -> Target:
     axes: list[Axis] = []
     proper = True
-    for index in range(len(part.items)):
-        item_axes, mass = _measured_prior(part, index, len(axes))
-        axes += item_axes
+    for index in range(len(part.parameters)):
+        parameter_axes, mass = _measured_prior(part, index, len(axes))
+        axes += parameter_axes
         proper &= abs(mass - 1) < _MASS_TOLERANCE
     tempered = partial(part.log_density, prior_weight=1e-3) if part.shifts_a_mean else None
     return Target(part.log_density, part.lost_to_rounding, tempered, axes, proper)
 
 
 def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis], float]:
-    """One item's axes, and its prior's mass (NaN if unknown) with any hyperpriors at the start."""
-    item = part.items[index]
-    name, free = item.variable.name, first_axis + np.arange(len(item.coordinates))
-    if item.free_form and (item.hyperpriors or len(free) > 1):
+    """A parameter's axes, and its prior's mass (NaN if unknown) with hyperpriors at the start."""
+    parameter = part.parameters[index]
+    name, free = parameter.variable.name, first_axis + np.arange(len(parameter.coordinates))
+    if parameter.free_form and (parameter.hyperpriors or len(free) > 1):
         raise UnresolvedError(f"the prior of {name!r} may have modes that cannot be looked for")
     log_prior = restricted(lambda points: part.prior(points)[1][:, index], part.start, free)
     start, no_quantiles = part.start[free], np.zeros(0)
@@ -70,16 +70,16 @@ def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis]
             mass = np.nan
         return [Axis(value[None], no_quantiles, None) for value in start], mass
 
-    peaks, quantiles, mass = scan_prior(log_prior, start[0], item.free_form)
-    if item.has_unit_mass and mass < 1 - _MASS_TOLERANCE:
+    peaks, quantiles, mass = scan_prior(log_prior, start[0], parameter.free_form)
+    if parameter.has_unit_mass and mass < 1 - _MASS_TOLERANCE:
         raise NotUnderstood(
             f"Only {mass:.1%} of the prior of {name!r} was found in its density. The rest is a "
             "point mass or a very narrow spike, which an exact posterior cannot take."
         )
-    if len(peaks) == 1 and not item.free_form:
+    if len(peaks) == 1 and not parameter.free_form:
         peaks, quantiles = start, no_quantiles
 
-    def parameter(points: np.ndarray) -> np.ndarray:
-        return part.prior(points)[0][:, item.entries[0]]
+    def value_at(points: np.ndarray) -> np.ndarray:
+        return part.prior(points)[0][:, parameter.entries[0]]
 
-    return [Axis(peaks, quantiles, parameter if len(item.entries) == 1 else None)], mass
+    return [Axis(peaks, quantiles, value_at if len(parameter.entries) == 1 else None)], mass

@@ -11,7 +11,7 @@ from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.mixed_model import Covariance, MixedModel, Structure
 from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.models.hierarchy.blocks import Effects, RowBlock, blocks_of
-from pymc_cs.models.hierarchy.equations import Innovations, Observed, centred
+from pymc_cs.models.hierarchy.equations import Innovations, ObservedRows, centred
 from pymc_cs.models.reading.forms import CONSTANT, Form
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
@@ -27,7 +27,7 @@ class TracedStructure(Structure):
     """
 
     def __init__(
-        self, observed: list[Observed], innovations: list[Innovations], n_parameters: int
+        self, observed: list[ObservedRows], innovations: list[Innovations], n_parameters: int
     ) -> None:
         self.n_parameters = n_parameters
         seen = np.unique(np.concatenate([item.residuals.trimmed().slots for item in observed]))
@@ -47,7 +47,7 @@ class TracedStructure(Structure):
         self._prior_precisions = np.isin(self.coefficients, normal_slots).astype(float)
         self._targets = np.append(self.coefficients, CONSTANT)
         self._forms = [block.rows.restricted_to(self._targets) for block in self.blocks]
-        self._least_response = min(item.offset for item in observed)
+        self._least_response = min(item.least_response for item in observed)
         #: About how many numbers the solver needs for one point.
         self.width = n_columns = self._count_columns()
         if n_parameters:

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_cs.engine.linalg import blocks
-from pymc_cs.models.hierarchy.equations import Equations, Observed
+from pymc_cs.models.hierarchy.equations import Equations, ObservedRows
 from pymc_cs.models.hierarchy.mixed_model import TracedStructure
-from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.hierarchy.priors import Parameter, Priors
 from pymc_cs.models.reading.forms import CONSTANT, Multiples
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import ONE
@@ -24,27 +24,29 @@ _NUMBERS_AT_ONCE = 2**21
 
 
 class Part:
-    """Some items of θ, which ``chosen`` numbers, and the rows that they bear on."""
+    """Some parameters of θ, which ``chosen`` numbers, and the rows that they bear on."""
 
     def __init__(
         self,
         priors: Priors,
         equations: Equations,
         chosen: np.ndarray,
-        observed: list[Observed],
+        observed: list[ObservedRows],
         positive: Multiples,
     ) -> None:
         self._priors, self._scalars = priors, equations.scalars
         self._chosen, self._positive = chosen, positive
-        self.items = [priors.items[index] for index in chosen]
-        self.coordinates = np.array([at for item in self.items for at in item.coordinates], int)
+        self.parameters = [priors.parameters[index] for index in chosen]
+        self.coordinates = np.array(
+            [at for item in self.parameters for at in item.coordinates], int
+        )
         self.start = priors.start[self.coordinates]
         k = len(self.coordinates)
         self.structure = TracedStructure(observed, equations.innovations, k) if observed else None
 
     @property
     def variables(self) -> list[Variable]:
-        return list(dict.fromkeys(item.variable for item in self.items))
+        return list(dict.fromkeys(item.variable for item in self.parameters))
 
     @property
     def shifts_a_mean(self) -> bool:
@@ -53,7 +55,7 @@ class Part:
         return any(form.scalars[form.slots == CONSTANT].any() for form in forms)
 
     def prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All the entries of θ, and the log density of each of this part's items."""
+        """All the entries of θ, and the log density of each of this part's parameters."""
         whole = np.tile(self._priors.start, (len(points), 1))
         whole[:, self.coordinates] = points
         entries, densities = self._priors.at(whole)
@@ -97,12 +99,14 @@ class Part:
 def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
     """The model's independent parts. All that depends on no parameter makes one of them."""
     of_scalars, of_rows = _components(priors, equations)
-    of_items = np.array([of_scalars[1 + item.entries[0]] for item in priors.items], dtype=int)
-    of_rows = [np.where(np.isin(labels, of_items), labels, -1) for labels in of_rows]
+    of_parameters = np.array(
+        [of_scalars[1 + item.entries[0]] for item in priors.parameters], dtype=int
+    )
+    of_rows = [np.where(np.isin(labels, of_parameters), labels, -1) for labels in of_rows]
     parts = []
-    for label in np.unique(np.concatenate([of_items, *of_rows])):
-        chosen = np.flatnonzero(of_items == label)
-        _require_few([priors.items[index] for index in chosen], roles)
+    for label in np.unique(np.concatenate([of_parameters, *of_rows])):
+        chosen = np.flatnonzero(of_parameters == label)
+        _require_few([priors.parameters[index] for index in chosen], roles)
         observed = [
             replace(
                 item,
@@ -132,9 +136,9 @@ def require_few_entries(roles: Roles) -> None:
         )
 
 
-def _require_few(items: list, roles: Roles) -> None:
+def _require_few(parameters: list[Parameter], roles: Roles) -> None:
     counts: dict[Variable, int] = {}
-    for item in items:
+    for item in parameters:
         counts[item.variable] = counts.get(item.variable, 0) + len(item.coordinates)
     if (total := sum(counts.values())) > MOST_PARAMETERS:
         listed = [
@@ -171,10 +175,10 @@ def _components(priors: Priors, equations: Equations) -> tuple[np.ndarray, list[
     for _, tied, zero_sum in equations.innovations:
         if zero_sum:
             link(first_slot + tied.ravel(), first_slot + tied.ravel()[:1])
-    for prior in priors.items:
+    for prior in priors.parameters:
         above = [
             other.entries
-            for other in priors.items
+            for other in priors.parameters
             if prior.hyperpriors and other.variable in prior.hyperpriors
         ]
         link(1 + prior.entries[:1], 1 + np.concatenate([prior.entries, *above]))

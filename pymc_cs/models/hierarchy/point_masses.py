@@ -34,8 +34,8 @@ def require_no_point_mass(
     )
     if is_constant or _singles_out_a_value(roles, variable, value, log_density):
         raise NotUnderstood(
-            f"The prior of {variable.name!r} ({distribution_name(variable)}) has a point mass; an exact "
-            "posterior needs all of its mass in a density."
+            f"The prior of {variable.name!r} ({distribution_name(variable)}) has a point mass; an "
+            "exact posterior needs all of its mass in a density."
         )
 
 

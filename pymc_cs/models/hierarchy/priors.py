@@ -23,7 +23,7 @@ from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted
 
 
 @dataclass(frozen=True)
-class Item:
+class Parameter:
     """Entries of one variable that are independent of its others, given its hyperpriors.
 
     Attributes
@@ -49,7 +49,7 @@ class Priors:
     """``start`` is a point with a density: the coordinates of PyMC's support points."""
 
     def __init__(self, roles: Roles) -> None:
-        model, self.items = roles.model, []
+        model, self.parameters = roles.model, []
         leaves = {item: model.rvs_to_values[item] for item in roles.observed}
         self._starts: dict[Variable, np.ndarray] = {}
         outputs, keeps_support, free_form = [], {}, {}
@@ -87,8 +87,8 @@ class Priors:
             hyperpriors = roles.hyperpriors(variable)
             is_derived = isinstance(variable.owner.op, SymbolicRandomVariable)
             has_unit_mass = free_form[variable] and is_derived and keeps_support[variable]
-            self.items += [
-                Item(variable, *positions, hyperpriors, free_form[variable], has_unit_mass)
+            self.parameters += [
+                Parameter(variable, *positions, hyperpriors, free_form[variable], has_unit_mass)
                 for positions in zip(entries, coordinates, strict=True)
             ]
 
@@ -98,7 +98,7 @@ class Priors:
         return self._function([piece.reshape(-1, *start.shape) for piece, start in pieces])
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of θ, and the log density of each item, at points × coordinates."""
+        """The entries of θ, and the log density of each parameter, at points × coordinates."""
         outputs, n = self._outputs(points), len(points)
         entries, densities = [np.zeros((n, 0))], [np.zeros((n, 0))]
         for index, count in enumerate(self._counts):

@@ -22,8 +22,8 @@ def transform_of(roles: Roles, variable: Variable) -> tuple[Any, bool]:
     default = _default_transform(variable.owner.op, variable)
     if isinstance(chosen, CircularTransform) or isinstance(default, CircularTransform):
         raise NotUnderstood(
-            f"{variable.name!r} ({distribution_name(variable)}) is circular; an exact posterior needs a "
-            "density on a line."
+            f"{variable.name!r} ({distribution_name(variable)}) is circular; an exact posterior "
+            "needs a density on a line."
         )
     # With no transform the posterior is the same, but has an edge.
     if chosen is None or chosen is default or _are_equal(roles, variable, chosen, default):

@@ -62,7 +62,10 @@ class Multiples(NamedTuple):
 
 @dataclass(frozen=True)
 class Form:
-    """``matrix`` has a row for each entry of the array, and a column for each scalar × slot."""
+    """An array whose entries are sums of terms: a number × a scalar of θ × an unknown.
+
+    ``matrix`` has the numbers, with a row for each entry. ``keys`` codes each column's other two.
+    """
 
     shape: tuple[int, ...]
     matrix: Any
@@ -73,9 +76,9 @@ class Form:
         """The form with one term in each entry: a number × a scalar × a slot."""
         keys = np.asarray(np.int64(_SLOTS) * scalars + slots)
         shape = np.broadcast_shapes(np.shape(numbers), keys.shape)
-        columns, distinct_keys = pd.factorize(keys.ravel(), sort=True)
+        distinct_keys = np.sort(pd.unique(keys.ravel()))  # by hashing, since there are few
         data, indices = np.empty(shape), np.empty(shape, np.int32)
-        data[...], indices[...] = numbers, columns.reshape(keys.shape)
+        data[...], indices[...] = numbers, np.searchsorted(distinct_keys, keys)
         return cls._of_rows(shape, data.reshape(-1, 1), indices.ravel(), distinct_keys)
 
     @classmethod
@@ -125,10 +128,8 @@ class Form:
         return sparse.csr_array((matrix.data, columns, matrix.indptr), (self.size, len(keys)))
 
     def __add__(self, other: "Form") -> "Form":
-        shape, keys = (
-            np.broadcast_shapes(self.shape, other.shape),
-            np.union1d(self.keys, other.keys),
-        )
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        keys = np.union1d(self.keys, other.keys)
         left, right = (form.broadcast(shape)._with_keys(keys) for form in (self, other))
         return Form(shape, left + right, keys)
 
@@ -178,6 +179,7 @@ class Form:
         return self.mapped(sparse.csr_array(terms, (size, self.size)), shape)
 
     def scaled(self, numbers: Any) -> "Form":
+        """The elementwise product with known numbers."""
         form = self.broadcast(np.broadcast_shapes(self.shape, np.shape(numbers)))
         matrix = form.matrix.copy()
         if np.size(numbers) > 1:
@@ -187,6 +189,7 @@ class Form:
         return Form(form.shape, matrix, form.keys)
 
     def times(self, multiples: Multiples, scalars: Scalars) -> "Form":
+        """The elementwise product with functions of θ."""
         form = self.scaled(multiples.numbers)
         if not multiples.scalars.any():
             return form
@@ -209,7 +212,7 @@ class Form:
         return Form(self.shape, form.matrix[:, kept], form.keys[kept])
 
     def multiples(self, scalars: Scalars) -> Multiples:
-        """A form in θ alone, with each sum made a scalar: one for all that are proportional."""
+        """A form in θ alone, with one term in each entry. Proportional sums share a new scalar."""
         matrix = self.matrix.sorted_indices()
         counts, starts = np.diff(matrix.indptr), matrix.indptr[:-1]
         numbers, factors = np.zeros(self.size), np.full(self.size, ONE)

@@ -1,8 +1,8 @@
 """The covariances that a model's conjugate priors describe, and how to spot them in a form.
 
-A *structure* is the value of one prior, or of one item of a batch: a pair, a nested covariance or a
-pair of blocks. Its inverse at a given size is a structure too. Each has consecutive scalars, so
-whatever linear maps and inverses make of a prior stays linear in one structure.
+Each prior, or each item of a batch, has one *base*: the pair, nested covariance or pair of blocks
+that is its value. The inverse of a base at a given size is a base too. A base's entries are
+consecutive scalars, so whatever linear maps and inverses make of a prior stays linear in one base.
 """
 
 from typing import NamedTuple
@@ -23,28 +23,28 @@ class Mismatch(Exception):
 
 
 class Match(NamedTuple):
-    """A batch whose items are ``multiples`` of ``structures``, or of their matrices.
+    """A batch whose items are ``multiples`` of ``bases``, or of their matrices.
 
     For a matrix, ``size`` is the number of members that it is for. From a pair it has that many
     rows, and from a pair of blocks (S0, S1) it is S0 + (size − 1)·S1.
     """
 
-    structures: np.ndarray
+    bases: np.ndarray
     multiples: np.ndarray
     size: int | None
 
 
-class Structures:
+class Bases:
     """A numbered list that starts with the priors, and gains inverses as they are met.
 
     Attributes
     ----------
     offsets
-        In the shape of one structure: each entry's scalar, counted from the first.
+        In the shape of one base: each entry's scalar, counted from the first.
     origins, inverted_at
-        For each structure, the prior that it comes from, and the size of the inverse, or else 0.
+        For each base, the prior that it comes from, and the size of the inverse, or else 0.
     d
-        For each prior, its own d; the outermost, if it is nested.
+        For each prior, its d; the outermost, if it is nested.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Structures:
 
         def entries(offsets: np.ndarray, weight: float = 1.0) -> Form:
             core = (..., *[None] * offsets.ndim)
-            starts = self._starts[match.structures]
+            starts = self._starts[match.bases]
             return Form.of(weight * match.multiples[core], starts[core] + offsets)
 
         if size is None:
@@ -73,7 +73,7 @@ class Structures:
         return entries(1 - np.eye(size, dtype=int))
 
     def match(self, form: Form, is_matrix: bool) -> Match:
-        """Describe a form as positive multiples of structures, or raise ``Mismatch``."""
+        """Describe a form as positive multiples of bases, or raise ``Mismatch``."""
         shape, terms = self.offsets.shape, form.matrix
         if is_matrix:
             shape = shape[1:] if self._is_block else form.shape[-1:] * 2
@@ -88,7 +88,7 @@ class Structures:
         if (is_used & ((owners < 0) | (offsets >= self.offsets.size))).any():
             raise Mismatch("is not linear in the prior")
 
-        # The first entry of each item tells which multiple of which structure it would have to be.
+        # The first entry of each item tells which multiple of which base it would have to be.
         batch, step = form.shape[: -len(shape)], np.prod(shape, dtype=int)
         firsts, ends = terms[::step], terms.indptr[::step]
         multiples = firsts @ (offsets == 0)
@@ -96,9 +96,9 @@ class Structures:
             is_negative = (multiples < 0).any() or (np.diff(ends) == 0).any()
             cause = "multiplies the prior's matrix by a number that is not positive"
             raise Mismatch(cause if is_negative else NOT_A_MULTIPLE)
-        structures = owners[terms.indices[ends[:-1]]]
+        bases = owners[terms.indices[ends[:-1]]]
         if len(used := np.unique(owners[is_used])) > 1 and np.any(
-            owners[terms.indices] != np.repeat(structures, np.diff(ends))
+            owners[terms.indices] != np.repeat(bases, np.diff(ends))
         ):
             is_one_prior = len(set(self.origins[used])) == 1
             mixed = "the prior's matrix with its inverse" if is_one_prior else "several pairs"
@@ -110,7 +110,7 @@ class Structures:
             cause = (
                 f"is not a multiple of the diagonal block + (k − 1) × the other, for a k in 0..{d}"
             )
-        match = Match(structures.reshape(batch), multiples.reshape(batch), size)
+        match = Match(bases.reshape(batch), multiples.reshape(batch), size)
         errors = form - self.form(match)
         tolerance = _ROUNDING * multiples * (10 * self.d[0] if self._is_block else 1)
         if not np.all(np.abs(errors.matrix.data) <= tolerance[errors.rows // step]):
@@ -118,25 +118,23 @@ class Structures:
         return match
 
     def inverse(self, form: Form, size: int | None) -> Form:
-        """The inverse of structures at this size or, without a size, of their matrices."""
+        """The inverse of bases at this size or, without a size, of their matrices."""
         match = self.match(form, is_matrix=size is None)
-        if size is None and self._is_block:
-            # Only an eigenblock's inverse is a combination of the inverse's blocks.
-            if match.size not in (0, size := int(self.d[0])):
-                raise Mismatch(
-                    f"inverts the prior's blocks at size {match.size}, not at its d={size}"
-                )
+        is_block_matrix = size is None and self._is_block
+        # Only an eigenblock's inverse is a combination of the inverse's blocks.
+        if is_block_matrix and match.size not in (0, size := int(self.d[0])):
+            raise Mismatch(f"inverts the prior's blocks at size {match.size}, not at its d={size}")
         size = size or match.size or 0
-        inverted_at = self.inverted_at[match.structures]
+        inverted_at = self.inverted_at[match.bases]
         if np.any((inverted_at != 0) & (inverted_at != size)):
             raise Mismatch("inverts the prior's matrix at two different sizes")
-        origins = self.origins[match.structures]
+        origins = self.origins[match.bases]
         inverses = self._inverses(origins[inverted_at == 0], size)
-        structures = np.where(inverted_at == 0, inverses[origins], origins)
-        return self.form(Match(structures, np.asarray(1 / match.multiples), match.size))
+        bases = np.where(inverted_at == 0, inverses[origins], origins)
+        return self.form(Match(bases, np.asarray(1 / match.multiples), match.size))
 
     def _inverses(self, wanted: np.ndarray, size: int) -> np.ndarray:
-        """For each prior, the structure of its inverse. Those ``wanted`` are made if need be."""
+        """For each prior, the base of its inverse. Those ``wanted`` are made if need be."""
         if len(new := np.setdiff1d(wanted, self.origins[self.inverted_at == size])):
             sources = np.add.outer(self._starts[new], self.offsets)
             invert = block_cone.inverse_blocks if self._is_block else _inverse_pairs

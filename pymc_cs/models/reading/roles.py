@@ -1,5 +1,6 @@
 """Splitting a model's free variables into the Gaussian ones and the rest, θ."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ from pymc_cs.models.reading.variables import (
     require_plain_graphs,
 )
 
+# Tracing takes about a hundred bytes for each entry of a Gaussian variable.
+_MOST_ENTRIES = 20_000_000
 _GAUSSIAN = (FlatRV, NormalRV, ZeroSumNormalRV, *PLAIN.means, *BLOCK.means)
 _OBSERVED = (NormalRV, *PLAIN.observed, *NESTED.observed, *BLOCK.observed)
 
@@ -139,9 +142,9 @@ class Roles:
         for variable in self.observed:
             if op_type(variable) not in _OBSERVED:
                 raise NotUnderstood(
-                    f"The observed {variable.name!r} is {distribution_name(variable)}; an exact posterior "
-                    "needs Normal, MvNormal or a kind of CSNormal, with no truncation, minibatches "
-                    "or imputation (CSNormal takes NaN as it is)."
+                    f"The observed {variable.name!r} is {distribution_name(variable)}; an exact "
+                    "posterior needs Normal, MvNormal or a kind of CSNormal, with no truncation, "
+                    "minibatches or imputation (CSNormal takes NaN as it is)."
                 )
         for variable in self.model.basic_RVs:
             if np.dtype(variable.dtype).kind != "f":
@@ -161,8 +164,13 @@ class Roles:
     def _stand_in(self, variable: Variable) -> np.ndarray:
         """A value of the variable's shape, inside its support if it may be part of θ."""
         if op_type(variable) is FlatRV or variable not in self.why:
+            if (size := prod(shape := self.shape(variable))) > _MOST_ENTRIES:
+                raise NotUnderstood(
+                    f"{variable.name!r} has {size:,} values; an exact posterior takes at most "
+                    f"{_MOST_ENTRIES:,}."
+                )
             # Not zero, where a scale would have no density.
-            return np.ones(self.shape(variable)) * (op_type(variable) is not ZeroSumNormalRV)
+            return np.full(shape, float(op_type(variable) is not ZeroSumNormalRV))
         if op_type(variable) not in PRIORS:
             return self._support_point(variable)
         # The identity matrix, which spares a closed form the building of any graph.

@@ -9,7 +9,9 @@ import numpy as np
 ONE = 0
 
 
-class _Step(NamedTuple):
+class _Derivation(NamedTuple):
+    """How some consecutive scalars are computed from earlier ones."""
+
     made: slice
     function: Callable[[np.ndarray], np.ndarray]
     #: Pairs of a scalar that the step makes and one that it needs.
@@ -21,7 +23,7 @@ class Scalars:
 
     def __init__(self, n_entries: int) -> None:
         self.count = 1 + n_entries
-        self._steps: list[_Step] = []
+        self._derivations: list[_Derivation] = []
         self._products: dict[tuple[int, int], int] = {}
 
     def add(
@@ -33,8 +35,8 @@ class Scalars:
         """The numbers of new scalars. ``edges`` pairs their positions with what each one needs."""
         start, self.count = self.count, self.count + count
         made, needed = (side.ravel() for side in np.broadcast_arrays(*edges))
-        self._steps.append(
-            _Step(slice(start, self.count), function, np.stack([start + made, needed]))
+        self._derivations.append(
+            _Derivation(slice(start, self.count), function, np.stack([start + made, needed]))
         )
         return np.arange(start, self.count)
 
@@ -57,9 +59,10 @@ class Scalars:
         return result
 
     def at(self, entries: np.ndarray) -> np.ndarray:
+        """The values of all the scalars, given points × the entries of θ."""
         values = np.empty((len(entries), self.count), order="F")
         values[:, ONE], values[:, 1 : 1 + entries.shape[1]] = 1, entries
-        for step in self._steps:
+        for step in self._derivations:
             values[:, step.made] = step.function(values)
         return values
 
@@ -68,7 +71,7 @@ class Scalars:
         reached = np.zeros(self.count, dtype=bool)
         reached[used] = True
         edges = [np.zeros((2, 0), dtype=int)]
-        for step in reversed(self._steps):
+        for step in reversed(self._derivations):
             edges.append(step.edges[:, reached[step.edges[0]] & (step.edges[1] != ONE)])
             reached[edges[-1][1]] = True
         return np.hstack(edges)

@@ -5,7 +5,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_cs.models.reading.forms import Form
 from pymc_cs.models.reading.groups import broadcasts_to
-from pymc_cs.models.reading.prior_covariances import Match, Mismatch, Structures
+from pymc_cs.models.reading.prior_covariances import Bases, Match, Mismatch
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import Scalars
 from pymc_cs.models.reading.tracing import Tracer, Untraceable
@@ -33,14 +33,14 @@ class Trace:
             shape = entries[prior].shape[-prior.owner.op.ndim_supp :]
             starts.append(entries[prior].ravel()[:: np.prod(shape)])
             d += [roles.fixed(parameters(prior)[0], "d", prior).flat[0]] * len(starts[-1])
-        self.structures = Structures(self.scalars, shape, np.concatenate(starts), np.array(d, int))
+        self.bases = Bases(self.scalars, shape, np.concatenate(starts), np.array(d, int))
         for prior, first in zip(roles.priors, starts[1:], strict=True):
-            symmetric = np.add.outer(first, self.structures.offsets)
+            symmetric = np.add.outer(first, self.bases.offsets)
             entries[prior] = symmetric.reshape(entries[prior].shape)
         self.leaves = {item: Form.of(1.0, scalars) for item, scalars in entries.items()}
         self.leaves |= {item: Form.of(1.0, slots=slots) for item, slots in self.slots.items()}
         self._means, self.scales = (
-            Tracer(self.scalars, self.structures, self.leaves, roles.known, is_mean)
+            Tracer(self.scalars, self.bases, self.leaves, roles.known, is_mean)
             for is_mean in (True, False)
         )
 
@@ -60,7 +60,7 @@ class Trace:
         return self._form(self.scales, "scale", variable, expression)
 
     def covariance(self, expression: Variable, is_matrix: bool) -> Match:
-        """Which multiple of which prior's structure a covariance is. It raises ``Mismatch``."""
+        """Which multiple of which prior's base a covariance is. It raises ``Mismatch``."""
         dependence = self.roles.dependence(expression)
         if not dependence.unknowns:
             raise Mismatch("is fixed")
@@ -70,7 +70,7 @@ class Trace:
             raise Mismatch(self.scales.departure(dependence) or str(error)) from None
         if departure := self.scales.departure(dependence):
             raise Mismatch(departure)
-        return self.structures.match(form, is_matrix)
+        return self.bases.match(form, is_matrix)
 
     def _form(self, tracer: Tracer, role: str, variable: Variable, expression: Variable) -> Form:
         dependence = self.roles.dependence(expression)

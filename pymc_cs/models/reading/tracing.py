@@ -35,7 +35,7 @@ from pymc_cs.models.reading.forms import (
     distinct,
     require_few_terms,
 )
-from pymc_cs.models.reading.prior_covariances import Mismatch, Structures
+from pymc_cs.models.reading.prior_covariances import Bases, Mismatch
 from pymc_cs.models.reading.scalars import ONE, Scalars
 
 # f(c·x) = f(c)·f(x) for c > 0, so constants that differ by row stay outside. Pow joins them.
@@ -73,12 +73,12 @@ class Tracer:
     def __init__(
         self,
         scalars: Scalars,
-        structures: Structures,
+        bases: Bases,
         leaves: dict[Variable, Form],
         known: Values,
         is_mean: bool,
     ) -> None:
-        self.scalars, self._structures = scalars, structures
+        self.scalars, self._bases = scalars, bases
         self._known, self._is_mean = known, is_mean
         self._forms: dict[Variable, Form | _Factor] = dict(leaves)
         self._departures: dict[Apply, str] = {}
@@ -95,7 +95,7 @@ class Tracer:
                     forms[item] if position in positions else evaluate(item, constants)
                     for position, item in enumerate(node.inputs)
                 ]
-                results = self._structured(node, inputs, positions) or self._step(
+                results = self._inverse_or_factor(node, inputs, positions) or self._step(
                     node, [self._worked_out(item) for item in inputs], positions
                 )
                 forms.update(zip(node.outputs, results, strict=True))
@@ -112,19 +112,21 @@ class Tracer:
         """How a traced expression first stops being linear in the priors' entries, if it does."""
         return next(filter(None, map(self._departures.get, dependence.steps)), None)
 
-    def _structured(self, node: Apply, inputs: list[Any], positions: list[int]) -> list[Any] | None:
+    def _inverse_or_factor(
+        self, node: Apply, inputs: list[Any], positions: list[int]
+    ) -> list[Any] | None:
         """The outputs of a step that inverts or factors a prior's matrix; None for any other."""
         op, name, first = core_op(node), op_name(node), inputs[positions[0]]
         if rounds(node):
             return None
         try:
             if isinstance(op, InversePair) and positions == [0]:
-                return [self._structures.inverse(self._worked_out(first), int(inputs[1]))]
+                return [self._bases.inverse(self._worked_out(first), int(inputs[1]))]
             if name == "MatrixInverse":
-                return [self._structures.inverse(self._worked_out(first), None)]
+                return [self._bases.inverse(self._worked_out(first), None)]
             if name == "Cholesky":
-                match = self._structures.match(square := self._worked_out(first), is_matrix=True)
-                d = self._structures.d[self._structures.origins[match.structures]]
+                match = self._bases.match(square := self._worked_out(first), is_matrix=True)
+                d = self._bases.d[self._bases.origins[match.bases]]
                 if np.any(match.size > d):
                     raise Mismatch(f"is for {match.size} members, more than d={d.min()}")
                 return [_Factor(square, op.lower)]
@@ -195,9 +197,8 @@ class Tracer:
         if not isinstance(left, Form) and np.prod(right.shape[:-2]) == 1:
             return _matrix_times(left, right)
         if not isinstance(right, Form) and np.prod(left.shape[:-2]) == 1:
-            return _transpose(
-                _matrix_times(right.T if right.ndim == 2 else right.mT, _transpose(left))
-            )
+            flipped = right.T if right.ndim == 2 else right.mT  # a sparse matrix has no mT
+            return _transpose(_matrix_times(flipped, _transpose(left)))
         products = self.product(_as_form(left)[..., None], _as_form(right)[..., None, :, :])
         return products.sum((-2,))[..., 0, :]
 
