@@ -10,7 +10,7 @@ _MOST_ROWS = 200
 
 
 def plot_forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Each row's median and interval, from the top down. A dashed line marks zero.
+    """Each row's median and interval, from the top down. A dashed line marks no effect.
 
     Parameters
     ----------
@@ -43,7 +43,9 @@ def plot_forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         across = ax.get_yaxis_transform()
         ax.text(0.5, row, "not estimable", color="0.4", ha="center", va="center", transform=across)
     # Zero is what a difference is judged against, but may be far from any mean.
-    if "contrast" in table.index.names or ((low <= 0).any() and (high >= 0).any()):
+    if "prob_above_one" in table:
+        ax.axvline(1, color="0.5", ls="--", lw=1, zorder=0)
+    elif "contrast" in table.index.names or ((low <= 0).any() and (high >= 0).any()):
         ax.axvline(0, color="0.5", ls="--", lw=1, zorder=0)
     mass = float(names[2][:-1]) - float(names[0][:-1])
     ax.set_yticks(rows, [_text(label) for label in table.index])

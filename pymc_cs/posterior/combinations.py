@@ -1,7 +1,7 @@
 """Labelled linear combinations of the coefficients, as a table's reference grid gives them."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,9 @@ class Combinations:
     index: pd.Index
     aliasing: Aliasing | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    #: Each row's level of ``by``, numbered in order.
+    families: np.ndarray | None = None
 
     def estimable(self) -> tuple[np.ndarray, np.ndarray]:
         """Which rows the data speak to, and the weights of the fitted coefficients."""
@@ -41,12 +44,25 @@ class Combinations:
 
 @dataclass(frozen=True)
 class Means:
-    """A row for each of ``labels``, within each level of the index's first ``n_by`` names."""
+    """A row for each cell of some factors, within each level of the index's first ``n_by`` names.
+
+    ``labels`` has each of those factors' levels, and ``codes`` (rows × factors) and ``baselines``
+    have places among them.
+    """
 
     combinations: Combinations
-    labels: list[str]
-    baseline: int
+    labels: dict[str, list[str]]
+    codes: np.ndarray
+    baselines: np.ndarray
     n_by: int
+
+
+class Hypothesis(NamedTuple):
+    """A term has no effect if matrix·β = 0. Empty cells can leave it fewer rows than ``full_df``."""
+
+    term: str
+    matrix: np.ndarray
+    full_df: int
 
 
 def require_few_rows(count: int, n_coefficients: int) -> None:

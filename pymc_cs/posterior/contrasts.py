@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs._arguments.checks import equal_tails, one_of
+from pymc_cs._arguments.checks import equal_tails, true_or_false
 from pymc_cs.engine.summaries.student import linear_marginals
-from pymc_cs.posterior.combinations import Combinations, Means, require_few_rows
+from pymc_cs.posterior.combinations import Combinations
+from pymc_cs.posterior.differences import differences
 from pymc_cs.posterior.fitted import Fitted
+from pymc_cs.posterior.noted import with_notes
 from pymc_cs.posterior.report import level_names
+from pymc_cs.posterior.transform import Transform
+
+#: Of simultaneous intervals, whose time grows with each.
+_MOST_ROWS_AT_ONCE, _MOST_FAMILIES = 5_000, 200
 
 
 class Contrasts:
@@ -23,9 +29,13 @@ class Contrasts:
 
     def marginal_means(
         self,
-        factors: str | Sequence[str],
+        factors: str | Sequence[str] | None = None,
         by: str | Sequence[str] | None = None,
         *,
+        at: Mapping[str, Any] | None = None,
+        trend: str | None = None,
+        back_transform: bool = False,
+        simultaneous: bool = False,
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """The population's mean at each level of a factor, as R's emmeans defines it.
@@ -34,10 +44,22 @@ class Contrasts:
 
         Parameters
         ----------
-        factors : str or list of str
+        factors : str or list of str, optional
             The column of a factor in the formula, or several for each combination of their levels.
+            With none, there is one overall mean.
         by : str or list of str, optional
             Give the means within each level of these factors.
+        at : dict, optional
+            A value, or a list of them, for some columns: ``{"Time": [0, 21]}``. A covariate that is
+            named here can be one of ``factors`` or ``by``; otherwise its values are averaged over.
+        trend : str, optional
+            Give the slope of the mean in this covariate, in place of the mean.
+        back_transform : bool
+            Undo a logarithm or a root on the formula's left side. Only the median and the interval
+            are given. With ``trend``, a logarithm's slope becomes a ratio for each unit.
+        simultaneous : bool
+            Widen the intervals until all hold together with probability ``prob``, within each level
+            of ``by``.
         prob : float
             The mass of the equal-tailed intervals.
 
@@ -45,29 +67,81 @@ class Contrasts:
         -------
         pandas.DataFrame
             The columns of :meth:`summary`. A mean that needs an empty cell is NaN, with a warning.
-            ``attrs`` says what was ``averaged_over``, and what the covariates were held ``at``.
+            ``attrs`` says what was ``averaged_over``, and what the covariates were held ``at``. Any
+            ``notes`` there, on the scale and on interactions, are printed under the rows.
         """
-        return self._summarised(self._means(factors, by).combinations, prob)
+        grid = self._grid("marginal means")
+        transform = grid.transform() if true_or_false("back_transform", back_transform) else None
+        rows = grid.means(factors, by, at, trend).combinations
+        rows, transform = _on_its_scale(rows, grid.scale, transform, False)
+        return self._summarised(rows, prob, simultaneous, transform, trend is not None)
 
     def contrasts(
         self,
         factors: str | Sequence[str],
         by: str | Sequence[str] | None = None,
-        kind: str = "pairwise",
+        kind: str | Sequence[str] = "pairwise",
         *,
+        at: Mapping[str, Any] | None = None,
+        trend: str | None = None,
+        back_transform: bool = False,
+        simultaneous: bool = False,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Differences between :meth:`marginal_means`, with no adjustment for their number.
+        """Differences between :meth:`marginal_means`.
 
         Parameters
         ----------
-        factors, by, prob
+        factors, by, at, trend, prob
             As in :meth:`marginal_means`.
-        kind : {"pairwise", "reference"}
-            Each level less each later one, or each level less the model's baseline.
+        kind : {"pairwise", "reference", "consecutive", "interaction"} or list of str
+            Each level less each later one, less the model's baseline, or less the one before it.
+            ``"interaction"`` gives the pairwise differences in one factor of those in the others,
+            and a list does so with one of the first three kinds for each factor.
+        back_transform : bool
+            For a logged response, give ratios, with ``prob_above_one`` and no mean or sd.
+            Differences of roots stay as they are, with a warning.
+        simultaneous : bool
+            Widen the intervals until all hold together with probability ``prob``, within each level
+            of ``by``. This is the counterpart of Tukey's and Dunnett's intervals.
         """
-        one_of("kind", kind, ("pairwise", "reference"))
-        return self._summarised(_differences(self._means(factors, by), kind), prob)
+        grid = self._grid("marginal means")
+        transform = grid.transform() if true_or_false("back_transform", back_transform) else None
+        sign = "/" if transform and transform.is_log else "-"
+        rows = differences(grid.means(factors, by, at, trend), kind, sign)
+        rows, transform = _on_its_scale(rows, grid.scale, transform, True)
+        return self._summarised(rows, prob, simultaneous, transform, True)
+
+    def anova(self) -> pd.DataFrame:
+        """For each term of the formula, how far out in its posterior "no effect" lies.
+
+        A term's effects are contrasts of :meth:`marginal_means`, or their slopes, so the contrast
+        coding does not matter. They are those of emmeans' ``joint_tests``: averaged over the other
+        factors, with the other covariates at their means.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``df``, the number of effects; and ``tail_prob``, their posterior mass outside the
+            density's contour through zero. For balanced data under ``prior="reference"``, that is
+            the F test's p-value. It is not the probability that the term has no effect.
+        """
+        from pymc_cs.engine.summaries.contour import contour_tail_probs
+
+        terms = self._grid("the tests of terms").hypotheses()
+        dfs = np.array([len(item.matrix) for item in terms], dtype=int)
+        tail_probs = np.full(len(terms), np.nan)
+        matrices = [item.matrix for item in terms if len(item.matrix)]
+        tail_probs[dfs > 0] = contour_tail_probs(self._fitted.solution, matrices)
+        notes = [
+            f"Empty cells leave {len(matrix)} of the {full_df} effects of {term} to be tested."
+            for term, matrix, full_df in terms
+            if len(matrix) < full_df
+        ]
+        if notes:
+            warnings.warn(" ".join(notes), stacklevel=2)
+        index = pd.Index([item.term for item in terms], name="term")
+        return with_notes(pd.DataFrame({"df": dfs, "tail_prob": tail_probs}, index), {}, notes)
 
     def linear_combination(self, weights: Any, *, prob: float = 0.95) -> pd.DataFrame:
         """A weighted sum of the coefficients, with the columns of :meth:`summary`.
@@ -88,13 +162,20 @@ class Contrasts:
         index = pd.Index(names, name="combination", tupleize_cols=False)
         return self._summarised(Combinations(matrix, np.zeros(len(matrix)), index), prob)
 
-    def _means(self, factors: Any, by: Any) -> Means:
+    def _grid(self, wanted: str) -> Any:
         source: Any = self._fitted.source
-        source.require_table("marginal means")
-        return source.reference_grid.means(factors, by)
+        source.require_table(wanted)
+        return source.reference_grid
 
-    def _summarised(self, rows: Combinations, prob: float) -> pd.DataFrame:
-        levels = equal_tails(prob)
+    def _summarised(
+        self,
+        rows: Combinations,
+        prob: float,
+        simultaneous: bool = False,
+        transform: Transform | None = None,
+        as_ratios: bool = False,
+    ) -> pd.DataFrame:
+        levels, notes = equal_tails(prob), rows.notes
         names = ["mean", "sd", *level_names(levels), "prob_positive"]
         estimable, matrix = rows.estimable()
         values = np.full((len(estimable), len(names)), np.nan)
@@ -102,10 +183,18 @@ class Contrasts:
         certain = estimable & ~matrix.any(axis=1)
         values[certain] = rows.offsets[certain, None]
         values[certain, 1], values[certain, -1] = 0.0, rows.offsets[certain] > 0
-        if (chosen := estimable & ~certain).any():
+        chosen = estimable & ~certain
+        if true_or_false("simultaneous", simultaneous):
+            assert rows.families is not None
+            ends = self._simultaneous(matrix[chosen], rows.families[chosen], float(prob))
+            within = ", within each level of `by`" if rows.families.any() else ""
+            notes += (f"The intervals hold together with probability {float(prob):g}{within}.",)
+        if chosen.any():
             found = linear_marginals(
                 self._fitted.solution, matrix[chosen], levels, rows.offsets[chosen]
             )
+            if simultaneous:
+                found.quantiles[:, ::2] = ends + rows.offsets[chosen, None]
             values[chosen] = np.column_stack(found)
         if rows.aliasing is not None and not estimable.all():
             warnings.warn(
@@ -115,34 +204,64 @@ class Contrasts:
                 stacklevel=3,
             )
         table = pd.DataFrame(values, rows.index, names)
-        table.attrs = dict(rows.facts)
-        return table
+        if transform is not None:
+            table = _transformed_back(table, transform, as_ratios)
+        return with_notes(table, rows.facts, notes)
+
+    def _simultaneous(self, matrix: np.ndarray, families: np.ndarray, prob: float) -> np.ndarray:
+        """The ends of each row's interval. The rows of a family are adjacent."""
+        from pymc_cs.engine.summaries.simultaneous import simultaneous_intervals
+
+        starts = np.unique(families, return_index=True)[1]
+        if len(matrix) > _MOST_ROWS_AT_ONCE or len(starts) > _MOST_FAMILIES:
+            raise ValueError(
+                f"That would be {len(matrix):,} simultaneous intervals in {len(starts):,} level(s) "
+                f"of `by`, and the limit is {_MOST_ROWS_AT_ONCE:,} in {_MOST_FAMILIES}. Choose "
+                "fewer levels with `at`, or a `kind` with fewer rows."
+            )
+        matrices = np.split(matrix, starts)[1:]
+        ends = simultaneous_intervals(self._fitted.solution, matrices, prob)
+        return np.vstack([np.zeros((0, 2)), *ends])
 
 
-def _differences(means: Means, kind: str) -> Combinations:
-    rows, count = means.combinations, len(means.labels)
-    if count < 2:
-        raise ValueError(f"There is only one level, {means.labels[0]!r}, so nothing to contrast.")
-    n_strata = len(rows.index) // count
-    n_pairs = count * (count - 1) // 2 if kind == "pairwise" else count - 1
-    require_few_rows(n_pairs * n_strata, rows.matrix.shape[1])
-    if kind == "pairwise":
-        first, second = np.triu_indices(count, 1)
+def _on_its_scale(
+    rows: Combinations, scale: str | None, transform: Transform | None, are_contrasts: bool
+) -> tuple[Combinations, Transform | None]:
+    """The rows with a note of their scale, and the transform if they can be taken back through it."""
+    if scale is None:
+        return rows, None
+    trend = rows.facts.get("trend")
+    if transform is not None and not transform.is_log and (are_contrasts or trend is not None):
+        warnings.warn(
+            f"Differences and slopes of {scale} stay on that scale, because only a logarithm's "
+            "can be transformed back, as ratios. `marginal_means` can transform the means back.",
+            stacklevel=3,
+        )
+        transform = None
+    if transform is None:
+        note = f"Computed on the scale of {scale}."
+    elif are_contrasts or trend is not None:
+        scale = f"ratio of {transform.argument}" + (
+            "" if trend is None else f" per unit of {trend}"
+        )
+        note = f"Transformed back: each is a {scale}."
     else:
-        first = np.delete(np.arange(count), means.baseline)
-        second = np.full(count - 1, means.baseline)
-    shown = [f"({label})" if "-" in label else label for label in means.labels]
-    names = [f"{shown[a]} - {shown[b]}" for a, b in zip(first, second, strict=True)] * n_strata
-    starts = count * np.arange(n_strata)[:, None]
-    first, second = (starts + first).ravel(), (starts + second).ravel()
-    index = pd.Index(names, name="contrast")
-    if means.n_by:
-        strata = [rows.index.get_level_values(level)[first] for level in range(means.n_by)]
-        index = pd.MultiIndex.from_arrays([*strata, index])
-    matrix, offsets = (item[first] - item[second] for item in (rows.matrix, rows.offsets))
-    # Two averages of the same numbers can differ by rounding, which a flat prior would magnify.
-    matrix[np.abs(matrix) < 1e-13 * np.abs(rows.matrix[first])] = 0.0
-    return replace(rows, matrix=matrix, offsets=offsets, index=index)
+        note = f"Transformed back to {transform.original}, from means of {scale}."
+        scale = transform.original
+    return replace(rows, facts=rows.facts | {"scale": scale}, notes=(note, *rows.notes)), transform
+
+
+def _transformed_back(table: pd.DataFrame, transform: Transform, as_ratios: bool) -> pd.DataFrame:
+    """Only the quantiles carry over: the exponential of a Student t has no mean."""
+    names = table.columns[2:-1]
+    quantiles = table[names].to_numpy()
+    if not as_ratios:
+        return pd.DataFrame(transform.original_quantiles(quantiles), table.index, names)
+    ratios = pd.DataFrame(transform.ratio_quantiles(quantiles), table.index, names)
+    above = table["prob_positive"].to_numpy()
+    if transform.outer.slope < 0:
+        above = np.where(table["sd"] == 0, table["mean"] < 0, 1 - above)
+    return ratios.assign(prob_above_one=above)
 
 
 def _as_dict(weights: Any) -> dict:

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.posterior.source import Contribution, NewRows, Source
 from pymc_cs.tables import informative
-from pymc_cs.tables.grid.averaging import ReferenceGrid
+from pymc_cs.tables.grid.reference import ReferenceGrid
 from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
@@ -73,7 +73,7 @@ class FormulaSource(Source):
 
     @cached_property
     def reference_grid(self) -> ReferenceGrid:
-        return ReferenceGrid(self.design, self.grid_settings())
+        return ReferenceGrid(self.reader.formula, self.design, self.grid_settings())
 
     def rows_to_predict(
         self, columns: Columns, read: Callable[..., OtherRows] = rows_to_predict

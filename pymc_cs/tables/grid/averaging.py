@@ -3,157 +3,129 @@
 Each term is averaged over its own factors alone, so the whole grid is never built.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from math import prod
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.posterior.combinations import Combinations, Means, require_few_rows
 from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading.coding import Factor
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.kinds import Column, as_labels, positions, take
-from pymc_cs.tables.reading.layout import ColumnBlock
+from pymc_cs.tables.reading.nesting import Cells, Nest, matches, possible_cells
 from pymc_cs.tables.reading.rowwise import require_rowwise
 
 _MOST_NUMBERS = 10**8
 
+#: Makes columns of numbers from some rows of the grid, given as a table and as their axes' codes.
+Build = Callable[[Columns, Cells], Any]
 
-class ReferenceGrid:
-    """Every combination of the factors' levels, with the other covariates at their means."""
 
-    def __init__(self, design: Design, settings: Settings) -> None:
-        require_rowwise(design.states)
-        self._design, self._at = design, settings.means()
-        self._factors = settings.factors()
-        self._levels, self._baselines = dict[str, pd.Index](), dict.fromkeys(self._factors, 0)
-        self._columns_of = {name: name for name in design.fitted}
-        for name, column in self._factors.items():
-            self._levels[name] = as_labels(column).levels
-        for coding in reversed(design.codings):  # the formula may give the levels an order
-            variable = coding.variable
-            if isinstance(coding, Factor) and (variable.tree is None or variable.marked_column):
-                name = variable.columns[0]
-                self._columns_of.setdefault(variable.name, name)
-                order = positions(coding.levels, self._levels[name])
-                self._levels[name] = self._levels[name][order]
-                self._factors[name] = take(self._factors[name], order)
-                self._baselines[name] = coding.baseline
+class Axis(NamedTuple):
+    """A column's levels, with one row of ``values`` for each, and the ``codes`` that are in use."""
 
-    def means(self, factors: Any, by: Any) -> Means:
-        """The weights of the marginal means. The first factor varies fastest, ``by`` slowest."""
-        compared, strata = (
-            self._factor_columns(factors, "factors"),
-            [] if by is None else self._factor_columns(by, "by"),
-        )
-        names = [*compared, *strata]
-        if len(set(names)) < len(names):
-            raise ValueError(f"`factors` and `by` must name each factor once; got {names}.")
-        design, shape = self._design, self._shape(names)
-        require_few_rows(prod(shape), len(design.all_names))
-        cells = dict(zip(names, _cells(shape), strict=True))
+    levels: pd.Index
+    values: Column
+    codes: np.ndarray
+    baseline: int = 0
 
-        blocks = [self._block_means(block, cells) for block in design.blocks]
-        offsets = np.zeros(prod(shape))
-        for offset in design.offsets:
-            offsets += self._averaged([offset.variable], 1, offset.read, cells)[0]
-        labels = {
-            name: self._levels[name][cells[name]].rename(name) for name in (*strata, *compared)
+    @classmethod
+    def of(cls, values: Column) -> "Axis":
+        labels = as_labels(values)
+        return cls(labels.levels[labels.codes], values, np.arange(len(labels.codes)))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Each combination of the ``axes``' levels that the ``nests`` allow, with the rest ``held``."""
+
+    axes: dict[Any, Axis]
+    held: dict[str, float]
+    nests: dict[str, Nest]
+
+    @classmethod
+    def of(cls, design: Design, settings: Settings) -> "Grid":
+        """Every factor's levels, with the covariates at their means."""
+        axes = {name: Axis.of(column) for name, column in settings.factors().items()}
+        factors = {
+            index: (coding.column, coding)
+            for index, coding in enumerate(design.codings)
+            if isinstance(coding, Factor) and coding.column is not None
         }
-        combinations = Combinations(
-            np.vstack([np.zeros((0, len(offsets))), *blocks]).T,
-            offsets,
-            labels[compared[0]]
-            if len(names) == 1
-            else pd.MultiIndex.from_arrays([*labels.values()]),
-            design.empty_cells,
-            {
-                "averaged_over": [name for name in self._factors if name not in names],
-                "at": self._at,
-            },
-        )
-        count = prod(shape[: len(compared)])
-        shown = zip(*(labels[name][:count].tolist() for name in compared), strict=True)
-        baseline = np.all(
-            [cells[name] == self._baselines[name] for name in compared], axis=0
-        ).argmax()
-        return Means(
-            combinations, [" ".join(map(str, cell)) for cell in shown], int(baseline), len(strata)
-        )
+        for name, factor in reversed(factors.values()):  # the formula may give the levels an order
+            levels, values, codes, _ = axes[name]
+            order = positions(factor.levels, levels)
+            axes[name] = Axis(levels[order], take(values, order), codes, factor.baseline)
+        nests = {
+            factors[child][0]: Nest({factors[i][0]: x for i, x in nest.parents.items()}, nest.codes)
+            for child, nest in design.nests.items()
+        }
+        return cls(axes, settings.means(), nests)
 
-    def _factor_columns(self, given: Any, argument: str) -> list[str]:
-        if isinstance(given, str):
-            parts = [part.strip() for part in given.split(":")]
-            given = [given] if given in self._columns_of else parts
-        is_list = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
-        if not is_list or not given:
-            raise ValueError(f"`{argument}` must name a factor, or list several; got {given!r}.")
-        for name in given:
-            if name in self._at:
-                raise ValueError(
-                    f"{name!r} is a covariate, held at its mean, and not a factor. Write C({name}) "
-                    "in the formula, or use `predict` for the mean at values that you choose."
-                )
-            if name not in self._columns_of:
-                known = ", ".join(map(repr, self._factors))
-                raise ValueError(
-                    f"`{argument}` names {name!r}, which is not a factor of the formula. "
-                    + (f"There are: {known}." if known else "It has none.")
-                )
-        return [self._columns_of[name] for name in given]
+    def with_parents(self, names: Iterable[Any]) -> list[Any]:
+        """The names, followed by those that they are nested in."""
+        names = list(names)
+        parents = [
+            item for name in names if name in self.nests for item in self.nests[name].parents
+        ]
+        return list(dict.fromkeys([*names, *parents]))
 
-    def _shape(self, names: Iterable[str]) -> tuple[int, ...]:
-        return tuple(len(self._levels[name]) for name in names)
+    def cells(
+        self, names: Iterable[Any], require_few: Callable[[int], None]
+    ) -> tuple[Cells, np.ndarray]:
+        """The combinations of these axes' levels, the first varying fastest, and their weights."""
+        levels = {name: self.axes[name].codes for name in names}
+        return possible_cells(levels, self.nests, require_few)
 
-    def _block_means(self, block: ColumnBlock, cells: dict[str, np.ndarray]) -> np.ndarray:
-        design = self._design
-        codings = {index: design.codings[index] for index in block.parts}
-
-        def build(columns: Columns) -> list[np.ndarray]:
-            values = {index: coding.read(columns) for index, coding in codings.items()}
-            return design.block_columns(block, values, columns)
-
-        width = prod(coding.size for coding in codings.values())
-        return self._averaged([item.variable for item in codings.values()], width, build, cells)
-
-    def _averaged(
-        self,
-        variables: Sequence[Variable],
-        width: int,
-        build: Callable[[Columns], Any],
-        cells: dict[str, np.ndarray],
+    def averaged(
+        self, variables: Iterable[Variable], width: int, build: Build, cells: Cells, *more: Any
     ) -> np.ndarray:
-        """The columns that ``build`` makes of these variables, averaged within each cell."""
-        used = dict.fromkeys(name for variable in variables for name in variable.columns)
+        """What ``build`` makes of these variables and ``more`` axes, averaged within each cell.
+
+        That is columns × cells, and there are at most ``width`` columns.
+        """
+        variables = list(variables)
+        require_rowwise(variables)
+        used = self.with_parents([*(name for item in variables for name in item.columns), *more])
         kept = [name for name in used if name in cells]
-        names = [*kept, *(name for name in used if name in self._factors and name not in cells)]
-        n_kept, count = prod(self._shape(kept)), prod(self._shape(names))
-        if count * width > _MOST_NUMBERS:
-            raise ValueError(
-                f"The values of {names} make {count:,} combinations, too many to average over. "
-                "Add the factor that the formula makes of them to the data, as a column."
-            )
-        grid: dict[str, Column] = {name: np.full(count, self._at.get(name, 0.0)) for name in used}
-        for name, codes in zip(names, _cells(self._shape(names)), strict=True):
-            grid[name] = take(self._factors[name], codes)
+        names = [*(name for name in used if name in self.axes and name not in cells), *kept]
+
+        def require_few(count: int) -> None:
+            if count * width > _MOST_NUMBERS:
+                raise ValueError(
+                    f"The values of {names} make {count:,} combinations, too many to average over. "
+                    "Add the factor that the formula makes of them to the data, as a column."
+                )
+
+        rows, weights = self.cells(names, require_few)
+        count = len(weights)
+        table = {
+            name: take(self.axes[name].values, rows[name])
+            if name in rows
+            else np.full(count, self.held[name])
+            for name in used
+        }
         try:
-            built = np.reshape(build(Columns(grid, {}, pd.RangeIndex(count))), (-1, count))
+            built = np.reshape(build(Columns(table, {}, pd.RangeIndex(count)), rows), (-1, count))
         except ValueError as error:
             raise ValueError(
-                "Marginal means need the formula at every combination of the factors' levels, with "
-                f"covariates at their means. There: {error}"
+                "This needs the formula at every combination of the factors' levels, with "
+                f"covariates at their means or as `at` gives them. There: {error}"
             ) from None
-        averages = built.reshape(len(built), count // n_kept, n_kept).mean(axis=1)
-        position = np.zeros(len(next(iter(cells.values()))), dtype=np.intp)
-        for name in reversed(kept):
-            position = position * len(self._levels[name]) + cells[name]
-        return averages[:, position]
+        starts, places = np.zeros(1, np.intp), np.zeros(n_cells(cells), np.intp)
+        if kept:  # the rows are in the order of the last axis
+            keys = [rows[name] for name in reversed(kept)]
+            starts = np.unique(matches(keys, keys)[0])
+            wanted = [cells[name] for name in reversed(kept)]
+            places = matches([key[starts] for key in keys], wanted)[0]
+        totals = np.add.reduceat(built * weights, starts, axis=1)
+        return (totals / np.add.reduceat(weights, starts))[:, places]
 
 
-def _cells(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """Each combination of levels, with the first factor's varying fastest."""
-    return np.unravel_index(np.arange(prod(shape)), shape, order="F") if shape else ()
+def n_cells(cells: Cells) -> int:
+    """With no axes there is one cell, which is the whole grid."""
+    return max(map(len, cells.values()), default=1)

@@ -17,12 +17,14 @@ _MOST_VALUES_OF_AN_INDICATOR = 2
 
 @dataclass(frozen=True)
 class Settings:
-    """Each column's distinct values in the fitted rows and, for a number, their sum and count.
+    """Each column's distinct values in the fitted rows and, for a number, their sum and range.
 
     Of a plain number's distinct values, only enough are kept to show that it is no indicator.
     """
 
+    #: The total and the count, and the least and the greatest.
     sums: dict[str, np.ndarray]
+    ranges: dict[str, np.ndarray]
     distinct: dict[str, Columns]
 
     @classmethod
@@ -34,24 +36,26 @@ class Settings:
             and (coding.is_marked or str(coding.variable.function).endswith((".astype", ".map")))
             for name in coding.variable.columns
         }
-        sums, distinct = {}, {}
+        sums, ranges, distinct = {}, {}, {}
         for name, fitted in design.fitted.items():
             column = of_the_same_kind(name, fitted, columns.variables[name])
             column = take(column, ~is_missing(column))
             if name not in in_factors and kind_of(fitted) in (None, Kind.LONG):
                 column = numbers_of(column)
                 sums[name] = np.array([column.sum(), len(column)])
+                ranges[name] = _range(column)
             distinct[name] = _distinct(name, column, name in sums)
-        return cls(sums, distinct)
+        return cls(sums, ranges, distinct)
 
     @classmethod
     def merged(cls, parts: list["Settings"]) -> "Settings":
         sums = {name: np.sum([part.sums[name] for part in parts], axis=0) for name in parts[0].sums}
+        ranges = {name: _range(np.hstack([part.ranges[name] for part in parts])) for name in sums}
         distinct = {}
         for name in parts[0].distinct:
             joined = reduce(Columns.followed_by, (part.distinct[name] for part in parts))
             distinct[name] = _distinct(name, joined.variables[name], name in sums)
-        return cls(sums, distinct)
+        return cls(sums, ranges, distinct)
 
     def means(self) -> dict[str, float]:
         """The mean of each column that the grid holds at its mean."""
@@ -69,6 +73,10 @@ class Settings:
             for name, values in self.distinct.items()
             if name not in held
         }
+
+
+def _range(numbers: np.ndarray) -> np.ndarray:
+    return np.array([numbers.min(), numbers.max()]) if len(numbers) else numbers
 
 
 def _distinct(name: str, column: Column, is_a_number: bool) -> Columns:

@@ -1,10 +1,9 @@
 """Combinations of levels that no row has, and the coefficients that they leave without meaning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import accumulate, islice, product
-from math import prod
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from scipy.linalg import solve_triangular
 
 from pymc_cs.tables.reading.coding import Coding, Factor
 from pymc_cs.tables.reading.columns import combine
-from pymc_cs.tables.reading.layout import ColumnBlock, term_name
+from pymc_cs.tables.reading.layout import ColumnBlock, term_cells, term_name
+from pymc_cs.tables.reading.nesting import Cells, Nest, matches
 
 # Of a squared norm. The columns hold contrast codes and no measurements, so this is only rounding.
 _ROUNDING = 1e-9
@@ -26,6 +26,8 @@ class EmptyCells:
     reason: str
     dropped: list[int]
     aliases: np.ndarray
+    #: Whether every cell that a nested design can have has rows, so that nothing is amiss.
+    only_nesting: bool
 
     def is_estimable(self, matrix: np.ndarray) -> np.ndarray:
         """Which rows of weights, for every column, give the same whichever columns are dropped."""
@@ -33,15 +35,11 @@ class EmptyCells:
         return np.all(np.abs(matrix @ self.aliases) <= noise, axis=1)
 
 
-def products(parts: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
-    """Each product of one column from every part, the first part's varying fastest."""
-    return reduce(lambda left, right: [a * b for b in right for a in left], parts)
-
-
 def find_empty_cells(
     blocks: Sequence[ColumnBlock],
     widths: Sequence[int],
     codings: Sequence[Coding],
+    nests: Mapping[int, Nest],
     values: Sequence[Any],
 ) -> EmptyCells | None:
     """The columns that lme4 drops: those of a term with empty cells that earlier ones determine.
@@ -54,11 +52,9 @@ def find_empty_cells(
         in_term = {index: factors[index] for index in term.variables if index in factors}
         if len(in_term) > 1:
             crossed.update(in_term)
-            if empty := _describe_empty(
-                list(in_term.values()), [values[index] for index in in_term]
-            ):
+            if empty := _describe_empty(in_term, term_cells(term, codings, nests), values):
                 described[term] = f"the term {term_name(term, codings)!r} has no rows with {empty}"
-    if not described:
+    if not described and not nests:
         return None
 
     cells = combine([values[index] for index in sorted(crossed)])[1]
@@ -73,13 +69,13 @@ def find_empty_cells(
             else codings[index].suffixes(reduced)
             for index, reduced in block.parts.items()
         }
-        choices = product(*(range(len(part)) for part in reversed(coded.values())))
-        for position, choice in enumerate(choices, stop - width):
-            chosen = {i: coded[i][k] for i, k in zip(reversed(coded), choice, strict=True)}
+        has_gaps = block.term in described or not nests.keys().isdisjoint(block.term.variables)
+        for position, choice in enumerate(block.choices([*coded.values()]), stop - width):
+            chosen = dict(zip(coded, choice, strict=True))
             family = tuple(sorted((i, name) for i, name in chosen.items() if i not in factors))
             codes = (column for i, column in chosen.items() if i in factors)
             column = reduce(np.multiply, codes, np.full(len(cells), block.term.scale))
-            families.setdefault(family, []).append((position, column, block.term in described))
+            families.setdefault(family, []).append((position, column, has_gaps))
 
     aliases = {}
     for members in families.values():
@@ -88,22 +84,31 @@ def find_empty_cells(
             if may_go[member]:
                 aliases[int(places[member])] = alias = np.zeros(sum(widths))
                 alias[places] = weights
-    if not aliases:
+    if not aliases and not nests:
         return None
     dropped = sorted(aliases)
-    reason = "; ".join(described.values())
-    return EmptyCells(reason, dropped, np.array([aliases[i] for i in dropped]).T)
+    nesting = [
+        f"{factors[child].column!r} is nested in "
+        + " and ".join(repr(factors[parent].column) for parent in nest.parents)
+        for child, nest in nests.items()
+    ]
+    null_vectors = np.reshape([aliases[i] for i in dropped], (len(dropped), sum(widths))).T
+    reason = "; ".join([*described.values(), *nesting])
+    return EmptyCells(reason, dropped, null_vectors, not (described and dropped))
 
 
-def _describe_empty(factors: list[Factor], codes: list[np.ndarray]) -> str:
-    shape = tuple(factor.size for factor in factors)
-    empty = np.flatnonzero(np.bincount(np.ravel_multi_index(codes, shape), None, prod(shape)) == 0)
+def _describe_empty(factors: dict[int, Factor], possible: Cells, values: Sequence[Any]) -> str:
+    codes = [values[index] for index in factors]
+    rows, candidates = combine(codes)[1], [possible[index] for index in factors]
+    distinct = combine(candidates)[1]
+    counts = matches([item[rows] for item in codes], [item[distinct] for item in candidates])[1]
+    empty = distinct[counts == 0]
     cells = [
         ", ".join(
-            f"{factor.variable.marked_column or factor.variable.name}={factor.shown[level]}"
-            for factor, level in zip(factors, np.unravel_index(cell, shape), strict=True)
+            f"{factor.column or factor.variable.name}={factor.shown[possible[index][cell]]}"
+            for index, factor in factors.items()
         )
-        for cell in islice(empty, _MOST_SHOWN)
+        for cell in empty[:_MOST_SHOWN]
     ]
     more = f" (and {len(empty) - len(cells)} more cells)" if len(empty) > len(cells) else ""
     return " or with ".join(cells) + more

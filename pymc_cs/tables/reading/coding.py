@@ -75,6 +75,12 @@ class Factor:
     def size(self) -> int:
         return len(self.levels)
 
+    @property
+    def column(self) -> str | None:
+        """The table's column, if the factor's levels are its values."""
+        variable = self.variable
+        return variable.columns[0] if variable.tree is None else variable.marked_column
+
     def suffixes(self, reduced: bool) -> list[str]:
         if reduced and (self.size == 1 or self.is_flag):
             return [""] * (self.size - 1)

@@ -3,18 +3,19 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from pymc_cs.tables.reading.cells import EmptyCells, find_empty_cells, products
+from pymc_cs.tables.reading.cells import EmptyCells, find_empty_cells
 from pymc_cs.tables.reading.coding import Coding, Factor, Numbers, learn
 from pymc_cs.tables.reading.columns import Columns, State, fitted_codes, without_rows
 from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula
 from pymc_cs.tables.reading.kinds import Column, Kind, Labels, as_labels
 from pymc_cs.tables.reading.layout import ColumnBlock, lay_out, where_r_differs
+from pymc_cs.tables.reading.nesting import Nest, find_nests
 from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.values import require_finite
 
@@ -29,6 +30,8 @@ class Design:
         Of every column, those that ``empty_cells`` drops included.
     fitted
         Each column of the table that it reads, without its rows.
+    nests
+        The factors that are nested in others, by position.
     doubts
         Warnings about the formula and these data.
     """
@@ -38,6 +41,7 @@ class Design:
     offsets: tuple[NumberColumn, ...]
     all_names: tuple[str, ...]
     fitted: dict[str, Column]
+    nests: dict[int, Nest]
     empty_cells: EmptyCells | None = None
     doubts: tuple[str, ...] = ()
 
@@ -48,7 +52,8 @@ class Design:
         """The design, with its columns and its offset for these complete rows."""
         learned = [learn(variable, columns) for variable in formula.variables]
         codings, values = [item for item, _ in learned], [item for _, item in learned]
-        blocks = lay_out(formula.terms, codings, len(columns.index))
+        nests = find_nests(formula.terms, codings, values)
+        blocks = lay_out(formula.terms, codings, nests, len(columns.index))
         names = _names(blocks, codings)
         offsets = [NumberColumn.learn(offset, columns) for offset in formula.offsets]
         design = cls(
@@ -57,7 +62,8 @@ class Design:
             tuple(offset for offset, _ in offsets),
             tuple(name for block in names for name in block),
             {name: without_rows(columns.variables[name]) for name in formula.covariate_columns},
-            find_empty_cells(blocks, [len(block) for block in names], codings, values),
+            nests,
+            find_empty_cells(blocks, [len(block) for block in names], codings, nests, values),
         )
         doubts = (*formula.doubts, *where_r_differs(formula.terms, codings), *design._doubts())
         design = replace(design, doubts=doubts)
@@ -90,6 +96,14 @@ class Design:
         offset = sum((offset.read(columns) for offset in self.offsets), 0.0)
         return self._built(values, columns), offset
 
+    def is_in_its_nests(self, columns: Columns) -> np.ndarray:
+        """Which complete rows have each nested level where it was fitted. X cannot show that."""
+        inside = np.ones(len(columns.index), dtype=bool)
+        for child, nest in self.nests.items() if len(inside) else ():
+            codes: dict = {i: self.codings[i].read(columns) for i in (child, *nest.parents)}
+            inside &= nest.holds(codes, codes[child])
+        return inside
+
     def block_columns(self, block: ColumnBlock, values: Any, columns: Columns) -> list[np.ndarray]:
         """A block's columns of X, from the ``values`` that its codings have read, by position.
 
@@ -103,10 +117,10 @@ class Design:
                 covariates.append(coding.variable.name)
                 for numbers in coded[-1]:
                     require_finite(coding.variable.name, numbers, columns.index)
-        if block.term.scale != 1 or not coded:
-            coded.append([np.broadcast_to(block.term.scale, len(columns.index))])
+        scale = np.broadcast_to(block.term.scale, len(columns.index))
+        scaling = [scale] if block.term.scale != 1 or not coded else []
         with np.errstate(over="ignore", invalid="ignore"):
-            built = products(coded)
+            built = [reduce(np.multiply, [*choice, *scaling]) for choice in block.choices(coded)]
         for numbers in built if len(covariates) > 1 else ():
             require_finite(":".join(covariates), numbers, columns.index)
         return built
@@ -123,7 +137,7 @@ class Design:
             for item in self.codings
             if isinstance(item, Factor) and item.size == 1
         ]
-        if cells := self.empty_cells:
+        if (cells := self.empty_cells) and not cells.only_nesting:
             names = [repr(self.all_names[position]) for position in cells.dropped]
             more = f" and {len(names) - 5} more" if len(names) > 5 else ""
             doubts.append(
@@ -158,4 +172,4 @@ def _block_names(block: ColumnBlock, codings: Sequence[Coding], stems: list[str]
     ]
     if not parts:
         return ["Intercept"]
-    return [":".join(reversed(choice)) for choice in product(*reversed(parts))]
+    return [":".join(choice) for choice in block.choices(parts)]

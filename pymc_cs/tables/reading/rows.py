@@ -116,6 +116,7 @@ def _other_rows(
     offsets = np.broadcast_to(offset, n_rows)
     if design.empty_cells is not None:
         estimable = design.empty_cells.is_estimable(matrix)
+        estimable &= design.is_in_its_nests(columns.take(usable))
         if not estimable.all():
             warn(
                 f"{np.sum(~estimable)} row(s) are in a cell that had no data, and are NaN: "
