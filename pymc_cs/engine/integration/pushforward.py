@@ -13,6 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pymc_cs.engine.linalg import blocks
+
 Function = Callable[[np.ndarray], np.ndarray]
 
 _SCORES = np.linspace(-5, 5, 321)
@@ -58,12 +60,16 @@ class Space(ABC):
         changes = np.abs(probed[1:] - probed[0]) + 1e-200
         # Where the function is level along the lines, the sum over them is a staircase.
         axis = int(np.minimum(changes.sum(axis=0) / changes, 100).sum(axis=1).argmin())
+        values, starts, masses = self._along(axis, function)
+        ends = values[starts], values[starts + 1]
+        return _tabulate(np.minimum(*ends), np.maximum(*ends), masses)
+
+    def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The function at the ends of the segments, where each starts, and their masses."""
         if axis not in self._cut:
             self._cut[axis] = _segments(*self._lines(axis))
         points, starts, masses = self._cut[axis]
-        values = function(points)
-        ends = values[starts], values[starts + 1]
-        return _tabulate(np.minimum(*ends), np.maximum(*ends), masses)
+        return function(points), starts, masses
 
     @cached_property
     def _cut(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -121,12 +127,19 @@ class Independent(Space):
         scores = np.linspace(-4.8, 4.8, 49)
         return self.points(ndtr(np.column_stack([scores, scores]))), np.exp(-(scores**2) / 2)
 
-    def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    def _lines(self, axis: int, chosen: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         across, weights = self._across
         levels = ndtr(np.linspace(-4.8, 4.8, 321 if len(weights) < 100 else 129))
-        points = np.repeat(across[:, None], len(levels), axis=1)
+        points = np.repeat(across[chosen, None], len(levels), axis=1)
         points[..., axis] = self._quantiles[axis](levels)
-        return points, np.outer(weights, np.diff(levels))
+        return points, np.outer(weights[chosen], np.diff(levels))
+
+    def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A few lines at a time: kept for every axis, they would take 8 MB × the axes squared."""
+        parts = blocks(len(self._across[1]), len(self._quantiles), 2**10)
+        lines = (self._lines(axis, part) for part in parts)
+        values, masses = zip(*((function(points), mass) for points, mass in lines), strict=True)
+        return _segments(np.vstack(values), np.vstack(masses))
 
 
 def even_levels(dimensions: int, count: int) -> np.ndarray:

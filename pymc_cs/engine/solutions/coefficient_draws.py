@@ -42,20 +42,23 @@ def interpolated_draws(
         return None
     if found is None:
         return None
-    # A triangle for every draw is quickest while it is small.
+    # A Cholesky factor for every draw is quickest while it is small.
     is_small = p < len(found.series) and p <= _FEW_COEFFICIENTS
-    values = found(points) if is_small else found.basis(points) @ found.series[:, : 2 * p + 1]
-    log_scale, shifts, log_pivots, lowers = np.split(values, [1, p + 1, 2 * p + 1], axis=1)
-    scale = centre.scale * np.exp(log_scale[:, 0] / sharpness)
-    within = scale / rng.standard_gamma(solution.shape, len(points))
-    noise = rng.standard_normal((len(points), p)) * np.exp(log_pivots) * np.sqrt(within)[:, None]
-    shifts = sd * shifts
-    if is_small:
-        shifts += np.einsum("nij,nj->ni", lowers.reshape(len(noise), p, p), noise)
-    else:
-        for term, lower in zip(found.basis(points).T, found.series[:, 2 * p + 1 :], strict=True):
+    within = 1 / rng.standard_gamma(solution.shape, len(points))
+    shifts = np.empty((len(points), p))
+    for at in blocks(len(points), len(found.series) + is_small * p**2, 2**22):
+        basis = None if is_small else found.basis(points[at])
+        values = found(points[at]) if basis is None else basis @ found.series[:, : 2 * p + 1]
+        log_scale, means, log_pivots, lowers = np.split(values, [1, p + 1, 2 * p + 1], axis=1)
+        within[at] *= centre.scale * np.exp(log_scale[:, 0] / sharpness)
+        noise = rng.standard_normal(means.shape) * np.exp(log_pivots) * np.sqrt(within[at, None])
+        shifts[at] = sd * means
+        if basis is None:
+            shifts[at] += np.einsum("nij,nj->ni", lowers.reshape(len(noise), p, p), noise)
+            continue
+        for term, lower in zip(basis.T, found.series[:, 2 * p + 1 :], strict=True):
             if np.abs(lower).max() > tolerance / 10:
-                shifts += term[:, None] * (noise @ lower.reshape(p, p).T)
+                shifts[at] += term[:, None] * (noise @ lower.reshape(p, p).T)
     return centre.estimate + shifts @ (data.to_coefficients @ unit).T, within
 
 
