@@ -184,6 +184,10 @@ def nearest_cs(matrix: Any) -> Any:
     if len(shape) < 2 or len(known) > 1 or min(known, default=2) < 2:
         raise ValueError(f"`matrix` must be square and at least 2×2; got shape {shape}.")
     d = matrix.shape[-1]
+    if xp is np:
+        require_memory(
+            matrix.size + 2 * d**2, f"Averaging a matrix with d={d}", "Use a part of it."
+        )
     eye = xp.eye(d)
     diagonal, rest = ((matrix * part).sum(axis=(-2, -1)) for part in (eye, 1 - eye))
     return xp.stack([diagonal / d, rest / (d * (d - 1))], axis=-1)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_cs._arguments.checks import equal_tails, positive_number, whole_number
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine import cone
 from pymc_cs.engine.line import densities
 from pymc_cs.engine.line.solution import LineSolution
@@ -75,9 +76,11 @@ def plot_covariance(
         solution_of(distribution, "This plot")
     solutions = cast(dict[str, LineSolution], solutions_to_draw(distribution, d, prior)[1])
     draws = whole_number("draws", draws, 0)
+    count, p = max(draws, 20_000), max(item.data.n_coefficients for item in solutions.values())
+    require_memory(count * (6 * p + 50), f"{count:,} draws", "A few thousand fill the plot.")
     outside = np.sort([2 * equal_tails(prob)[0] for prob in probs])
     ax, rng = axes_or_new(ax), np.random.default_rng(random_seed)
-    drawn = {name: item.draw(max(draws, 20_000), rng) for name, item in solutions.items()}
+    drawn = {name: item.draw(count, rng) for name, item in solutions.items()}
     samples = {name: (item.between, item.within) for name, item in drawn.items()}
     *_, (main, solution) = solutions.items()
     d = solution.d

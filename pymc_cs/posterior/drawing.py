@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.solutions.solution import Draws, Solution
 
 _log = logging.getLogger("pymc_cs")
@@ -29,6 +30,7 @@ def draw(
         return solution.draw(chains * draws, rng)
 
     tune = whole_number("tune", 1000 if tune is None else tune, 0)
+    require_memory(10 * chains * len(solution.data.sizes), f"{chains:,} chains", "Run fewer.")
     result = solution.gibbs(draws, chains, tune, rng, progressbar)
     _warn_if_mixing_slowly(result, chains)
     return result

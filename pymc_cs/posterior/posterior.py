@@ -195,6 +195,7 @@ class CSPosterior(Contrasts):
         if true_or_false("effects", effects):
             self._fitted.source.require_table("draws of the effects")
         fitted, rng = self._fitted, generator(random_seed)
+        results.require_memory_for_draws(fitted.source, draws, chains, effects, log_likelihood)
         sampled = draw(fitted.solution, method, draws, chains, rng, tune, progressbar)
         drawn = results.draw_effects(fitted, sampled, rng, progressbar) if effects else []
         groups = results.posterior_groups(fitted, sampled, drawn, int(chains), log_likelihood)

@@ -5,10 +5,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.solutions.solution import Draws
 from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
 from pymc_cs.posterior.fitted import Fitted, SlowProgress
+from pymc_cs.posterior.source import Source
+
+
+def require_memory_for_draws(
+    source: Source, draws: int, chains: int, effects: bool, log_likelihood: bool
+) -> None:
+    """Refuse draws that cannot be held, with the working copies that making them takes."""
+    count = whole_number("draws", draws, 1) * whole_number("chains", chains, 1)
+    n_groups, remedy = [*map(len, source.sizes)], "Take fewer `draws` or `chains`"
+    width = 6 * len(source.terms) + 25 + 10 * len(n_groups)
+    if effects:
+        width, remedy = width + sum(n_groups), f"{remedy}, or use `group_effects` for the effects"
+    if log_likelihood:
+        width += 2 * min(n_groups)
+    require_memory(count * width, f"{count:,} draws", f"{remedy}.")
 
 
 def draw_effects(

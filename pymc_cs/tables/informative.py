@@ -41,7 +41,7 @@ def require_distinct_groupings(rows: Rows) -> None:
         if count == rows.n_rows:
             raise ValueError(
                 f"{term.name!r} has a group for each row, so its variance cannot be told from the "
-                "within variance, which already holds it. Drop it."
+                "within variance, which already holds it. Check that it is the right column."
             )
     for pair in rows.groupings.parents:
         if counts[pair[0]] == counts[pair[1]]:

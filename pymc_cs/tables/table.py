@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.posterior.source import Contribution, NewRows, Source
 from pymc_cs.tables import informative
@@ -47,14 +48,31 @@ class FormulaSource(Source):
             self.description += f", grouped by {self.groupings[0]}"
         if len(labels) == 1:
             self.d = informative.size_limit(self.sizes[0], labels[0], d)
-            return
-        if d is not None:
+        elif d is not None:
             raise ValueError(
                 f"`d`={d!r}, given here or in the prior, is the group size of one grouping, "
                 "and the formula has several. Each takes its size from the data."
             )
-        informative.require_distinct_groupings(rows)
-        rows.require_few_crossed_groups()
+        else:
+            informative.require_distinct_groupings(rows)
+            rows.require_few_crossed_groups()
+        self._require_memory_to_fit()
+
+    def _require_memory_to_fit(self) -> None:
+        """The solvers keep each group's means, and a square matrix for each size of group."""
+        groupings, p = self.rows.groupings, len(self.terms)
+        sizes = self.sizes[groupings.chain[0]]
+        order = p + sum(groupings.counts[term] for term in groupings.crossed)
+        n_matrices = 7 if len(groupings) > 1 else 25 + 5 * len(np.unique(sizes))
+        require_memory(
+            len(sizes) * (5 * p + 10) + n_matrices * order**2,
+            f"Fitting {p:,} coefficients to {len(sizes):,} groups",
+            "Use fewer terms, or factors with fewer levels.",
+        )
+
+    def _require_memory_to_predict(self, n_rows: int) -> None:
+        width = 6 * len(self.design.all_names) + 40
+        require_memory(n_rows * width, f"Predicting {n_rows:,} rows", "Pass `new_data` in parts.")
 
     def require_informative(self) -> None:
         with advice.noting(self.likely_causes):
@@ -78,6 +96,7 @@ class FormulaSource(Source):
     def rows_to_predict(
         self, columns: Columns, read: Callable[..., OtherRows] = rows_to_predict
     ) -> NewRows:
+        self._require_memory_to_predict(len(columns.index))
         formula = self.reader.formula
         rows = read(formula, self.design, self.labels, columns)
         codes = np.column_stack(rows.codes)
@@ -159,6 +178,7 @@ class Table(FormulaSource):
                 raise ValueError("`groups` labels the rows of `new_data`, so pass that too.")
             if self.n_dropped:
                 return self.rows_to_predict(self.columns, fitted_rows_to_predict)
+            self._require_memory_to_predict(self.rows.n_rows)
             every, codes = self.columns.complete(), np.column_stack(self.rows.codes)
             return NewRows(self.rows.design(), codes, every, self.columns.index, self.offset)
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))

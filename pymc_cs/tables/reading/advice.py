@@ -4,20 +4,24 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
-from pymc_cs.tables.reading.kinds import Kind, Labels
+from pymc_cs.tables.reading.kinds import Kind, Labels, narrow_type
 from pymc_cs.tables.warn import warn
 
-_NUMBER_AS_TEXT = re.compile(r"[-+−]?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)? ?%?")
+_NUMBER_AS_TEXT = re.compile(r"[-+−]?[$€£]? ?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)? ?[%$€£]?")
 _FEWEST_LEVELS_OF_A_MEASUREMENT = 6
 _MOST_STRAYS = 0.05
 _MOST_LABELLED = 2 / 3
 _INVISIBLE = re.compile("[\x00-\x08\u00ad\u200b-\u200f\u2060\ufeff]")
+_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$", re.MULTILINE)
+LOOKALIKES = "some labels differ only by case, spaces, padding zeros, Unicode form or type"
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", ".", "?"}
 # These could be a factor's levels, but hardly a group's label or a number.
 _MAYBE_MISSING = {"none", "missing", "unknown", "-", "--", "–", "—", "nd", "n.d.", "*"}
@@ -38,9 +42,7 @@ def about_a_fit(design: Design, columns: Columns) -> None:
 
 def about_groups(columns: Columns) -> None:
     for name, labels in columns.grouping.items():
-        if spellings := _spellings(labels.levels):
-            _about_lookalikes(name, labels.levels, spellings)
-            _about_missing(name, labels.levels, spellings, _MISSING | _MAYBE_MISSING, "group")
+        about_labels(name, labels.levels, "group")
 
 
 def _about_a_factor(name: str, column: Labels, is_meant: bool) -> None:
@@ -56,10 +58,25 @@ def _about_a_factor(name: str, column: Labels, is_meant: bool) -> None:
 
 
 def about_labels(name: str, levels: pd.Index, role: str) -> None:
-    """Warn of lookalike or missing-value labels among conditions, populations or raters."""
-    if spellings := _spellings(levels):
-        _about_lookalikes(name, levels, spellings)
-        _about_missing(name, levels, spellings, _MISSING, role)
+    """Warn of doubtful labels of groups, conditions, populations or raters."""
+    spellings = _spellings(levels)
+    _about_lookalikes(name, levels, spellings)
+    marks = _MISSING | _MAYBE_MISSING if role == "group" else _MISSING
+    _about_missing(name, levels, spellings, marks, role)
+    if (summaries := _SUMMARIES.intersection(spellings)) and role in ("group", "target", "rater"):
+        label = levels[spellings.index(min(summaries))]
+        warn(f"In {name!r}, {label!r} is taken as a {role}. If it sums up the others, drop it.")
+
+
+def about_rounded_labels(name: str, levels: pd.Index, stored_as: Any) -> None:
+    """Warn of IDs that were stored as floats too short to tell neighbouring ones apart."""
+    if levels.dtype.kind == "f" and len(levels):
+        largest, narrow = np.abs(levels.to_numpy()).max(), narrow_type(stored_as)
+        if np.inf > largest >= 2 ** (np.finfo(float if narrow is None else narrow).nmant + 1):
+            warn(
+                f"Column {name!r} holds floats as large as {largest:.0f}, which have lost their "
+                "last digits, so different labels may have merged. Read it as text or integers."
+            )
 
 
 def about_dropped_rows(columns: Columns) -> None:
@@ -130,6 +147,11 @@ def spelled(labels: list) -> list[str]:
     return [text.lower() if text.isalnum() and text.isascii() else _plain(text) for text in texts]
 
 
+def unpadded(spellings: list[str]) -> list[str]:
+    """Spellings without the zeros that programs add or drop: "s01" as "s1", and "3.0" as "3"."""
+    return _PADDING.sub("", "\n".join(spellings)).split("\n") if spellings else []
+
+
 def _plain(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text))
@@ -143,6 +165,7 @@ def told_apart(labels: list) -> list[str]:
 
 
 def _about_lookalikes(name: str, levels: pd.Index, spellings: list[str]) -> None:
+    spellings = unpadded(spellings)
     if len(set(spellings)) == len(spellings):
         return
     by_spelling: dict[str, list] = {}
@@ -150,10 +173,7 @@ def _about_lookalikes(name: str, levels: pd.Index, spellings: list[str]) -> None
         by_spelling.setdefault(spelling, []).append(label)
     alike = [" and ".join(told_apart(item)) for item in by_spelling.values() if len(item) > 1]
     more = f"; and {len(alike) - 5} more" if len(alike) > 5 else ""
-    warn(
-        f"In {name!r}, some labels differ only by case, spaces, Unicode form or type, and are kept "
-        f"apart: {'; '.join(alike[:5])}{more}."
-    )
+    warn(f"In {name!r}, {LOOKALIKES}, and are kept apart: {'; '.join(alike[:5])}{more}.")
 
 
 def _about_missing(

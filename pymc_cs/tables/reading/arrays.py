@@ -1,6 +1,6 @@
 """Data without a formula: groups × members, ragged lists, or a response with labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,6 @@ from pymc_cs.tables.reading.wide import warn_of_non_measurements
 
 _RESPONSE = "y"
 _IF_LONG = "name its columns in a formula"
-_USE_DASK = "With a formula, `fit` takes a Dask frame, which is read in parts."
 
 
 def as_wide(values: Any, argument: str, if_long: str = _IF_LONG) -> np.ndarray:
@@ -40,12 +39,15 @@ def as_wide(values: Any, argument: str, if_long: str = _IF_LONG) -> np.ndarray:
 
 def _rows(values: Any, argument: str, if_long: str = _IF_LONG) -> np.ndarray | list[np.ndarray]:
     """A matrix, which is checked for what is not a measurement; or rows of unequal lengths."""
-    names, wrong_shape = (
-        None,
-        ValueError(
-            f"`{argument}` must be groups × members, or a list of groups. For one value per row, "
-            "pass `groups` too."
-        ),
+    if isinstance(values, Mapping):
+        raise ValueError(
+            f"`{argument}` is a dict, whose items could be groups or columns. Pass a list of "
+            "groups, or a data frame."
+        )
+    names = None
+    wrong_shape = ValueError(
+        f"`{argument}` must be groups × members, or a list of groups. For one value per row, "
+        "pass `groups` too."
     )
     if hasattr(type(values), "columns"):
         names, matrix = _numbers_by_name(values, argument)
@@ -60,7 +62,7 @@ def _rows(values: Any, argument: str, if_long: str = _IF_LONG) -> np.ndarray | l
         matrix = np.array(rows)
     elif (matrix := as_numbers(values, argument)).ndim != 2:
         raise wrong_shape
-    require_memory(6 * matrix.size, f"Reading {matrix.size:,} values", _USE_DASK)
+    require_memory(6 * matrix.size, f"Reading {matrix.size:,} values", limits.USE_DASK)
     columns = pd.Index(names or range(matrix.shape[1]), tupleize_cols=False)
     index = values.index if isinstance(values, pd.DataFrame) else pd.RangeIndex(len(matrix))
     warn_of_non_measurements(matrix, columns, index, if_long)
@@ -152,7 +154,7 @@ class ArrayReader(FrameReader):
             n_rows = len(y)
         if names and values.shape != (n_rows, len(names)):
             raise ValueError(f"The covariates must be {n_rows} × {len(names)}; got {values.shape}.")
-        require_memory(values.size, "The covariates", _USE_DASK)
+        require_memory(values.size, "The covariates", limits.USE_DASK)
         variables.update(zip(names, np.ascontiguousarray(values.T), strict=False))
         indexed = [
             item

@@ -63,7 +63,11 @@ def run(variable: Variable, series: list, state: State) -> Any:
         with np.errstate(all="ignore"):
             return eval(_compiled(variable), scope)
     except Exception as error:
-        reason = str(error)
+        reason = re.sub(r"^_\w+\(\)", "a function", str(error))  # by a name that users never see
+        if isinstance(error, NameError):
+            reason = (
+                f"formulas have no function {error.name!r}. Add the term to the data as a column"
+            )
         for position, name in reversed(list(enumerate(variable.columns))):
             reason = reason.replace(safe_name(position), name)
         raise ValueError(f"The term {variable.name!r} cannot be evaluated: {reason}.") from error

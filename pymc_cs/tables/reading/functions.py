@@ -1,8 +1,10 @@
 """What a formula's code can call: formulaic's transforms, NumPy, and the common names of R."""
 
 import builtins
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import reduce, wraps
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -11,7 +13,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from formulaic.transforms.contrasts import Contrasts
 
-from pymc_cs.tables.reading import operators
+from pymc_cs._arguments.memory import require_memory
+from pymc_cs.tables.reading import limits, operators
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +145,23 @@ def _natural_spline(x: Any, df: int = 1, knots: Any = None, _state: Any = None) 
     return dict(enumerate(values.T, 1))
 
 
+def _limited(basis: Callable) -> Callable:
+    """A polynomial or spline basis that refuses too many columns before it makes them."""
+
+    @wraps(basis)
+    def checked(x: Any, *arguments: Any, **options: Any) -> Any:
+        asked = (*arguments[:1], options.get("df"), options.get("degree"))
+        width = max((float(item) for item in asked if isinstance(item, Real)), default=1)
+        if width > limits.MOST_COEFFICIENTS:
+            raise ValueError(
+                f"it has {width:,.0f} columns, and the limit is {limits.MOST_COEFFICIENTS:,}"
+            )
+        require_memory(4 * width * np.size(x), "its columns", "Ask for fewer")
+        return basis(x, *arguments, **options)
+
+    return checked
+
+
 _NUMPY = {
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "floor", "trunc", "sign")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -182,7 +202,8 @@ FUNCTIONS = {
     "ifelse": operators.ifelse,
     "is.na": operators.is_na,
     "round": _round,
-    "ns": _natural_spline,
+    **{name: _limited(TRANSFORMS[name]) for name in ("poly", "bs", "cc", "cr", "cs")},
+    "ns": _limited(_natural_spline),
     "c": operators.concatenate,
     "mean": np.mean,
     "median": np.median,

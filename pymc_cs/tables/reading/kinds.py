@@ -120,7 +120,7 @@ def decimals(numbers: np.ndarray) -> np.ndarray:
     return wide
 
 
-def _narrow_type(dtype: Any) -> np.dtype | None:
+def narrow_type(dtype: Any) -> np.dtype | None:
     """NumPy's float32 or float16, if that is what a column of this dtype holds."""
     dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
     return dtype if isinstance(dtype, np.dtype) and dtype.char in "ef" else None
@@ -128,7 +128,7 @@ def _narrow_type(dtype: Any) -> np.dtype | None:
 
 def _widened(levels: pd.Index) -> pd.Index:
     """The levels, with narrow floats among them as decimals."""
-    if _narrow_type(levels.dtype) is not None:
+    if narrow_type(levels.dtype) is not None:
         return pd.Index(_floats(levels))
     if levels.dtype != object or levels.inferred_type == "string":
         return levels
@@ -146,7 +146,7 @@ def labels_of(values: Any, name: str) -> Labels:
         return Labels(np.zeros(0, dtype=np.intp), pd.Index([]))
     if hasattr(values, "__iter__") and not isinstance(values, str):
         values = as_pandas(values)
-        if _narrow_type(values.dtype) is not None:
+        if narrow_type(values.dtype) is not None:
             values = _floats(values)
     codes, levels = encode(values, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -184,7 +184,7 @@ def column_of(values: Any, name: str) -> Column:
 
 
 def _floats(values: Any) -> np.ndarray:
-    if (narrow := _narrow_type(values.dtype)) is not None:
+    if (narrow := narrow_type(values.dtype)) is not None:
         is_plain = isinstance(values.dtype, np.dtype)
         return decimals(
             np.asarray(values) if is_plain else values.to_numpy(narrow, na_value=np.nan)

@@ -2,26 +2,25 @@
 
 from collections.abc import Mapping
 
+from pymc_cs._arguments.memory import require_memory
+
 #: Time grows with the cube of either.
 MOST_COEFFICIENTS = 2_000
 MOST_CONDITIONS = 2_000
-#: Of the columns that factors and interactions add to a table in memory: 16 GB.
-MOST_NUMBERS = 2 * 10**9
+USE_DASK = "With a formula and one grouping, `fit` takes a Dask frame, which is read in parts."
 
 
 def require_few_coefficients(widths: Mapping[str, int], n_rows: int) -> None:
     """Refuse a design that is too large. ``widths`` has each term's number of columns."""
     total = sum(widths.values())
-    built = sum(width for width in widths.values() if width > 1)
-    if total <= MOST_COEFFICIENTS and built * n_rows <= MOST_NUMBERS:
-        return
-    widest = max(widths, key=widths.__getitem__)
+    widest = max(widths, key=widths.__getitem__, default="")
     if total <= MOST_COEFFICIENTS:
-        raise ValueError(
-            f"The design would take {8e-9 * built * n_rows:.0f} GB, and the limit is "
-            f"{8e-9 * MOST_NUMBERS:.0f}: the term {widest!r} has {widths[widest]:,} columns of "
-            f"{n_rows:,} rows. If that is meant, pass a Dask frame, which is read in parts."
+        built = sum(width for width in widths.values() if width > 1)
+        what = (
+            f"A design of {n_rows:,} rows, with {widths.get(widest, 0):,} columns for {widest!r},"
         )
+        require_memory(built * n_rows, what, USE_DASK)
+        return
     if widths[widest] == 1:
         raise too_many_terms_error(total)
     raise too_wide_error(widest, widths[widest], total)
@@ -49,9 +48,4 @@ def require_few_conditions(shape: tuple[int, ...], likely_mistake: str) -> None:
         raise ValueError(
             f"The data are {n_subjects:,} subjects × {n_conditions:,} conditions, and the limit "
             f"is {MOST_CONDITIONS:,} conditions. {likely_mistake}"
-        )
-    if n_subjects * n_conditions > MOST_NUMBERS:
-        raise ValueError(
-            f"The data are {n_subjects:,} subjects × {n_conditions:,} conditions, and the limit "
-            f"is {MOST_NUMBERS:,} cells. {likely_mistake}"
         )

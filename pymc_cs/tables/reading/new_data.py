@@ -53,9 +53,15 @@ def _require_same_type(name: str, labels: pd.Index, fitted: pd.Index) -> None:
             f"The factor {name!r} held labels such as {fitted.tolist()[0]!r}, and now has only "
             f"numbers such as {labels.tolist()[0]!r}. Are these its codes?"
         )
-    elif (twins := _twins(labels, fitted, True)) and not _twins(labels, fitted, False):
-        # Labels that are only spelled alike get a warning in any fit.
+    elif _twins(labels, fitted, converting=False):
+        return  # labels that are spelled alike get a warning in any fit
+    elif twins := _twins(labels, fitted, converting=True):
         warn(f"In {name!r}, {twins[0]!r} is another level than the fitted {twins[1]!r}.")
+    elif len(labels) == len(fitted) > 1:
+        warn(
+            f"The factor {name!r} had {len(fitted)} levels such as {fitted.tolist()[0]!r}, and now "
+            f"has as many others, such as {labels.tolist()[0]!r}. Were they renamed?"
+        )
 
 
 def about_new_groups(name: str, labels: pd.Index, fitted: pd.Index) -> None:
@@ -69,8 +75,8 @@ def about_new_groups(name: str, labels: pd.Index, fitted: pd.Index) -> None:
     if twins := _twins(new, fitted, converting):
         label, twin = advice.told_apart(list(twins))
         warn(
-            f"In {name!r}, some labels differ only by case, spaces, Unicode form or type: the "
-            f"label {label} is taken as a new group, though {twin} was fitted."
+            f"In {name!r}, {advice.LOOKALIKES}: the label {label} is taken as a new group, though "
+            f"{twin} was fitted."
         )
     elif len(new) == len(labels) and new_types.isdisjoint(fitted_types):
         label = new.tolist()[0]
@@ -94,7 +100,7 @@ def _twins(new: pd.Index, fitted: pd.Index, converting: bool) -> tuple[Any, Any]
 
     def keys(labels: list) -> list:
         if not converting:
-            return advice.spelled(labels)
+            return advice.unpadded(advice.spelled(labels))
         values = map(_converted, labels)
         return [float(x) if has_floats and isinstance(x, Decimal) else x for x in values]
 

@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_cs._arguments.labels import require_same_order
-from pymc_cs.tables.reading import advice
+from pymc_cs._arguments.memory import require_memory
+from pymc_cs.tables.reading import advice, limits
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.formula import ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, as_frame
@@ -69,11 +70,13 @@ class FrameReader:
         require_columns(names, frame.names, "The formula")
         sources = self._group_sources(frame, groups, fitting)
         frame.want([*names, *(sources or {}).values()])
+        n_rows, width = len(frame.index), 2 * len(names) + 5 * len(formula.group_columns)
+        require_memory(n_rows * width, f"Reading {n_rows:,} rows", limits.USE_DASK)
         variables = {name: column_of(frame[name], name) for name in names}
         if sources is None:
             grouping = {formula.group_columns[0]: group_array(groups, frame.index)}
         else:
-            grouping = {key: labels_of(frame[name], name) for key, name in sources.items()}
+            grouping = {key: _group_labels(frame[name], name) for key, name in sources.items()}
         return Columns(variables, grouping, frame.index)
 
     def read_more(self, data: Any, groups: Any, so_far: Columns) -> Columns:
@@ -144,9 +147,15 @@ def group_names(groups: Any, frame: Frame) -> tuple[str, ...]:
     return () if could_be_labels else tuple(dict.fromkeys(groups))
 
 
+def _group_labels(values: Any, name: str) -> Labels:
+    labels = labels_of(values, name)
+    advice.about_rounded_labels(name, labels.levels, getattr(values, "dtype", None))
+    return labels
+
+
 def group_array(groups: Any, index: pd.Index, argument: str = "groups") -> Labels:
     """Groups that were given as one label per row."""
-    labels = labels_of(groups, argument)
+    labels = _group_labels(groups, argument)
     if len(labels.codes) != len(index):
         raise ValueError(f"`{argument}` has {len(labels.codes)} labels for {len(index)} rows.")
     if isinstance(groups, pd.Series):

@@ -90,6 +90,8 @@ def _token_at(text: str, start: int, names: _Names, has_owner: bool) -> Token:
         return Token("number", match[1], match[1], *match.span())
     if (match := _ONE_WORD.match(text, start)) and match[0] != ".":
         if _EQUALS_NEXT.match(text, match.end()):
+            if match[0] == "na.rm":
+                raise Unreadable("there is no `na.rm`; mean, median and sd always skip gaps")
             return Token("keyword", match[0], match[0], *match.span())
         column = _unquoted_column(text, match, names)
         return column or Token("word", match[0], match[0], *match.span())

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_cs.tables.reading.wide_labels import label_columns
+from pymc_cs.tables.reading.wide_labels import label_columns, off_scale_column
 from pymc_cs.tables.reading.wide_summaries import Summary, summary_column
 from pymc_cs.tables.warn import warn
 
@@ -39,6 +39,9 @@ def warn_of_non_measurements(
             )
             values, rows = np.delete(values, summary.position, 0), rows.delete(summary.position)
             continue
+        elif dropped := off_scale_column(values):
+            finding = _listed("Column", columns[dropped], "is on a scale of its own", "")
+            otherwise = ", unless it measures what the others do"
         else:
             return
         warn(

@@ -1,4 +1,4 @@
-"""The columns of a wide table that hold IDs, or the labels of a long table.
+"""The columns of a wide table that hold IDs, the labels of a long table, or another variable.
 
 Labels are whole numbers that are spread too evenly, or ordered too neatly, to have been measured.
 """
@@ -24,7 +24,7 @@ _RARE = 1e-4
 _MOST_ROWS, _MOST_COLUMNS, _MOST_PAIRED = 5000, 100, 8
 # A column that follows the others this closely measures what they do, whatever its pattern.
 _SURELY_RELATED, _RELATED = 0.9, 0.6
-_OTHER_SCALE = 10
+_OTHER_SCALE, _FEWEST_TO_JUDGE_A_SCALE = 10, 8
 
 
 def label_columns(values: np.ndarray, names: pd.Index) -> list[int]:
@@ -46,6 +46,26 @@ def label_columns(values: np.ndarray, names: pd.Index) -> list[int]:
             if len(kept) > 2 and _chance_of_crossing(values[:, pair]) < _RARE:
                 return kept[list(pair)].tolist()
     return [kept[at] for at in positions if _has_label_values(values, at, len(positions) == 1)]
+
+
+def off_scale_column(values: np.ndarray) -> list[int]:
+    """The position of a column that lies apart from the others and ignores their agreement."""
+    values = values[:_MOST_ROWS]
+    filled = np.flatnonzero(np.sum(~np.isnan(values), axis=0) >= _FEWEST_TO_JUDGE_A_SCALE)
+    if len(filled) < 3:
+        return []
+    values = values[:, filled]
+    means = np.nanmean(values, axis=0)
+    for at in (means.argmin(), means.argmax()):
+        rows = values[~np.isnan(values[:, at])]
+        column, others = rows[:, at], np.delete(rows, at, axis=1)
+        if np.isnan(others).all():
+            continue
+        if column.max() < np.nanmin(others) or column.min() > np.nanmax(others):
+            correlation, misfit = _agreement(column, others)
+            if correlation < _RELATED and misfit < 0.01:
+                return [filled[at]]
+    return []
 
 
 def _has_label_name(name: object, column: np.ndarray) -> bool:

@@ -68,6 +68,8 @@ def test_float32_means_the_decimals_that_it_shows(convert):
         (G.astype(str), G.astype(float)),
         (G, G.astype(float).astype(str)),
         (G.map("{:03}".format), G.astype(str)),
+        (G.map("{:02}".format), G.astype(str)),
+        (G.map("s{:02}".format), G.map("s{}".format)),
         (DAYS, DAYS.astype(str)),
         (DAYS.dt.strftime("%Y-%m-%dT%H:%M"), DAYS.dt.date),
         (DAYS, DAYS.dt.tz_localize("UTC")),
@@ -86,6 +88,21 @@ def test_ids_of_another_type_are_pointed_out(fitted, new):
             ) as caught:
                 use(DATA.assign(g=new))
             assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (G.astype(str).where(DATA.t < 3, (G * 1.0).astype(str)), "zeros.*'1' and '1.0'"),
+        (G.astype(str).where(DATA.t < 3, G.map("{:03}".format)), "zeros.*'001' and '1'"),
+        (G.astype(str).mask(DATA.index == 71, "Total"), "'Total' is taken as a group"),
+        ((G + 2**24).astype("float32"), "labels may have merged"),
+        ((G + 2**53).astype(float), "labels may have merged"),
+    ],
+)
+def test_ids_that_a_file_has_spoilt(labels, message):
+    with pytest.warns(UserWarning, match=f"'g'.*{message}"):
+        cs.fit("y ~ 1", DATA.assign(g=labels), "g")
 
 
 def test_ids_are_checked_in_every_form_of_fit():
@@ -133,6 +150,8 @@ def test_a_factors_codes_after_its_labels(convert):
                 use(DATA.assign(arm=arm))
     with pytest.warns(UserWarning, match="'arm' held labels.*its codes"):
         post.update(DATA.assign(arm=codes.astype(str)))
+    with pytest.warns(UserWarning, match="'arm' had 2 levels.*renamed"):
+        post.update(DATA.assign(arm=["control", "treated"] * 36))
     for fitted, new, held in ((codes, DATA.arm, "numbers"), (codes == 1, codes, "booleans")):
         with pytest.raises(ValueError, match=f"'arm' held {held}"):
             cs.fit("y ~ C(arm)", convert(DATA.assign(arm=fitted)), "g").update(DATA.assign(arm=new))
@@ -144,6 +163,7 @@ def test_a_factors_codes_after_its_labels(convert):
         pd.Categorical(DATA.t % 4 + 1.0),
         pd.Categorical((DATA.t % 4 + 1.0).replace(4, "very often")),
         ["0,5", "1", "1,5"] * 24,
+        DATA.t.map("${}.50".format),
     ],
 )
 def test_numbers_that_arrive_as_a_factor(values):
@@ -166,8 +186,11 @@ def test_an_error_names_the_stray_cell(right):
 
 @pytest.mark.parametrize("formula", ["y ~ x + (1|g)", "y ~ (1|g) + (1|t)"])
 def test_labels_from_merged_cells(formula):
-    with pytest.raises(ValueError, match=r"Dropped 60 of 72 rows.*'g'.*merged cells.*ffill"):
+    with pytest.raises(
+        ValueError, match=r"Dropped 60 of 72 rows.*'g'.*merged cells.*ffill"
+    ) as caught:
         cs.fit(formula, DATA.assign(g=G.where(DATA.t == 0)))
+    assert "Drop it" not in str(caught.value)
 
 
 def test_an_error_after_a_drop_gives_the_count():

@@ -66,6 +66,19 @@ def test_a_spreadsheet_with_everything(table):
     assert sorted(named) == ["all", "m", "n", "t"]
 
 
+def test_another_variable_among_the_measurements():
+    table = TABLES["whole, 100 ± 15"]
+    for other in (table.std(axis=1), np.random.default_rng(0).integers(2, size=24)):
+        (message,) = messages(table.assign(x=other))
+        assert message.startswith("Column 'x' is on a scale of its own")
+    assert messages(table.assign(a=table.a + 500)) == []
+
+
+def test_a_dict_could_be_groups_or_columns():
+    with pytest.raises(ValueError, match="groups or columns"):
+        cs.intraclass_corr({"a": [1, 2, 4], "b": [2, 2, 5]})
+
+
 def test_a_mean_that_was_taken_before_rounding_or_before_a_loss():
     table = pd.DataFrame(scores(np.random.default_rng(1), (24, 4), 0.8))
     spoilt = table.assign(x=table.mean(axis=1))
