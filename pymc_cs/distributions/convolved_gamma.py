@@ -18,8 +18,7 @@ from pymc_cs.distributions._kernels.gamma_sum import (
 )
 from pymc_cs.distributions._kernels.gamma_sum_cdf import gamma_sum_log_tail
 from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_parameter
-
-__all__ = ["ConvolvedGamma"]
+from pymc_cs.distributions.parameters import ending_in
 
 
 class _GammaSumLogDensity(KernelOp):
@@ -161,8 +160,7 @@ def _split_pair(name: str, pair: Any) -> tuple[TensorVariable, TensorVariable]:
             f"{name} must be a pair, or have a last axis of length 2; "
             f"got shape {tensor.type.shape}."
         )
-    # A length that is only known at run time is checked then.
-    tensor = pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), 2))
+    tensor = ending_in(tensor, 2)
     return tensor[..., 0], tensor[..., 1]
 
 

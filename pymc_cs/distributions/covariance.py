@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
@@ -10,15 +9,8 @@ from pymc_cs.distributions import cone_prior
 from pymc_cs.distributions.parameters import as_pair, as_size
 
 
-class CSCovarianceRV(cone_prior.ConeRV):
+class CSCovarianceRV(cone_prior.GammaRV):
     name = "CSCovariance"
-    extended_signature = "[rng],[size],(),(2),(2)->[rng],(2)"
-
-    @classmethod
-    def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        d, alpha, lam = params
-        next_rng, gammas = cone_prior.unit_gammas(rng, size, alpha)
-        return next_rng, cone_prior.to_pair(cone_prior.multipliers(d) * lam / gammas, d)
 
 
 class CSCovariance(Continuous):
@@ -54,7 +46,7 @@ class CSCovariance(Continuous):
     """
 
     rv_type = CSCovarianceRV
-    rv_op = CSCovarianceRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(cls, d: Any, alpha: Any, lam: Any, **kwargs: Any) -> TensorVariable:
@@ -62,20 +54,3 @@ class CSCovariance(Continuous):
         cone_prior.require_pair_shape("CSCovariance", kwargs)
         params = [as_size("d", d), as_pair("alpha", alpha), as_pair("lam", lam)]
         return super().dist(params, **kwargs)
-
-    def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        # The mode in the transformed plane, which unlike the mean exists for every shape.
-        return cone_prior.filled(
-            size, cone_prior.to_pair(cone_prior.multipliers(d) * lam / alpha, d)
-        )
-
-    def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        scales = cone_prior.multipliers(d) * lam
-        return pt.log(d.astype("floatX")) + cone_prior.on_the_cone(
-            cone_prior.to_eigenvalues(value, d),
-            d,
-            lambda x: cone_prior.gamma_kernel(alpha, scales / x) - pt.log(x),
-            alpha > 0,
-            lam > 0,
-            msg="d >= 2, alpha > 0, lam > 0",
-        )

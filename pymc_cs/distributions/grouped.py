@@ -12,6 +12,7 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.layouts import GroupLayout, InvalidGroups, LongLayout, WideLayout
+from pymc_cs.distributions.parameters import ending_in
 from pymc_cs.distributions.symbolic import DrawnRV
 
 __all__ = ["DISTRIBUTIONS", "GroupedRV", "InvalidGroups", "LongRV"]
@@ -69,8 +70,7 @@ class GroupedRV(DrawnRV):
         shape = cls._value_shape(size, cov, groups)
         next_rng, noise = pm.Normal.dist(shape=shape, rng=rng).owner.outputs
         draws = mu + cls.correlate(cls.layout(groups), noise, cov, d)
-        batch = [None] * (draws.ndim - cls.ndim_supp)
-        return next_rng, pt.specify_shape(draws, (*batch, *noise.type.shape[-cls.ndim_supp :]))
+        return next_rng, ending_in(draws, *noise.type.shape[-cls.ndim_supp :])
 
     @classmethod
     def support_point(cls, rv: Any, size: Any, *params: Any) -> TensorVariable:

@@ -60,11 +60,11 @@ class CSImproper(Continuous):
         return super().dist([as_size("d", d), as_pair("alpha", alpha)], **kwargs)
 
     def support_point(rv: Any, size: Any, d: Any, alpha: Any) -> TensorVariable:
-        return cone_prior.filled(size, as_float_tensor([1, 0]))
+        return pt.full((*size, 2), as_float_tensor([1, 0]))
 
     def logp(value: Any, d: Any, alpha: Any) -> TensorVariable:
         return cone_prior.on_the_cone(
-            cone_prior.to_eigenvalues(value, d),
+            value,
             d,
             lambda x: -(alpha + 1) * pt.log(x),
             pt.abs(alpha) < float("inf"),

@@ -16,8 +16,6 @@ from pymc_cs.distributions._kernels.kummer_cdf import log_relative_tail, log_rel
 from pymc_cs.distributions._kernels.kummer_draws import draw_kummer_beta, draw_kummer_betas
 from pymc_cs.distributions._kernels.ops import KernelOp, KernelRV, as_parameter
 
-__all__ = ["KummerBeta"]
-
 
 class _LogEulerIntegral(KernelOp):
     kernel = log_euler_integral

@@ -39,9 +39,14 @@ def as_pair(name: str, value: Any) -> TensorVariable:
         raise ValueError(
             f"`{name}` must be a pair, with shape (..., 2); got shape {pair.type.shape}."
         )
-    if pair.type.shape[-1] is None:
-        pair = pt.specify_shape(pair, (*[None] * (pair.ndim - 1), 2))
-    return pair
+    return ending_in(pair, 2)
+
+
+def ending_in(tensor: TensorVariable, *lengths: int | None) -> TensorVariable:
+    """The tensor with these last lengths in its type, which are checked when it is evaluated."""
+    if tensor.type.shape[-len(lengths) :] == lengths:
+        return tensor
+    return pt.specify_shape(tensor, (*[None] * (tensor.ndim - len(lengths)), *lengths))
 
 
 def as_size(name: str, value: Any, minimum: int = 2) -> TensorVariable:

@@ -19,15 +19,9 @@ from pymc_cs.distributions.parameters import (
 )
 
 
-class CSPrecisionRV(cone_prior.ConeRV):
+class CSPrecisionRV(cone_prior.GammaRV):
     name = "CSPrecision"
-    extended_signature = "[rng],[size],(),(2),(2)->[rng],(2)"
-
-    @classmethod
-    def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        d, alpha, lam = params
-        next_rng, gammas = cone_prior.unit_gammas(rng, size, alpha)
-        return next_rng, cone_prior.to_pair(cone_prior.multipliers(d) * gammas / lam, d)
+    is_precision = True
 
 
 class CSPrecision(Continuous):
@@ -73,7 +67,7 @@ class CSPrecision(Continuous):
     """
 
     rv_type = CSPrecisionRV
-    rv_op = CSPrecisionRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(
@@ -105,22 +99,6 @@ class CSPrecision(Continuous):
             alpha = pt.stack([m / 2 + 1, m * others / 2 + 1], axis=-1)
             lam = pt.stack([trace + rest, trace - rest / others], axis=-1)
         return super().dist([d, as_pair("alpha", alpha), as_pair("lam", lam)], **kwargs)
-
-    def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        return cone_prior.filled(
-            size, cone_prior.to_pair(cone_prior.multipliers(d) * alpha / lam, d)
-        )
-
-    def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        rates = lam / cone_prior.multipliers(d)
-        return pt.log(d.astype("floatX")) + cone_prior.on_the_cone(
-            cone_prior.to_eigenvalues(value, d),
-            d,
-            lambda x: cone_prior.gamma_kernel(alpha, rates * x) - pt.log(x),
-            alpha > 0,
-            lam > 0,
-            msg="d >= 2, alpha > 0, lam > 0 (with m and beta: -beta[0] < beta[1] < (d-1)*beta[0])",
-        )
 
 
 def _from_rate_matrix(matrix: TensorVariable, d: Any) -> tuple[Any, TensorVariable]:

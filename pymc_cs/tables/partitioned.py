@@ -22,7 +22,7 @@ from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.examples import examples_of
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Labels, positions
+from pymc_cs.tables.reading.kinds import Labels
 from pymc_cs.tables.reading.new_data import about_new_groups, as_fitted
 from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
 from pymc_cs.tables.reading.response import NumberColumn
@@ -67,10 +67,8 @@ class PartitionedTable(FormulaSource):
         tasks = [dask.delayed(_examples)(part, shared) for part in parts]
         examples = _reduced(tasks, _merged_examples, formula)
         if earlier:  # joined here and not by Dask, which would convert their types
-            parts, examples = (
-                [*earlier.parts, *parts],
-                _merged_examples(formula, earlier.examples, examples),
-            )
+            parts = [*earlier.parts, *parts]
+            examples = _merged_examples(formula, earlier.examples, examples)
         require_rows(0 if examples is None else len(examples.index), [])
         self.parts: list = parts
         self.examples: Columns = examples
@@ -88,8 +86,8 @@ class PartitionedTable(FormulaSource):
         if earlier:
             grouping = {}
             for name, old in earlier._grouping.items():
-                codes, levels = self._grouping[name].codes, self._grouping[name].levels
-                grouping[name] = self._grouping[name].take(positions(levels, old.levels)[codes] < 0)
+                every = self._grouping[name]
+                grouping[name] = every.take(every.codes_among(old.levels) < 0)
                 about_new_groups(name, grouping[name].levels, old.levels)
         advice.about_a_fit(design, replace(examples, grouping=grouping))
         labels = total.grouping.groups(formula.groupings[0]).levels

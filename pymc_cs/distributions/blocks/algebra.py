@@ -9,7 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.algebra import InversePair
 from pymc_cs.distributions.blocks.matrices import gram, whitener
-from pymc_cs.distributions.parameters import as_float_tensor, current_value
+from pymc_cs.distributions.parameters import as_float_tensor, current_value, ending_in
 from pymc_cs.engine import cone
 from pymc_cs.engine.outcomes.wishart import is_positive_definite
 
@@ -35,10 +35,7 @@ def as_blocks(name: str, value: Any) -> TensorVariable:
             f"The number of outcomes cannot be told from `{name}`. Fix its shape, (2, q, q), with "
             "`pytensor.tensor.specify_shape`."
         )
-    wanted = (2, *[widths.pop()] * 2)
-    if blocks.type.shape[-3:] == wanted:
-        return blocks
-    return pt.specify_shape(blocks, (*[None] * (blocks.ndim - 3), *wanted))
+    return ending_in(blocks, 2, *[widths.pop()] * 2)
 
 
 def require_in_cone(name: str, blocks: np.ndarray, d: int) -> None:

@@ -12,6 +12,7 @@ from pymc_cs.distributions.blocks import algebra
 from pymc_cs.distributions.blocks.matrices import diagonal, is_valid, whitener
 from pymc_cs.distributions.grouped import GroupedRV
 from pymc_cs.distributions.layouts import GroupLayout, LongLayout, take
+from pymc_cs.distributions.parameters import ending_in
 from pymc_cs.engine.normal import LOG_2PI
 
 
@@ -24,8 +25,7 @@ class OutcomesRV(GroupedRV):
     @staticmethod
     def log_densities(layout: GroupLayout, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:
         q, known_sizes = cov.type.shape[-1], _known_sizes(layout, value)
-        value = pt.specify_shape(value, (*[None] * (value.ndim - 1), q))
-        sizes, means, deviations = layout.centred(value, mu)
+        sizes, means, deviations = layout.centred(ending_in(value, q), mu)
         sizes = layout.if_groups_fit(sizes, sizes, d)[..., 0]
         matrices, index = _eigenblocks(layout, cov, d, sizes, known_sizes)
         whiteners = whitener(matrices)

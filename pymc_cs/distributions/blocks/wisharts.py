@@ -22,7 +22,13 @@ from pymc_cs.distributions.blocks.matrices import (
     product,
     whitener,
 )
-from pymc_cs.distributions.parameters import as_pair, as_size, current_length, current_value
+from pymc_cs.distributions.parameters import (
+    as_pair,
+    as_size,
+    current_length,
+    current_value,
+    ending_in,
+)
 from pymc_cs.engine.outcomes.wishart import is_positive_definite
 
 
@@ -55,7 +61,7 @@ class BlockRV(cone_prior.ConeRV):
 
     @classmethod
     def from_bartlett(cls, bartlett: Any, d: TensorVariable, lam: TensorVariable) -> TensorVariable:
-        bartlett = pt.specify_shape(bartlett, (*[None] * (bartlett.ndim - 3), *lam.type.shape[-3:]))
+        bartlett = ending_in(bartlett, *lam.type.shape[-3:])
         if cls.is_precision:
             root = product(bartlett, invert_lower(cls.scale_cholesky(d, lam)))
         else:
@@ -65,7 +71,7 @@ class BlockRV(cone_prior.ConeRV):
     @classmethod
     def to_bartlett(cls, value: Any, d: TensorVariable, lam: TensorVariable) -> tuple[Any, Any]:
         """Each eigenblock's Bartlett factor A, and whether that eigenblock is in the support."""
-        value = pt.specify_shape(value, (*[None] * (value.ndim - 3), *lam.type.shape[-3:]))
+        value = ending_in(value, *lam.type.shape[-3:])
         eigenblocks, scale_cholesky = algebra.to_eigenblocks(value, d), cls.scale_cholesky(d, lam)
         if cls.is_precision:
             # With the outcomes reversed, Cholesky gives the lower M of MᵀM.

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.parameters import as_float_tensor, as_size, length_of
+from pymc_cs.distributions.parameters import as_float_tensor, as_size, ending_in, length_of
 
 
 def as_counts(name: str, value: Any) -> list[TensorVariable]:
@@ -38,9 +37,7 @@ def as_strata(name: str, value: Any, depth: int | None) -> TensorVariable:
             f"With {expected - 1} level(s), `{name}` must have shape (..., {expected}); got shape "
             f"{vector.type.shape}."
         )
-    if vector.type.shape[-1] is None:
-        vector = pt.specify_shape(vector, (*[None] * (vector.ndim - 1), expected))
-    return vector
+    return ending_in(vector, expected)
 
 
 def most_parts(codes: Any) -> np.ndarray:

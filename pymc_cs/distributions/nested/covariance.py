@@ -3,14 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.cone_prior import ConeRV, gamma_kernel, on_the_cone
+from pymc_cs.distributions.cone_prior import GammaRV
 from pymc_cs.distributions.covariance import CSCovariance
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.nested.arguments import as_counts, as_strata
@@ -18,16 +14,9 @@ from pymc_cs.distributions.parameters import current_length, last_axis, stacked
 from pymc_cs.engine.strata_prior import StrataPrior
 
 
-class NestedCSCovarianceRV(ConeRV):
+class NestedCSCovarianceRV(GammaRV):
     name = "NestedCSCovariance"
     extended_signature = "[rng],[size],(l),(k),(k)->[rng],(k)"
-
-    @classmethod
-    def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
-        d, alpha, lam = params
-        shape = (*size, alpha.type.shape[-1])
-        next_rng, gammas = pm.Gamma.dist(alpha, 1.0, shape=shape, rng=rng).owner.outputs
-        return next_rng, _entries(strata.multipliers(d) * lam / gammas, d)
 
 
 class NestedCSCovariance(Continuous):
@@ -69,7 +58,7 @@ class NestedCSCovariance(Continuous):
     """
 
     rv_type = NestedCSCovarianceRV
-    rv_op = NestedCSCovarianceRV.rv_op
+    rv_op, logp, support_point = rv_type.rv_op, rv_type.logp, rv_type.support_point
 
     @classmethod
     def dist(cls, d: Any, alpha: Any, lam: Any, **kwargs: Any) -> TensorVariable:
@@ -87,60 +76,9 @@ class NestedCSCovariance(Continuous):
             return CSCovariance.dist(counts[0], alpha, lam, **kwargs)
         return super().dist([stacked(counts), alpha, lam], **kwargs)
 
-    def support_point(rv: Any, size: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        # The mode in the transformed space, which unlike the mean exists for every shape.
-        point = _entries(strata.multipliers(d) * lam / alpha, d)
-        return pt.full((*size, alpha.type.shape[-1]), point)
-
-    def logp(value: Any, d: Any, alpha: Any, lam: Any) -> TensorVariable:
-        scales = strata.multipliers(d) * lam
-        return _log_determinant(d) + on_the_cone(
-            strata.to_eigenvalues(value, d),
-            d,
-            lambda x: gamma_kernel(alpha, scales / x) - pt.log(x),
-            alpha > 0,
-            lam > 0,
-            msg="d >= 2, alpha > 0, lam > 0",
-        )
-
 
 def covariance_params(spans: Any, prior: StrataPrior) -> dict[str, Any]:
     """The d, alpha and lam that stand for ``prior``, given each level's rows per group."""
     d = np.rint(np.divide(spans, [*spans[1:], 1])).astype(int)
     lam = np.append(prior.scales, prior.within[1]) / strata.multipliers(d)
     return {"d": d, "alpha": np.append(prior.shapes, prior.within[0]), "lam": lam}
-
-
-class NestedConeTransform(Transform):
-    """From the cone to the whole space: the logarithms of the eigenvalues."""
-
-    name = "cone"
-    ndim_supp = 1
-
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return _sized(pt.log(strata.to_eigenvalues(value, inputs[2])), inputs[2])
-
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return _entries(pt.exp(value), inputs[2])
-
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return value.sum(axis=-1) - _log_determinant(inputs[2])
-
-
-@_default_transform.register(NestedCSCovarianceRV)
-def _nested_cone_transform(op: NestedCSCovarianceRV, rv: TensorVariable) -> NestedConeTransform:
-    return NestedConeTransform()
-
-
-def _entries(eigenvalues: TensorVariable, d: TensorVariable) -> TensorVariable:
-    return _sized(strata.to_entries(eigenvalues, d), d)
-
-
-def _sized(vector: TensorVariable, d: TensorVariable) -> TensorVariable:
-    shape = (*[None] * (vector.ndim - 1), d.type.shape[0] + 1)
-    return pt.specify_shape(vector.astype("floatX"), shape)
-
-
-def _log_determinant(d: TensorVariable) -> TensorVariable:
-    """The log determinant of the linear map from the entries to the eigenvalues."""
-    return pt.log(strata.rows_per_group(d)).sum()

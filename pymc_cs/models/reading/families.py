@@ -12,7 +12,7 @@ from pymc_cs.distributions.covariance import CSCovarianceRV
 from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.long_normal import LongNormalRV, RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV, VectorMeanRV
-from pymc_cs.distributions.nested.covariance import NestedConeTransform, NestedCSCovarianceRV
+from pymc_cs.distributions.nested.covariance import NestedCSCovarianceRV
 from pymc_cs.distributions.nested.forms import LongNestedRV, WideNestedRV
 from pymc_cs.distributions.normal import CSNormalRV
 from pymc_cs.distributions.precision import CSPrecisionRV
@@ -54,7 +54,7 @@ NESTED = Family(
     name="nested",
     priors=(NestedCSCovarianceRV,),
     prior_names="NestedCSCovariance",
-    transform=NestedConeTransform,
+    transform=ConeTransform,
     observed=(WideNestedRV, LongNestedRV),
     observed_names="NestedCSNormal with the same levels",
     means=(),

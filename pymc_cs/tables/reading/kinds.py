@@ -45,6 +45,10 @@ class Labels:
         codes = np.append(np.cumsum(used) - 1, -1)[codes]
         return replace(self, codes=codes, levels=self.levels[used])
 
+    def codes_among(self, levels: pd.Index) -> np.ndarray:
+        """Each row's position among other levels, or −1 if its label is missing or not there."""
+        return np.append(positions(self.levels, levels), -1)[self.codes]
+
     def followed_by(self, other: "Labels") -> "Labels":
         if len(self.levels) == 0:
             return replace(other, codes=np.append(self.codes, other.codes))
@@ -55,10 +59,8 @@ class Labels:
             declared = other.levels if other.categories is None else other.categories
             categories = _union(categories, declared)
             levels = categories[np.sort(positions(levels, categories))]
-        parts = [
-            np.append(positions(part.levels, levels), -1)[part.codes] for part in (self, other)
-        ]
-        return replace(self, codes=np.concatenate(parts), levels=levels, categories=categories)
+        codes = np.append(self.codes_among(levels), other.codes_among(levels))
+        return replace(self, codes=codes, levels=levels, categories=categories)
 
 
 Column = np.ndarray | Labels
@@ -241,8 +243,5 @@ def as_series(column: Column, exact: bool = False) -> pd.Series:
         array = levels.astype("boolean").array if is_nullable else levels.array
         return pd.Series(array.take(codes, allow_fill=True))
     if column.ordered:
-        codes, levels = (
-            np.append(positions(levels, column.categories), -1)[codes],
-            column.categories,
-        )
+        codes, levels = column.codes_among(column.categories), column.categories
     return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=column.ordered))

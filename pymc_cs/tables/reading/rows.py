@@ -11,7 +11,7 @@ from pymc_cs.tables.reading.coding import Factor
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.kinds import Labels, as_labels, numbers_of, positions
+from pymc_cs.tables.reading.kinds import Labels, as_labels, numbers_of
 from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.rowwise import require_rowwise
 from pymc_cs.tables.reading.values import model_frame, values_of
@@ -87,8 +87,7 @@ def fitted_rows_to_predict(
     for item in (*design.codings, *design.offsets):
         for column in values_of(item.variable, columns, item.state).columns:
             if isinstance(item, Factor):
-                labels = as_labels(column)
-                usable &= np.append(positions(labels.levels, item.levels), -1)[labels.codes] >= 0
+                usable &= as_labels(column).codes_among(item.levels) >= 0
             else:
                 usable &= np.isfinite(numbers_of(column))
     return _other_rows(formula, design, fitted_labels, columns, usable)
@@ -123,8 +122,6 @@ def _other_rows(
             )
         matrix = np.delete(matrix[estimable], design.empty_cells.dropped, axis=1)
         offsets, usable[usable.copy()] = offsets[estimable], estimable
-    codes = []
-    for grouping, fitted in zip(formula.groupings, fitted_labels, strict=True):
-        groups = columns.groups(grouping).take(usable)
-        codes.append(np.append(positions(groups.levels, fitted), -1)[groups.codes])
+    pairs = zip(formula.groupings, fitted_labels, strict=True)
+    codes = (columns.groups(names).take(usable).codes_among(fitted) for names, fitted in pairs)
     return OtherRows(matrix, offsets, tuple(codes), usable, columns.index)
