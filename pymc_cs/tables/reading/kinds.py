@@ -45,6 +45,10 @@ class Labels:
         codes = np.append(np.cumsum(used) - 1, -1)[codes]
         return replace(self, codes=codes, levels=self.levels[used])
 
+    def codes_among(self, levels: pd.Index) -> np.ndarray:
+        """Each row's position among other levels, or −1 if its label is missing or not there."""
+        return np.append(positions(self.levels, levels), -1)[self.codes]
+
     def followed_by(self, other: "Labels") -> "Labels":
         if len(self.levels) == 0:
             return replace(other, codes=np.append(self.codes, other.codes))
@@ -55,10 +59,8 @@ class Labels:
             declared = other.levels if other.categories is None else other.categories
             categories = _union(categories, declared)
             levels = categories[np.sort(positions(levels, categories))]
-        parts = [
-            np.append(positions(part.levels, levels), -1)[part.codes] for part in (self, other)
-        ]
-        return replace(self, codes=np.concatenate(parts), levels=levels, categories=categories)
+        codes = np.append(self.codes_among(levels), other.codes_among(levels))
+        return replace(self, codes=codes, levels=levels, categories=categories)
 
 
 Column = np.ndarray | Labels
@@ -120,7 +122,7 @@ def decimals(numbers: np.ndarray) -> np.ndarray:
     return wide
 
 
-def _narrow_type(dtype: Any) -> np.dtype | None:
+def narrow_type(dtype: Any) -> np.dtype | None:
     """NumPy's float32 or float16, if that is what a column of this dtype holds."""
     dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
     return dtype if isinstance(dtype, np.dtype) and dtype.char in "ef" else None
@@ -128,7 +130,7 @@ def _narrow_type(dtype: Any) -> np.dtype | None:
 
 def _widened(levels: pd.Index) -> pd.Index:
     """The levels, with narrow floats among them as decimals."""
-    if _narrow_type(levels.dtype) is not None:
+    if narrow_type(levels.dtype) is not None:
         return pd.Index(_floats(levels))
     if levels.dtype != object or levels.inferred_type == "string":
         return levels
@@ -146,7 +148,7 @@ def labels_of(values: Any, name: str) -> Labels:
         return Labels(np.zeros(0, dtype=np.intp), pd.Index([]))
     if hasattr(values, "__iter__") and not isinstance(values, str):
         values = as_pandas(values)
-        if _narrow_type(values.dtype) is not None:
+        if narrow_type(values.dtype) is not None:
             values = _floats(values)
     codes, levels = encode(values, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -184,7 +186,7 @@ def column_of(values: Any, name: str) -> Column:
 
 
 def _floats(values: Any) -> np.ndarray:
-    if (narrow := _narrow_type(values.dtype)) is not None:
+    if (narrow := narrow_type(values.dtype)) is not None:
         is_plain = isinstance(values.dtype, np.dtype)
         return decimals(
             np.asarray(values) if is_plain else values.to_numpy(narrow, na_value=np.nan)
@@ -241,8 +243,5 @@ def as_series(column: Column, exact: bool = False) -> pd.Series:
         array = levels.astype("boolean").array if is_nullable else levels.array
         return pd.Series(array.take(codes, allow_fill=True))
     if column.ordered:
-        codes, levels = (
-            np.append(positions(levels, column.categories), -1)[codes],
-            column.categories,
-        )
+        codes, levels = column.codes_among(column.categories), column.categories
     return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=column.ordered))
