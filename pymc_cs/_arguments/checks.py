@@ -1,5 +1,6 @@
 """Checks of the scalar arguments that several public functions share."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -45,3 +46,8 @@ def true_or_false(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"`{name}` must be True or False; got {value!r}.")
     return bool(value)
+
+
+def listing(labels: Sequence[Any]) -> str:
+    """The first twenty labels, quoted, for a message."""
+    return ", ".join(map(repr, labels[:20])) + (", ..." if len(labels) > 20 else "")

@@ -27,7 +27,7 @@ def random_prior(rng, q, dof=2.5):
 
 
 def in_scipy(block):
-    return stats.invwishart(block.dof, block.triangle.T @ block.triangle)
+    return stats.invwishart(block.dof, block.cholesky.T @ block.cholesky)
 
 
 def split_plot(rng, n, d, q, columns):

@@ -156,7 +156,7 @@ def test_prior_times_likelihood_is_evidence_times_posterior(name):
     updated, sigma = examine(model)._problem.closed_form.updated, values["sigma"]
     posterior = Q * (Q + 1) / 2 * np.log(D)
     for part, block in ((updated.between, between(sigma)), (updated.within, sigma[0] - sigma[1])):
-        scale = part.triangle.T @ part.triangle
+        scale = part.cholesky.T @ part.cholesky
         if "Precision" in model["sigma"].owner.op.name:
             posterior += stats.wishart(part.dof, np.linalg.inv(scale)).logpdf(block)
         else:

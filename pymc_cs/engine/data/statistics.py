@@ -54,7 +54,7 @@ class Statistics:
     sizes, means
         Each group's number of rows, and its mean of z.
     n_rows
-        The number of normal variables behind them.
+        The number of rows, with any that a prior on the coefficients adds.
     """
 
     within: np.ndarray
@@ -94,6 +94,7 @@ class Statistics:
         within = cholesky_of_rows(self.within, between)
         return Statistics(within, sizes.astype(int), means, self.n_rows)
 
-    def divided_by(self, divisor: float) -> "Statistics":
-        """The statistics of z / ``divisor``."""
-        return Statistics(self.within / divisor, self.sizes, self.means / divisor, self.n_rows)
+    def select(self, columns: Sequence[int]) -> "Statistics":
+        """The statistics of some of the columns of z."""
+        within = cholesky_of_rows(self.within[:, columns])
+        return Statistics(within, self.sizes, self.means[:, columns], self.n_rows)

@@ -8,25 +8,25 @@ term is positive, so nothing cancels as ρ nears ±1. τ integrates out, which l
 import numpy as np
 from scipy.special import expit, gammaln
 
-from pymc_cs.engine.evidence.structures import StructurePrior
 from pymc_cs.engine.integration.line import LineDensity
-from pymc_cs.engine.normal import LOG_2PI
 
 
-def evidence_of_autoregression(residuals: np.ndarray, count: float, prior: StructurePrior) -> float:
-    """From residuals that are worth ``count`` subjects, with their columns in order of time.
+def autoregression_ratio(
+    residuals: np.ndarray, count: float, weight: float, extra_shape: float
+) -> float:
+    """log Z(posterior) / Z(prior), for ``count`` subjects' residuals in order of time.
 
     The prior has the weight of the other structures', and the data's variance and lag-one
     correlation. On two occasions it is the prior of compound symmetry.
     """
-    d, weight = residuals.shape[1], prior.scatter.count
+    d = residuals.shape[1]
     earlier, later = residuals[:, :-1], residuals[:, 1:]
     parts = (later - earlier, later + earlier, residuals[:, [0, -1]])
     squares = np.array([np.sum(part**2) for part in parts])
     shares = squares[:2] / squares[:2].sum()
-    imagined = weight * np.sum(residuals**2) / count / d * np.append(4 * (d - 1) * shares, 2)
-    after = _log_integral(imagined + squares, weight + count, d, prior.extra_shape)
-    return after - _log_integral(imagined, weight, d, prior.extra_shape) - count * d / 2 * LOG_2PI
+    of_prior = weight * np.sum(residuals**2) / count / d * np.append(4 * (d - 1) * shares, 2)
+    after = _log_integral(of_prior + squares, weight + count, d, extra_shape)
+    return after - _log_integral(of_prior, weight, d, extra_shape)
 
 
 def _log_integral(squares: np.ndarray, count: float, d: int, extra_shape: float) -> float:

@@ -1,7 +1,7 @@
-"""The posterior density of the co-precision, (1/b − 1/w)/d, accurate far into its tails.
+"""The posterior density of the inverse covariance's off-diagonal, accurate far into its tails.
 
-Given t it is a gamma variable times (1/t − 1)/(d·scale(t)), so its density at a point is one
-integral over the values of t on one side of 1.
+That "co-precision" is (1/b − 1/w)/d. Given t = b/w it is a gamma variable times
+(1/t − 1)/(d·scale(t)), so its density at a point is an integral over t on one side of 1.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from pymc_cs.engine.normal import LOG_2PI
 _PARTS = 4
 _NEGLIGIBLE = -35.0
 # So far down, rounding outweighs the shape of an integrand, and only its size matters.
-_HOPELESS = -1e11
+_ROUNDING_DEPTH = -1e11
 
-#: Maps the numbers of some integrals, and the left ends and the step of one cell of each, to the
+#: Maps the indices of some integrals, and the left ends and the step of one cell of each, to the
 #: log integrand at the cells' ``_PARTS`` + 1 points, and a bound on it in each part.
 _Integrand = Callable[[np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
@@ -55,7 +55,7 @@ def _integrand(
         return solution.shape * log_gamma - np.exp(np.clip(log_gamma, -600, 600))
 
     def integrand(
-        numbers: np.ndarray, left: np.ndarray, step: float
+        indices: np.ndarray, left: np.ndarray, step: float
     ) -> tuple[np.ndarray, np.ndarray]:
         distinct, cell = np.unique(left, return_inverse=True)
         s = (distinct[:, None] + step * np.arange(_PARTS + 1)).ravel()
@@ -67,36 +67,36 @@ def _integrand(
         marginal += s - distance + constant
         log_gap = s if sign > 0 else s - distance  # log |1/t − 1|
         log_multiplier = log_gap - np.log(solution.d * scale)
-        log_gamma = log_size[numbers, None] - log_multiplier.reshape(len(distinct), -1)[cell]
+        log_gamma = log_size[indices, None] - log_multiplier.reshape(len(distinct), -1)[cell]
         marginal = marginal.reshape(len(distinct), -1)
         logs = marginal[cell] + conditional(log_gamma)
         # log_gamma falls with s, so the conditional's top in each part is known exactly. That is
         # the tighter bound where it falls off a cliff.
         nearest_mode = np.clip(np.log(solution.shape), log_gamma[:, 1:], log_gamma[:, :-1])
-        bound = _ceiling(marginal)[cell] + conditional(nearest_mode)
-        return logs, np.minimum(bound, _ceiling(logs))
+        bound = _upper_bounds(marginal)[cell] + conditional(nearest_mode)
+        return logs, np.minimum(bound, _upper_bounds(logs))
 
     return integrand
 
 
-def _ceiling(logs: np.ndarray) -> np.ndarray:
-    """Between two points, a smooth log density cannot rise by more than its largest step."""
+def _upper_bounds(logs: np.ndarray) -> np.ndarray:
+    """Bounds between neighbouring points: a smooth function rises less than its largest step."""
     rise = np.abs(np.diff(logs, axis=1)).max(axis=1, keepdims=True)
     return np.maximum(logs[:, :-1], logs[:, 1:]) + rise
 
 
 def _log_integrals(integrand: _Integrand, count: int) -> np.ndarray:
-    """Many integrals over the line, each with its peak in its own place.
+    """The logs of ``count`` integrals over the line, whose peaks may lie far apart.
 
     The trapezoid rule converges geometrically here. Each round divides the step by four, and keeps
     only the cells where an integral that has not yet settled may have mass.
     """
     result, step = np.empty(count), 8.0
     first = np.arange(-LIMIT, LIMIT, _PARTS * step)
-    numbers, left = np.repeat(np.arange(count), len(first)), np.tile(first, count)
-    while len(numbers):
-        logs, ceiling = integrand(numbers, left, step)
-        active, starts, owner = np.unique(numbers, return_index=True, return_inverse=True)
+    indices, left = np.repeat(np.arange(count), len(first)), np.tile(first, count)
+    while len(indices):
+        logs, bounds = integrand(indices, left, step)
+        active, starts, owner = np.unique(indices, return_index=True, return_inverse=True)
         peak = np.maximum.reduceat(logs.max(axis=1), starts)
         heights = np.exp(np.maximum(logs[:, :-1] - peak[owner, None], -600))
         total = np.add.reduceat(heights.sum(axis=1), starts)
@@ -106,8 +106,8 @@ def _log_integrals(integrand: _Integrand, count: int) -> np.ndarray:
         # The error is about the square of the change that doubling the step makes.
         change = np.abs(2 * alternate / total - 1)
         resolved = (total > 3) & (change < 1e-6 + 1e-12 * np.abs(peak))
-        settled = (step < 1) & (resolved | (peak < _HOPELESS))
+        settled = (step < 1) & (resolved | (peak < _ROUNDING_DEPTH))
         floor = np.where(settled, np.inf, peak + _NEGLIGIBLE)
-        cell, part = np.nonzero(ceiling >= floor[owner, None])
-        numbers, left, step = numbers[cell], left[cell] + step * part, step / _PARTS
+        cell, part = np.nonzero(bounds >= floor[owner, None])
+        indices, left, step = indices[cell], left[cell] + step * part, step / _PARTS
     return result

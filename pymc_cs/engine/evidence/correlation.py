@@ -1,5 +1,6 @@
-"""The evidence for hypotheses that confine log t to a range or to a point.
+"""The evidence for hypotheses that confine the correlation to a range or to a point.
 
+It rises with t, the ratio of the between to the within eigenvalue of the covariance.
 Each hypothesis takes one prior, conditioned on what it asserts. Its evidence is then that prior's
 evidence times the ratio of the posterior to the prior mass, or density, of the assertion.
 """
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import betaln, logsumexp
 
+from pymc_cs.engine.evidence import Evidence
 from pymc_cs.engine.integration.line import LineDensity
 from pymc_cs.engine.line.closed_form import ratio_log_kernel
 from pymc_cs.engine.line.solution import LineSolution
@@ -17,7 +19,21 @@ from pymc_cs.engine.prior import CSPrior
 Range = tuple[float, float]
 
 
-def evidence_within(solution: LineSolution, ranges: Sequence[Range]) -> tuple[float, float]:
+def evidence_of_signs(solution: LineSolution) -> Evidence:
+    """The evidence for a negative, a zero and a positive correlation. Zero's is Savage–Dickey's."""
+    zero = np.zeros(1)
+    gain = log_posterior_density(solution, zero) - log_prior_density(solution.conjugate_prior, zero)
+    negative, positive = (_within(solution, [side])[0] for side in ((-np.inf, 0), (0, np.inf)))
+    return Evidence(np.array([negative, solution.log_evidence + gain[0], positive]))
+
+
+def evidence_of_range(solution: LineSolution, low: float, high: float) -> Evidence:
+    """The evidence that log t is inside this range, and that it is outside."""
+    rest = [(start, stop) for start, stop in [(-np.inf, low), (high, np.inf)] if start < stop]
+    return Evidence(*np.transpose([_within(solution, [(low, high)]), _within(solution, rest)]))
+
+
+def _within(solution: LineSolution, ranges: Sequence[Range]) -> tuple[float, float]:
     """The log evidence that log t is in one of these disjoint ranges, and its log prior mass."""
     prior = solution.conjugate_prior
     before = logsumexp([_log_prior_mass(prior, bounds) for bounds in ranges])
@@ -25,13 +41,9 @@ def evidence_within(solution: LineSolution, ranges: Sequence[Range]) -> tuple[fl
     return float(solution.log_evidence + after - solution.line.log_mass[0] - before), float(before)
 
 
-def evidence_of_zero(solution: LineSolution) -> float:
-    """The log evidence that t = 1, by the Savage–Dickey ratio."""
-    zero = np.zeros(1)
-    after = solution.log_density(zero) - solution.line.log_mass
-    return float(
-        solution.log_evidence + (after - log_prior_density(solution.conjugate_prior, zero))[0]
-    )
+def log_posterior_density(solution: LineSolution, log_ratio: np.ndarray) -> np.ndarray:
+    """The normalised posterior density of log t."""
+    return solution.log_density(log_ratio) - solution.line.log_mass[0]
 
 
 def log_prior_density(prior: CSPrior, log_ratio: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ def log_cauchy_mixing(log_g: np.ndarray, scale: float) -> np.ndarray:
 def over_effect_sizes(
     log_evidence: Callable[[np.ndarray], np.ndarray], n_contrasts: int
 ) -> np.ndarray:
-    """The log prior mean of some evidences. The function maps values of g to values × evidences.
+    """Some log evidences with g integrated out. ``log_evidence`` gives a row of them for each g.
 
     No evidence falls faster than g^(−n_contrasts/2). That bounds both how low the mode in log g can
     lie and how sharp it can be, so the trapezoid rule needs only to find where to stop.

@@ -4,27 +4,32 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import betaln
 
+from pymc_cs.engine.evidence import Evidence
 from pymc_cs.engine.evidence.effect_size import over_effect_sizes
 from pymc_cs.engine.evidence.structures import (
-    Scatter,
+    CrossProducts,
     StructurePrior,
     contrasts_of,
     log_gamma_integral,
-    log_mean,
-    log_wishart_integral,
 )
 from pymc_cs.engine.integration.line import LineDensity, Panels
 from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.outcomes.wishart import InverseWishart
 
 
-def evidence_of_pairs(data: Scatter, average: np.ndarray, weight: float) -> np.ndarray:
-    """Structures × (equal, free). ``data`` is the scatter about the average, and g is 1/weight."""
+def evidence_of_pairs(data: CrossProducts, average: np.ndarray, weight: float | None) -> Evidence:
+    """The evidence for each structure with equal means, then free ones, whose g is 1/weight.
+
+    ``data`` is about ``average``, the conditions' means.
+    """
+    if weight is None:
+        return Evidence(_under_default_priors(data, average).ravel())
     prior = StructurePrior.of(data, weight)
-    return np.column_stack([_given(data, average, prior, g) for g in (0, 1 / weight)])
+    return Evidence(np.ravel([_given(data, average, prior, g) for g in (0, 1 / weight)], "F"))
 
 
-def default_evidence_of_pairs(data: Scatter, average: np.ndarray) -> np.ndarray:
-    """The same under the default priors of the covariance and of g.
+def _under_default_priors(data: CrossProducts, average: np.ndarray) -> np.ndarray:
+    """The log evidence, as structures × (equal, free), with g integrated out.
 
     The covariance's prior is centred on all that each g leaves unexplained. Centred on what free
     means leave, its weight would count as further subjects who speak against equal ones.
@@ -40,41 +45,37 @@ def default_evidence_of_pairs(data: Scatter, average: np.ndarray) -> np.ndarray:
     return np.column_stack([given(0), free])
 
 
-def _given(data: Scatter, average: np.ndarray, prior: StructurePrior, g: float) -> np.ndarray:
-    """Z is taken at B + S + pull·(average − γ)(average − γ)ᵀ, and integrated over γ."""
+def _given(data: CrossProducts, average: np.ndarray, prior: StructurePrior, g: float) -> np.ndarray:
+    """Each structure's log evidence at one g.
+
+    Z is taken at B + S + precision·(average − γ)(average − γ)ᵀ, and integrated over γ.
+    """
     n, d = data.count + 1, data.d
-    pull = 1 / (1 / n + g)
+    precision = 1 / (1 / n + g)
     offsets = contrasts_of(average)
-    total = prior.scatter + data
+    total = prior.pseudo_data + data
     shape_all, shape_one, shape_w = prior.shapes(total.count + 1)
-    within = total.within + pull * (offsets @ offsets)
+    within = total.within + precision * (offsets @ offsets)
     trace = total.between + within
-    restricted = [
-        log_gamma_integral(shape_all, trace) + _log_student_integral(shape_all, trace / pull / d),
-        log_gamma_integral(shape_one, total.diagonal).sum()
-        + _log_product_integral(shape_one, average, total.diagonal / pull),
-        log_gamma_integral(shape_one, total.between)
-        + log_gamma_integral(shape_w, within)
-        + _log_student_integral(shape_one, total.between / pull / d),
-    ]
-    unstructured = [
-        _log_unstructured(part + data, offsets, pull)
-        - log_wishart_integral(part.count / 2, part.triangle)
-        for part in prior.wisharts
-    ]
-    logs = np.append(restricted - prior.log_integrals(prior.scatter), log_mean(unstructured))
-    return logs + d / 2 * np.log(pull / n) - n * d / 2 * LOG_2PI
+    spherical = log_gamma_integral(shape_all, trace)
+    spherical += _log_student_integral(shape_all, trace / precision / d)
+    diagonal = log_gamma_integral(shape_one, total.diagonal).sum()
+    diagonal += _log_product_integral(shape_one, average, total.diagonal / precision)
+    symmetric = log_gamma_integral(shape_one, total.between) + log_gamma_integral(shape_w, within)
+    symmetric += _log_student_integral(shape_one, total.between / precision / d)
+    wisharts = [part.updated(n, data.cholesky) for part in prior.wisharts]
+    unstructured = [_log_unstructured(part, offsets, precision) for part in wisharts]
+    logs = prior.log_ratios([spherical, diagonal, symmetric], unstructured)
+    return logs + d / 2 * np.log(precision / n) - n * d / 2 * LOG_2PI
 
 
-def _log_unstructured(total: Scatter, offsets: np.ndarray, pull: float) -> float:
-    shape = (total.count + 1) / 2
-    whitened = solve_triangular(total.triangle[:-1, :-1], offsets, trans="T")
-    inflation = 1 + pull * (whitened @ whitened)
-    return (
-        log_wishart_integral(shape, total.triangle)
-        - shape * np.log(inflation)
-        + _log_student_integral(shape, inflation * total.triangle[-1, -1] ** 2 / pull / total.d)
-    )
+def _log_unstructured(total: InverseWishart, offsets: np.ndarray, precision: float) -> float:
+    shape, cholesky = total.dof / 2, total.cholesky
+    whitened = solve_triangular(cholesky[:-1, :-1], offsets, trans="T")
+    inflation = 1 + precision * (whitened @ whitened)
+    spread = inflation * cholesky[-1, -1] ** 2 / precision / len(cholesky)
+    over_mean = _log_student_integral(shape, spread)
+    return total.log_kernel_integral() - shape * np.log(inflation) + over_mean
 
 
 def _log_student_integral(power: float, spread: float) -> float:

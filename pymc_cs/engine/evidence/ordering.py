@@ -8,17 +8,19 @@ panels follow a bound on each one's share of the answer, and not the densities' 
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebvander
 from scipy.special import logsumexp
 
-from pymc_cs.engine.integration.line import LIMIT, LogDensity
+from pymc_cs.engine.integration.line import (
+    LIMIT,
+    NODES,
+    TO_RUNNING_TOTAL,
+    TO_SERIES,
+    LogDensity,
+    series_error,
+)
 
-_DEGREE = 16
-_NODES = chebyshev.chebpts2(_DEGREE + 1)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-_TO_RUNNING = chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_TO_SERIES, lbnd=-1)
-_TO_HALVES = chebyshev.chebvander(np.append(_NODES - 1, _NODES + 1) / 2, _DEGREE) @ _TO_SERIES
-
+_TO_HALVES = chebvander(np.append(NODES - 1, NODES + 1) / 2, len(NODES) - 1) @ TO_SERIES
 _FIRST_EDGES = np.linspace(-LIMIT, LIMIT, 21)
 # A panel may be this wide, and its log densities may together vary by this much.
 _WIDEST, _STEEPEST = 2.0, 6.0
@@ -27,7 +29,7 @@ _NARROWEST_BEND = 2.0**-6
 _NEGLIGIBLE = -60.0
 
 
-class _Variable:
+class _CachedDensity:
     """A log density that is evaluated once on a panel, however many chains ask for it."""
 
     def __init__(self, log_density: LogDensity) -> None:
@@ -37,7 +39,7 @@ class _Variable:
     def on_panels(self, left: np.ndarray, width: np.ndarray) -> np.ndarray:
         panels = list(zip(left.tolist(), width.tolist(), strict=True))
         if new := [panel for panel in panels if panel not in self._known]:
-            nodes = np.array(new) @ [np.ones_like(_NODES), (_NODES + 1) / 2]
+            nodes = np.array(new) @ [np.ones_like(NODES), (NODES + 1) / 2]
             logs = self._log_density(nodes.ravel()).reshape(nodes.shape)
             self._known.update(zip(new, logs, strict=True))
         return np.array([self._known[panel] for panel in panels])
@@ -48,7 +50,10 @@ def log_order_probabilities(log_densities: Sequence[LogDensity]) -> tuple[float,
 
     Each density must be normalised, lie inside ±``LIMIT``, and bend on a scale of about one.
     """
-    variables, links = [_Variable(density) for density in log_densities], len(log_densities) - 1
+    variables, links = (
+        [_CachedDensity(density) for density in log_densities],
+        len(log_densities) - 1,
+    )
     increasing = _log_chain(variables, [True] * links)
     if increasing < np.log(0.99):
         return increasing, float(np.log1p(-np.exp(increasing)))
@@ -58,14 +63,14 @@ def log_order_probabilities(log_densities: Sequence[LogDensity]) -> tuple[float,
     return float(np.log1p(-np.exp(otherwise))), otherwise
 
 
-def _log_chain(variables: list[_Variable], rises: list[bool]) -> float:
+def _log_chain(variables: list[_CachedDensity], rises: list[bool]) -> float:
     """The log probability that each variable is above, or below, the one before it."""
     left, width = _FIRST_EDGES[:-1], np.diff(_FIRST_EDGES)
     logs = np.array([variable.on_panels(left, width) for variable in variables])
     while True:
         live = _may_matter(logs, width, rises)
         variation = np.sum(np.ptp(logs, axis=2), axis=0, where=live)
-        bent = np.any(live & (_series_error(logs) > 1e-7), axis=0) & (width > _NARROWEST_BEND)
+        bent = np.any(live & (series_error(logs.mT) > 1e-7), axis=0) & (width > _NARROWEST_BEND)
         coarse = live.any(axis=0) & ((width > _WIDEST) | (variation > _STEEPEST) | bent)
         if not coarse.any():
             return _integrated(np.where(live[..., None], logs, -np.inf), width, rises)
@@ -73,7 +78,7 @@ def _log_chain(variables: list[_Variable], rises: list[bool]) -> float:
 
 
 def _halved(
-    variables: list[_Variable],
+    variables: list[_CachedDensity],
     left: np.ndarray,
     width: np.ndarray,
     logs: np.ndarray,
@@ -86,7 +91,7 @@ def _halved(
     halves = (parents @ _TO_HALVES.T).reshape(len(logs), len(new_left), -1)
     # A log density is a polynomial long before the density is, and need not be evaluated again.
     tolerance = 1e-9 + 1e-13 * np.abs(parents).min(axis=2)
-    rough = np.repeat(_series_error(parents) > tolerance, 2, axis=1)
+    rough = np.repeat(series_error(parents.mT) > tolerance, 2, axis=1)
     for variable, values, again in zip(variables, halves, rough, strict=True):
         if again.any():
             values[again] = variable.on_panels(new_left[again], new_width[again])
@@ -95,22 +100,19 @@ def _halved(
     return left[order], width[order], np.concatenate([logs[:, ~chosen], halves], axis=1)[:, order]
 
 
-def _series_error(logs: np.ndarray) -> np.ndarray:
-    return np.abs(logs @ _TO_SERIES[-3:].T).max(axis=2)
-
-
 def _may_matter(logs: np.ndarray, width: np.ndarray, rises: list[bool]) -> np.ndarray:
     """Variables × panels: whether that variable, in that panel, may have a share of the answer."""
-    masses = np.minimum(_ceiling(logs) + np.log(width), 0)
+    masses = np.minimum(_upper_bounds(logs) + np.log(width), 0)
     earlier = _bounds_along(masses, rises)
     later = _bounds_along(masses[::-1], [not rise for rise in reversed(rises)])[::-1]
     shares = earlier + masses + later
     return shares > shares.max(axis=1, keepdims=True) + _NEGLIGIBLE
 
 
-def _ceiling(logs: np.ndarray) -> np.ndarray:
-    """A mode lies beside a node that tops its neighbours, and above it by less than their steps.
+def _upper_bounds(logs: np.ndarray) -> np.ndarray:
+    """Variables × panels: a bound on the log density.
 
+    A mode lies beside a node that tops its neighbours, and above it by less than their steps.
     The panel's largest step would do too, but bounds nothing where a density falls off a cliff.
     """
     steps = np.diff(logs, axis=2)
@@ -131,16 +133,17 @@ def _bounds_along(masses: np.ndarray, rises: list[bool]) -> np.ndarray:
 
 
 def _integrated(logs: np.ndarray, width: np.ndarray, rises: list[bool]) -> float:
+    """The log probability of the chain, from every variable's log density on the panels."""
     running = np.zeros_like(logs[0])
-    for own, rise in zip(logs, [*rises, True], strict=True):
+    for log_density, rise in zip(logs, [*rises, True], strict=True):
         way = slice(None, None, 1 if rise else -1)
-        running = _log_running_integral((running + own)[way, way], width[way])[way, way]
+        running = _log_running_integral((running + log_density)[way, way], width[way])[way, way]
     return float(running[-1, -1])
 
 
 def _log_running_integral(logs: np.ndarray, width: np.ndarray) -> np.ndarray:
     top = np.nan_to_num(logs.max(axis=1, keepdims=True), neginf=0.0)
-    inside = np.exp(logs - top) @ _TO_RUNNING.T * width[:, None] / 2
+    inside = np.exp(logs - top) @ TO_RUNNING_TOTAL.T * width[:, None] / 2
     inside[:, 0] = 0
     with np.errstate(divide="ignore"):
         inside = top + np.log(np.maximum(inside, 0))

@@ -1,20 +1,22 @@
 """The evidence for four covariance structures, under priors of the likelihood's own form.
 
 The precision P has density ∝ |P|^(m/2)·exp(−tr(B·P)/2) on whichever matrices a structure allows.
-With Z(m, B) for the integral of that, n observations with scatter S have evidence
-(2π)^(−nd/2)·Z(m + n, B + S) / Z(m, B).
+With Z(m, B) for the integral of that, n observations with cross products S have
+the evidence (2π)^(−nd/2)·Z(m + n, B + S) / Z(m, B).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import helmert
-from scipy.special import gammaln, logsumexp, multigammaln
+from scipy.special import gammaln, logsumexp
 
+from pymc_cs.engine.evidence import Evidence
+from pymc_cs.engine.evidence.autoregression import autoregression_ratio
 from pymc_cs.engine.linalg import cholesky_of_rows
 from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.outcomes.wishart import InverseWishart
 
 STRUCTURES = ("spherical", "diagonal", "compound symmetric", "unstructured")
 
@@ -25,23 +27,23 @@ _WEIGHTS_PER_CONDITION = (1, 2, 4)
 
 
 @dataclass(frozen=True)
-class Scatter:
-    """The sums of squares and products of ``count`` vectors.
+class CrossProducts:
+    """The sums of squares and products of ``count`` subjects' residuals.
 
     Attributes
     ----------
-    triangle
-        A triangle, in an orthonormal basis of d − 1 contrasts and then the ones vector.
+    cholesky
+        Their upper Cholesky factor, in an orthonormal basis: d − 1 contrasts, then the sum.
     diagonal
         The sums of squares in the original basis.
     """
 
     count: float
-    triangle: np.ndarray
+    cholesky: np.ndarray
     diagonal: np.ndarray
 
     @classmethod
-    def of(cls, residuals: np.ndarray, count: float) -> "Scatter":
+    def of(cls, residuals: np.ndarray, count: float) -> "CrossProducts":
         d = residuals.shape[1]
         rotated = np.column_stack([contrasts_of(residuals), residuals.sum(axis=1) / np.sqrt(d)])
         return cls(count, cholesky_of_rows(rotated), np.sum(residuals**2, axis=0))
@@ -52,15 +54,15 @@ class Scatter:
 
     @property
     def between(self) -> float:
-        return float(np.sum(self.triangle[:, -1] ** 2))
+        return float(np.sum(self.cholesky[:, -1] ** 2))
 
     @property
     def within(self) -> float:
-        return float(np.sum(self.triangle[:, :-1] ** 2))
+        return float(np.sum(self.cholesky[:, :-1] ** 2))
 
-    def __add__(self, other: "Scatter") -> "Scatter":
-        triangle = cholesky_of_rows(self.triangle, other.triangle)
-        return Scatter(self.count + other.count, triangle, self.diagonal + other.diagonal)
+    def __add__(self, other: "CrossProducts") -> "CrossProducts":
+        cholesky = cholesky_of_rows(self.cholesky, other.cholesky)
+        return CrossProducts(self.count + other.count, cholesky, self.diagonal + other.diagonal)
 
 
 @dataclass(frozen=True)
@@ -69,20 +71,20 @@ class StructurePrior:
 
     Attributes
     ----------
-    scatter
-        (m, B) for every structure but the last.
+    pseudo_data
+        (m, B) for the three restricted structures.
     extra_shape
         1 if their density is in each distinct eigenvalue of P, and 0 if it is in the logarithms.
     wisharts
-        The unstructured prior is an even mixture of these. Each ``count`` is degrees of freedom.
+        The unstructured prior is an even mixture of these.
     """
 
-    scatter: Scatter
+    pseudo_data: CrossProducts
     extra_shape: float
-    wisharts: tuple[Scatter, ...]
+    wisharts: list[InverseWishart]
 
     @classmethod
-    def of(cls, data: Scatter, weight: float | None) -> "StructurePrior":
+    def of(cls, data: CrossProducts, weight: float | None) -> "StructurePrior":
         """With a weight, the restrictions of one Wishart whose mean covariance is the data's.
 
         That Wishart's mean precision is many times the data's, which the unstructured covariance
@@ -91,68 +93,77 @@ class StructurePrior:
         between, within = data.between / data.count, data.within / data.count / (data.d - 1)
         if weight is None:
             return cls.default(data.d, between, within)
-        scatter = _imagined(weight, data.d, between, within)
-        return cls(scatter, 1, (replace(scatter, count=weight + data.d + 1),))
+        pseudo_data = _pseudo_data(weight, data.d, between, within)
+        return cls(pseudo_data, 1, [InverseWishart(weight + data.d + 1, pseudo_data.cholesky)])
 
     @classmethod
     def default(cls, d: int, between: float, within: float) -> "StructurePrior":
         """The priors whose mean precision is the inverse of a covariance with these eigenvalues."""
-        counts = [_DEFAULT_WEIGHT + each * (d - 2) for each in _WEIGHTS_PER_CONDITION]
-        wisharts = tuple(_imagined(count, d, between, within) for count in counts)
-        return cls(_imagined(_DEFAULT_WEIGHT, d, between, within), 0, wisharts)
+        dofs = [_DEFAULT_WEIGHT + each * (d - 2) for each in _WEIGHTS_PER_CONDITION]
+        wisharts = [InverseWishart(m, _pseudo_data(m, d, between, within).cholesky) for m in dofs]
+        return cls(_pseudo_data(_DEFAULT_WEIGHT, d, between, within), 0, wisharts)
 
     def shapes(self, count: float) -> np.ndarray:
         """The gamma shapes of a precision that d, 1 or d − 1 directions share."""
-        d = self.scatter.d
+        d = self.pseudo_data.d
         return count * np.array([d, 1, d - 1]) / 2 + self.extra_shape
 
-    def log_integrals(self, scatter: Scatter) -> np.ndarray:
-        """log Z for each structure but the last."""
-        shape_all, shape_one, shape_w = self.shapes(scatter.count)
-        between, within = scatter.between, scatter.within
+    def log_integrals(self, data: CrossProducts) -> np.ndarray:
+        """log Z for the spherical, the diagonal and the compound-symmetric structure."""
+        shape_all, shape_one, shape_w = self.shapes(data.count)
+        between, within = data.between, data.within
         return np.array(
             [
                 log_gamma_integral(shape_all, between + within),
-                log_gamma_integral(shape_one, scatter.diagonal).sum(),
+                log_gamma_integral(shape_one, data.diagonal).sum(),
                 log_gamma_integral(shape_one, between) + log_gamma_integral(shape_w, within),
             ]
         )
 
+    def log_ratios(self, restricted: ArrayLike, unstructured: ArrayLike) -> np.ndarray:
+        """Each structure's log Z(posterior) / Z(prior), from the posterior's log Z.
 
-def _imagined(weight: float, d: int, between: float, within: float) -> Scatter:
-    """(m, B), as ``weight`` vectors with these mean squares between and within subjects.
+        ``unstructured`` has one value for each of ``wisharts``.
+        """
+        gains = np.subtract(unstructured, [part.log_kernel_integral() for part in self.wisharts])
+        mixed = logsumexp(gains) - np.log(len(gains))
+        return np.append(restricted - self.log_integrals(self.pseudo_data), mixed)
+
+
+def _pseudo_data(weight: float, d: int, between: float, within: float) -> CrossProducts:
+    """(m, B), as ``weight`` subjects with these mean squares between and within them.
 
     A multiple of the identity would charge the unstructured matrix far more than the
     compound-symmetric one for a large correlation, which both of them allow.
     """
     eigenvalues = weight * np.append(np.full(d - 1, within), between)
-    return Scatter(weight, np.diag(np.sqrt(eigenvalues)), np.full(d, eigenvalues.mean()))
+    return CrossProducts(weight, np.diag(np.sqrt(eigenvalues)), np.full(d, eigenvalues.mean()))
 
 
-def evidence_of_structures(data: Scatter, prior: StructurePrior) -> np.ndarray:
-    """The log evidence of each structure, from the scatter about a known mean."""
-    restricted = prior.log_integrals(prior.scatter + data) - prior.log_integrals(prior.scatter)
-    unstructured = [
-        log_wishart_integral((part.count + data.count) / 2, (part + data).triangle)
-        - log_wishart_integral(part.count / 2, part.triangle)
-        for part in prior.wisharts
-    ]
-    return np.append(restricted, log_mean(unstructured)) - data.count * data.d / 2 * LOG_2PI
+def evidence_of_structures(
+    data: CrossProducts, n_subjects: int, series: np.ndarray | None, weight: float | None
+) -> Evidence:
+    """The evidence for each of ``STRUCTURES`` and, given the residuals in order of time, AR(1).
+
+    ``data.count`` is ``n_subjects`` about known means, and one less about means with a flat prior.
+    """
+    prior = StructurePrior.of(data, weight)
+    wisharts = [part.updated(data.count, data.cholesky) for part in prior.wisharts]
+    restricted = prior.log_integrals(prior.pseudo_data + data)
+    logs = prior.log_ratios(restricted, [part.log_kernel_integral() for part in wisharts])
+    if series is not None:
+        ratio = autoregression_ratio(series, data.count, prior.pseudo_data.count, prior.extra_shape)
+        logs = np.append(logs, ratio)
+    of_flat_means = (n_subjects - data.count) * np.log(n_subjects)
+    return Evidence(logs - data.d / 2 * (data.count * LOG_2PI + of_flat_means))
 
 
 def contrasts_of(values: np.ndarray) -> np.ndarray:
+    """The d − 1 orthonormal (Helmert) contrasts along the last axis."""
     # Measured from the first value, so that a large common level leaves no rounding behind.
     return (values - values[..., :1]) @ helmert(values.shape[-1]).T
 
 
-def log_mean(logs: Sequence[Any]) -> np.ndarray:
-    return logsumexp(logs, axis=0) - np.log(len(logs))
-
-
 def log_gamma_integral(shape: float, squares: np.ndarray | float) -> np.ndarray:
+    """log ∫ τ^(shape − 1)·exp(−τ·squares/2) dτ."""
     return gammaln(shape) - shape * np.log(squares / 2)
-
-
-def log_wishart_integral(shape: float, triangle: np.ndarray) -> float:
-    log_determinant = np.sum(np.log(np.diag(triangle) ** 2 / 2))
-    return float(multigammaln(shape, len(triangle)) - shape * log_determinant)

@@ -21,11 +21,11 @@ _SPLIT = np.linspace(0, 1, 5)
 
 _DEGREE = 16
 # These nodes include both ends, so that no jump can fall between two panels.
-_NODES = chebyshev.chebpts2(_DEGREE + 1)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-_TO_INTEGRAL = chebyshev.chebint(_TO_SERIES, lbnd=-1)
+NODES = chebyshev.chebpts2(_DEGREE + 1)
+TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, _DEGREE))
+_TO_INTEGRAL = chebyshev.chebint(TO_SERIES, lbnd=-1)
 _WEIGHTS = _TO_INTEGRAL.sum(axis=0)
-_TO_RUNNING_TOTAL = chebyshev.chebvander(_NODES, _DEGREE + 1) @ _TO_INTEGRAL
+TO_RUNNING_TOTAL = chebyshev.chebvander(NODES, _DEGREE + 1) @ _TO_INTEGRAL
 _TO_POWERS = np.column_stack(
     [
         np.pad(chebyshev.cheb2poly(unit), (0, _DEGREE + 1 - n))
@@ -210,11 +210,11 @@ class LineDensity:
 
 def series_error(values: np.ndarray) -> np.ndarray:
     """How far values on a panel's nodes (the second-last axis) are from being a polynomial."""
-    return np.abs(_TO_SERIES[-3:] @ values).max(axis=-2)
+    return np.abs(TO_SERIES[-3:] @ values).max(axis=-2)
 
 
 def _nodes(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left[:, None] + (right - left)[:, None] * (_NODES + 1) / 2
+    return left[:, None] + (right - left)[:, None] * (NODES + 1) / 2
 
 
 def _exp(logs: np.ndarray) -> np.ndarray:
@@ -224,9 +224,9 @@ def _exp(logs: np.ndarray) -> np.ndarray:
 
 def _invert_integral(heights: np.ndarray, which: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Where in [−1, 1] the integrals of those columns reach the targets: Newton, between nodes."""
-    running = _TO_RUNNING_TOTAL @ heights
+    running = TO_RUNNING_TOTAL @ heights
     below = (running[1:-1].take(which, axis=1) < target).sum(axis=0, dtype=np.int8).astype(int)
-    low, high = _NODES[below], _NODES[below + 1]
+    low, high = NODES[below], NODES[below + 1]
     start, rise = running[below, which], running[below + 1, which] - running[below, which]
     share = np.divide(target - start, rise, out=np.zeros_like(rise), where=rise > 0)
     point = low + (high - low) * np.clip(share, 0, 1)

@@ -36,7 +36,7 @@ class BlockClosedForm:
         data = self.data
         for name, dof in (("between", data.between_dof), ("within", data.design.within_dof)):
             block = getattr(self.updated, name)
-            if block.shape <= 0 or data.collinear_outcomes(block.triangle):
+            if block.shape <= 0 or data.collinear_outcomes(block.cholesky):
                 raise ImproperPosteriorError(
                     f"The posterior is improper: the {dof} degree(s) of freedom {name} groups do "
                     f"not span all {data.n_outcomes} outcome(s). Use prior='weak'."

@@ -18,7 +18,7 @@ _LARGE, _TERMS = 30, 40
 def correlation_marginals(block: InverseWishart, levels: np.ndarray) -> Marginals:
     """The correlation of each pair of outcomes, in the order of ``np.triu_indices``."""
     dof = 2 * block.shape + 1
-    directions = (block.triangle / np.linalg.norm(block.triangle, axis=0)).T
+    directions = (block.cholesky / np.linalg.norm(block.cholesky, axis=0)).T
     first, second = (directions[index] for index in np.triu_indices(len(directions), 1))
     # Fisher's z of the scale's own correlation, in a form that is accurate near ±1.
     centres = np.log(

@@ -72,10 +72,10 @@ class BlockGibbs:
         )
         # Outcomes in units of this triangle make the chain the same whatever units they came in.
         start = prior.within.updated(data.design.within_dof, data.within_residual)
-        self.unit = start.triangle / np.sqrt(start.dof)
+        self.unit = start.cholesky / np.sqrt(start.dof)
         to_unit = np.linalg.inv(self.unit)
         self._outcomes = (rows.outcomes @ to_unit).T
-        self._prior = (np.stack([prior.between.triangle, prior.within.triangle]) @ to_unit).mT
+        self._prior = (np.stack([prior.between.cholesky, prior.within.cholesky]) @ to_unit).mT
         self._u_weight = np.sqrt(rows.shares[rows.size_index])
         self._v_weight = np.sqrt(1 - rows.shares[rows.size_index])
 

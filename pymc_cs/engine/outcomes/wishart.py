@@ -18,13 +18,13 @@ ASYMMETRY = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class InverseWishart:
-    """Density ∝ |Σ|^(−(ν + q + 1)/2)·exp(−tr(SΣ⁻¹)/2), for ν = ``dof`` and S = triangleᵀ·triangle.
+    """Density ∝ |Σ|^(−(ν + q + 1)/2)·exp(−tr(SΣ⁻¹)/2), for ν = ``dof`` and S = RᵀR.
 
-    S is never formed, so nearly collinear outcomes keep their digits.
+    R is ``cholesky``. S is never formed, so nearly collinear outcomes keep their digits.
     """
 
     dof: float
-    triangle: np.ndarray
+    cholesky: np.ndarray
 
     @classmethod
     def of_shape(cls, shape: float, root: np.ndarray) -> "InverseWishart":
@@ -34,34 +34,34 @@ class InverseWishart:
     @property
     def shape(self) -> float:
         """Of each diagonal entry's inverse gamma."""
-        return (self.dof - len(self.triangle) + 1) / 2
+        return (self.dof - len(self.cholesky) + 1) / 2
 
     @property
     def scale(self) -> np.ndarray:
         """S/2, whose diagonal has the scales of those inverse gammas."""
-        return self.triangle.T @ self.triangle / 2
+        return self.cholesky.T @ self.cholesky / 2
 
     @property
     def proper(self) -> bool:
-        return self.shape > 0 and bool(np.diag(self.triangle).all())
+        return self.shape > 0 and bool(np.diag(self.cholesky).all())
 
     def updated(self, dof: int, residuals: np.ndarray) -> "InverseWishart":
-        return InverseWishart(self.dof + dof, cholesky_of_rows(self.triangle, residuals))
+        return InverseWishart(self.dof + dof, cholesky_of_rows(self.cholesky, residuals))
 
     def log_kernel_integral(self) -> float:
-        q = len(self.triangle)
-        log_determinant = 2 * np.log(np.abs(np.diag(self.triangle))).sum() - q * np.log(2)
+        q = len(self.cholesky)
+        log_determinant = 2 * np.log(np.abs(np.diag(self.cholesky))).sum() - q * np.log(2)
         return float(multigammaln(self.dof / 2, q) - self.dof / 2 * log_determinant)
 
     def draw_roots(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Matrices F, count × q × q, such that each Fᵀ·F is a draw."""
-        q = len(self.triangle)
+        q = len(self.cholesky)
         inverses = inverse_bartlett(self.dof, q, count, rng)
-        return (inverses.reshape(-1, q) @ self.triangle).reshape(count, q, q)
+        return (inverses.reshape(-1, q) @ self.cholesky).reshape(count, q, q)
 
 
 def inverse_bartlett(dof: float, q: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The inverses of lower triangles A for which A·Aᵀ is Wishart(dof, I): count × q × q."""
+    """The inverses of lower triangular A for which A·Aᵀ is Wishart(dof, I): count × q × q."""
     # Forward substitution with the draws on the last axis, as NumPy has no batched one.
     inverse = np.zeros((q, q, count))
     for row in range(q):

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.engine.cone import log_ratio_of_icc
-from pymc_cs.engine.evidence.correlation import Range, evidence_of_zero, evidence_within
-from pymc_cs.engine.line.solution import LineSolution
+from pymc_cs.engine.evidence import Evidence
+from pymc_cs.engine.evidence.correlation import Range, evidence_of_range, evidence_of_signs
 from pymc_cs.engine.line.solve import solve
 from pymc_cs.engine.prior import centred_prior
-from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses, is_number
+from pymc_cs.tables.compare.result import comparison, hypotheses, in_order, is_number
 from pymc_cs.tables.sources import read_source
 
 
@@ -70,7 +70,7 @@ def compare_correlation(
 
     def evidence_at(weight: float | None) -> Evidence:
         solution = solve(whitened, centred_prior(variance, (weight or 1) / 2), source.single_d)
-        return _of_signs(solution) if bounds is None else _of_range(solution, *bounds)
+        return evidence_of_range(solution, *bounds) if bounds else evidence_of_signs(solution)
 
     if bounds is None:
         index, against = hypotheses("negative", "zero", "positive"), "zero"
@@ -79,20 +79,8 @@ def compare_correlation(
     return comparison(index, against, evidence_at, weight, prior_odds)
 
 
-def _of_signs(solution: LineSolution) -> Evidence:
-    negative, _ = evidence_within(solution, [(-np.inf, 0.0)])
-    positive, _ = evidence_within(solution, [(0.0, np.inf)])
-    return Evidence(np.array([negative, evidence_of_zero(solution), positive]))
-
-
-def _of_range(solution: LineSolution, low: float, high: float) -> Evidence:
-    rest = [(start, stop) for start, stop in [(-np.inf, low), (high, np.inf)] if start < stop]
-    inside, outside = evidence_within(solution, [(low, high)]), evidence_within(solution, rest)
-    return Evidence(*np.transpose([inside, outside]))
-
-
 def _log_ratio_bounds(icc: Any, d: int) -> Range:
-    ends = list(icc) if isinstance(icc, Sequence) or np.ndim(icc) == 1 else []
+    ends = in_order(icc)
     if len(ends) != 2 or not all(map(is_number, ends)) or not -1 <= ends[0] < ends[1] <= 1:
         raise ValueError(
             f"`icc` must be a range (low, high) between -1 and 1, such as (0.75, 1); got {icc!r}."

@@ -1,29 +1,21 @@
 """``compare_means``: repeated-measures analysis of variance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.checks import true_or_false
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.data.whitening import Whitened
-from pymc_cs.engine.evidence.anova import default_evidence_of_means
-from pymc_cs.engine.evidence.grand_mean import default_evidence_of_pairs, evidence_of_pairs
-from pymc_cs.engine.evidence.means import (
-    condition_statistics,
-    evidence_of_equal_means,
-    evidence_of_free_means,
-)
+from pymc_cs.engine.evidence.grand_mean import evidence_of_pairs
+from pymc_cs.engine.evidence.means import condition_statistics, evidence_of_means
 from pymc_cs.engine.evidence.structures import STRUCTURES
-from pymc_cs.engine.prior import centred_prior
-from pymc_cs.tables.compare.repeated import (
-    Measures,
-    no_variation_error,
-    one_subject_error,
-    read_measures,
-)
-from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
+from pymc_cs.tables.compare.repeated import Measures, no_variation_error, read_measures
+from pymc_cs.tables.compare.result import comparison, hypotheses
 
 
 def compare_means(
@@ -54,8 +46,7 @@ def compare_means(
         larger the effects expected. It weighs the prior of the covariance too. A list shows
         the sensitivity.
     prior_odds : dict or list, optional
-        The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
-        order. By default they are equal.
+        As for :func:`compare_correlation`. By default they are equal.
 
     Returns
     -------
@@ -73,21 +64,22 @@ def compare_means(
     >>> cs.compare_means(scores + [0, 0, 1.5], structures=True)["posterior_prob"].idxmax()
     ('compound symmetric', 'free')
     """
-    if not isinstance(structures, bool | np.bool_):
-        raise ValueError(f"`structures` must be True or False; got {structures!r}.")
+    true_or_false("structures", structures)
     measures = read_measures(formula, data, groups)
     index = hypotheses("equal", "free")
     if not structures:
-        return comparison(index, "equal", _under_compound_symmetry(measures), weight, prior_odds)
+        evidence_at = partial(evidence_of_means, *_statistics(measures))
+        return comparison(index, "equal", evidence_at, weight, prior_odds)
+    measures.require_complete()
+    evidence_at = partial(evidence_of_pairs, *measures.about_means())
     pairs = [(structure, means) for structure in STRUCTURES for means in index]
     index = pd.MultiIndex.from_tuples(pairs, names=["structure", index.name])
-    against = ("compound symmetric", "equal")
-    return comparison(index, against, _under_each_structure(measures), weight, prior_odds)
+    return comparison(index, ("compound symmetric", "equal"), evidence_at, weight, prior_odds)
 
 
-def _under_compound_symmetry(measures: Measures) -> Callable[[float | None], Evidence]:
-    if len(measures.values) < 2:
-        raise one_subject_error(measures)
+def _statistics(measures: Measures) -> tuple[Statistics, Whitened]:
+    """The statistics of the model with free means, before and after whitening."""
+    measures.require_two_subjects()
     n_values, (n, d) = int(np.sum(~np.isnan(measures.values))), measures.values.shape
     require_memory(
         (n_values + 4 * n + 4 * min(n_values, 8 * d)) * d + 6 * n_values,
@@ -95,27 +87,6 @@ def _under_compound_symmetry(measures: Measures) -> Callable[[float | None], Evi
         "Compare fewer conditions or, for complete data, pass `structures=True`.",
     )
     statistics = condition_statistics(measures.values)
-    variance = Whitened(statistics).within_mean_square()
-    if variance == 0:
+    if (whitened := Whitened(statistics)).within_mean_square() == 0:
         raise no_variation_error()
-
-    def evidence_at(weight: float | None) -> Evidence:
-        if weight is None:
-            return Evidence(default_evidence_of_means(statistics))
-        prior = centred_prior(variance, weight / 2)
-        free = evidence_of_free_means(statistics, prior, weight)
-        return Evidence(np.array([evidence_of_equal_means(statistics, prior), free]))
-
-    return evidence_at
-
-
-def _under_each_structure(measures: Measures) -> Callable[[float | None], Evidence]:
-    measures.require_complete()
-    cross_products, average = measures.about_means()
-
-    def evidence_at(weight: float | None) -> Evidence:
-        if weight is None:
-            return Evidence(default_evidence_of_pairs(cross_products, average).ravel())
-        return Evidence(evidence_of_pairs(cross_products, average, weight).ravel())
-
-    return evidence_at
+    return statistics, whitened

@@ -1,14 +1,15 @@
 """The order in time of repeated measures, which only an autoregression needs."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_cs._arguments.checks import listing
 from pymc_cs.engine.data.whitening import ROUNDING
 from pymc_cs.tables.compare.repeated import Measures
+from pymc_cs.tables.compare.result import in_order
 
 
 def in_order_of_time(residuals: np.ndarray, measures: Measures, ar1: Any) -> np.ndarray | None:
@@ -27,12 +28,11 @@ def in_order_of_time(residuals: np.ndarray, measures: Measures, ar1: Any) -> np.
 
 
 def _listed_order(ar1: Any, conditions: list) -> list[int]:
-    is_list = pd.api.types.is_list_like(ar1, allow_sets=False) and not isinstance(ar1, Mapping)
-    listed = list(ar1) if is_list else []
+    listed = in_order(ar1)
     if len(listed) != len(conditions) or any(label not in listed for label in conditions):
         raise ValueError(
-            f"`ar1` must be True, False, or list each of the conditions {_shown(conditions)} once, "
-            f"in order of time; got {ar1!r}."
+            f"`ar1` must be True, False, or list each of the conditions [{listing(conditions)}] "
+            f"once, in order of time; got {ar1!r}."
         )
     return [conditions.index(label) for label in listed]
 
@@ -68,10 +68,6 @@ def _evenly_spaced(times: np.ndarray) -> bool:
 def _unclear(conditions: list, reason: str) -> ValueError:
     return ValueError(
         f"AR(1) needs occasions that are equal steps apart, but the conditions "
-        f"{_shown(conditions)} {reason}. To take them as equal steps, list them in order of time "
-        "as `ar1`."
+        f"[{listing(conditions)}] {reason}. To take them as equal steps, list them in order of "
+        "time as `ar1`."
     )
-
-
-def _shown(labels: list) -> str:
-    return f"[{', '.join(map(repr, labels[:20]))}{', ...' if len(labels) > 20 else ''}]"

@@ -6,20 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cs._arguments.checks import one_of
+from pymc_cs._arguments.checks import listing, one_of, true_or_false
 from pymc_cs.engine.cone import log_ratio_of_icc
-from pymc_cs.engine.evidence.populations import (
-    WIDEST_RATIO,
-    evidence_of_common,
-    evidence_of_equal_iccs,
-    evidence_of_order,
-    evidence_of_separate,
-    pooled_prior,
-    solve_each,
-)
+from pymc_cs.engine.evidence import Evidence
+from pymc_cs.engine.evidence.populations import WIDEST_RATIO, evidence_of_order, evidence_of_sharing
 from pymc_cs.engine.line.solve import solve
 from pymc_cs.engine.prior import WEAK_SHAPE, centred_prior
-from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
+from pymc_cs.tables.compare.result import comparison, hypotheses, in_order
 from pymc_cs.tables.compare.splitting import Populations, read_populations
 from pymc_cs.tables.warn import warn
 
@@ -107,8 +100,8 @@ def compare_populations(
 
     def evidence_at(weight: float | None) -> Evidence:
         if positions is None:
-            return _of_sharing(split, weight or 1, with_equal)
-        return _of_order(split, positions, quantity, weight or 1, with_equal)
+            return evidence_of_sharing(split.data, split.d, weight or 1, with_equal)
+        return evidence_of_order(split.data, positions, quantity, split.d, weight or 1, with_equal)
 
     names = ("common", "separate") if order is None else ("increasing", "otherwise")
     index = hypotheses(*names, *(["equal ICCs"] if with_equal else []))
@@ -120,9 +113,7 @@ def _weighs_equal_iccs(asked: Any, quantity: str, weight: Any, prior_odds: Any) 
         by_position = pd.api.types.is_list_like(prior_odds) and not hasattr(prior_odds, "items")
         is_pair = by_position and isinstance(prior_odds, Sized) and len(prior_odds) == 2
         return quantity == "icc" and weight is None and not is_pair
-    if not isinstance(asked, bool | np.bool_):
-        raise ValueError(f"`equal_iccs` must be True or False; got {asked!r}.")
-    if asked and quantity != "icc":
+    if true_or_false("equal_iccs", asked) and quantity != "icc":
         raise ValueError(
             "`equal_iccs` is no alternative to an order of co-precisions, which depend on the "
             "variances too. Leave out one of `equal_iccs` and `quantity`."
@@ -130,36 +121,12 @@ def _weighs_equal_iccs(asked: Any, quantity: str, weight: Any, prior_odds: Any) 
     return bool(asked)
 
 
-def _of_sharing(split: Populations, weight: float, with_equal: bool) -> Evidence:
-    prior = pooled_prior(split.data, weight)
-    common = evidence_of_common(split.data, prior, split.d)
-    if not with_equal:
-        solutions = [solve(data, prior, split.d) for data in split.data]
-        return Evidence(np.array([common, evidence_of_separate(solutions)]))
-    # The pooled scale would pull the ICC of a population with a small variance towards zero.
-    solutions = solve_each(split.data, "icc", split.d, weight)
-    equal = evidence_of_equal_iccs(solutions, range(len(solutions)))
-    return Evidence(np.array([common, evidence_of_separate(solutions), equal]))
-
-
-def _of_order(
-    split: Populations, positions: list[int], quantity: str, weight: float, with_equal: bool
-) -> Evidence:
-    solutions = solve_each(split.data, quantity, split.d, weight)
-    logs, log_odds = evidence_of_order(solutions, positions, quantity)
-    if not with_equal:
-        return Evidence(logs, log_odds)
-    equal = evidence_of_equal_iccs(solutions, positions)
-    return Evidence(np.append(logs, equal), np.append(log_odds, 0))
-
-
 def _positions(order: Any, labels: list) -> list[int]:
-    is_list = pd.api.types.is_list_like(order, allow_sets=False) and not isinstance(order, Mapping)
-    named = list(order) if is_list else []
+    named = in_order(order)
     if unknown := [label for label in named if label not in labels]:
         raise ValueError(
             f"`order` names {unknown[0]!r}, which is not a population. There are: "
-            f"{', '.join(map(repr, labels[:20]))}{', ...' if len(labels) > 20 else ''}."
+            f"{listing(labels)}."
         )
     positions = [labels.index(label) for label in named]
     if len(positions) < 2 or len(set(positions)) < len(positions):

@@ -9,10 +9,10 @@ import pandas as pd
 from pymc_cs._arguments.labels import as_numbers, require_same_order
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.whitening import ROUNDING
-from pymc_cs.engine.evidence.structures import Scatter
+from pymc_cs.engine.evidence.structures import CrossProducts
 from pymc_cs.tables.reading import advice, limits
 from pymc_cs.tables.reading.arrays import as_wide
-from pymc_cs.tables.reading.forms import frame_reader, is_dask
+from pymc_cs.tables.reading.forms import frame_reader, require_in_memory
 from pymc_cs.tables.reading.formula import ModelFormula
 from pymc_cs.tables.reading.frames import Frame, has_columns
 from pymc_cs.tables.reading.kinds import Kind, as_labels, labels_of
@@ -45,21 +45,28 @@ class Measures:
                 "without `structures`, and `compare_correlation`, can use them."
             )
 
+    def require_two_subjects(self) -> None:
+        if len(self.values) < 2:
+            raise ValueError(
+                f"There is only one subject, '{self.subjects[0]}', so the means and the covariance "
+                "cannot both be learned."
+            )
+
     def first_of(self, cells: np.ndarray) -> str:
+        """The first cell of a mask, in words."""
         subject, condition = np.argwhere(cells)[0]
         return f"subject '{self.subjects[subject]}' in condition '{self.conditions[condition]}'"
 
-    def about_means(self) -> tuple[Scatter, np.ndarray]:
+    def about_means(self) -> tuple[CrossProducts, np.ndarray]:
         """The cross products about the conditions' means, and those means less a constant."""
-        if len(self.values) < 2:
-            raise one_subject_error(self)
+        self.require_two_subjects()
         shifted = self.values - self.values[0, 0]
         average = shifted.mean(axis=0)
         return self.cross_products(shifted - average, len(shifted) - 1), average
 
-    def cross_products(self, residuals: np.ndarray, count: int) -> Scatter:
+    def cross_products(self, residuals: np.ndarray, count: int) -> CrossProducts:
         """The residuals' cross products; an error if a stratum holds nothing but rounding."""
-        cross_products = Scatter.of(residuals, count)
+        cross_products = CrossProducts.of(residuals, count)
         noise = ROUNDING * np.linalg.norm(self.values)
         if np.sqrt(cross_products.within) <= noise:
             raise no_variation_error()
@@ -71,13 +78,6 @@ class Measures:
         return cross_products
 
 
-def one_subject_error(measures: Measures) -> ValueError:
-    return ValueError(
-        f"There is only one subject, '{measures.subjects[0]}', so the means and the covariance "
-        "cannot both be learned."
-    )
-
-
 def no_variation_error() -> ValueError:
     return ValueError(
         "There is no variation inside any subject beyond what the conditions explain, so the "
@@ -87,8 +87,7 @@ def no_variation_error() -> ValueError:
 
 def read_measures(formula: Any, data: Any, groups: Any) -> Measures:
     """Wide data alone, a formula with a long frame, or a response with its two sets of labels."""
-    if is_dask(formula) or is_dask(data):
-        raise ValueError("This needs the rows in memory: call `.compute()` first.")
+    require_in_memory(formula, data)
     if isinstance(formula, str):
         measures = _read_long(formula, Frame(data), groups)
     elif data is None and groups is None:

@@ -2,21 +2,16 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import log_softmax
 
+from pymc_cs.engine.evidence import Evidence
+
 # Beyond these, rounding in the prior's normalising constant reaches the digits that are shown.
 _LIGHTEST, _HEAVIEST = 1e-6, 1e6
-
-
-class Evidence(NamedTuple):
-    """Each hypothesis's log evidence, and the log odds that it has unless the user gives some."""
-
-    log_evidence: np.ndarray
-    log_odds: np.ndarray | float = 0.0
 
 
 def hypotheses(*names: str) -> pd.Index:
@@ -39,13 +34,13 @@ def comparison(
         [None] if weight is None else _weights([weight] if is_single else list(weight))
     )
     log_odds = None if prior_odds is None else _log_odds(prior_odds, index.tolist())
-    blocks = [_block(index, against, evidence_at(value), log_odds) for value in weights]
-    table = blocks[0] if is_single else pd.concat(blocks, keys=weights, names=["weight"])
+    tables = [_table(index, against, evidence_at(value), log_odds) for value in weights]
+    table = tables[0] if is_single else pd.concat(tables, keys=weights, names=["weight"])
     table.attrs = {"against": against}
     return table
 
 
-def _block(
+def _table(
     index: pd.Index, against: Hashable, evidence: Evidence, log_odds: np.ndarray | None
 ) -> pd.DataFrame:
     log_factor = evidence.log_evidence - evidence.log_evidence[index.tolist().index(against)]
@@ -65,6 +60,12 @@ def _block(
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def in_order(labels: Any) -> list:
+    """The labels as a list; an empty one for what has no order, such as a set or a dict."""
+    is_list = pd.api.types.is_list_like(labels, allow_sets=False)
+    return list(labels) if is_list and not isinstance(labels, Mapping) else []
 
 
 def _weights(values: list) -> list[float]:
@@ -87,8 +88,7 @@ def _log_odds(prior_odds: Any, names: list) -> np.ndarray:
             raise ValueError(f"`prior_odds` names {unknown[0]!r}. The hypotheses are: {listed}.")
         odds = [given.get(name, 1) for name in names]
     else:
-        is_list = isinstance(prior_odds, Sequence) or np.ndim(prior_odds) == 1
-        odds = list(prior_odds) if is_list else []
+        odds = in_order(prior_odds)
     if len(odds) != len(names):
         raise ValueError(
             f"`prior_odds` must be a dict, or list one number for each of {listed}; got "

@@ -1,17 +1,17 @@
 """``compare_structures``: which covariance do repeated measures have?"""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
-from pymc_cs.engine.evidence.autoregression import evidence_of_autoregression
-from pymc_cs.engine.evidence.structures import STRUCTURES, StructurePrior, evidence_of_structures
+from pymc_cs.engine.evidence.structures import STRUCTURES, evidence_of_structures
 from pymc_cs.tables.compare.occasions import in_order_of_time
 from pymc_cs.tables.compare.repeated import Measures, read_measures
-from pymc_cs.tables.compare.result import Evidence, comparison, hypotheses
+from pymc_cs.tables.compare.result import comparison, hypotheses
 
 
 def compare_structures(
@@ -50,8 +50,7 @@ def compare_structures(
         subjects, to each structure; far below the number of conditions, that favours compound
         symmetry even where it is false. A list shows the sensitivity.
     prior_odds : dict or list, optional
-        The hypotheses' relative prior probabilities, by name (1 for any left out) or in the table's
-        order. By default they are equal.
+        As for :func:`compare_correlation`. By default they are equal.
 
     Returns
     -------
@@ -76,7 +75,7 @@ def compare_structures(
     """
     measures = read_measures(formula, data, groups)
     measures.require_complete()
-    n, d = measures.values.shape
+    n = len(measures.values)
     if mean is None:
         cross_products, average = measures.about_means()
         residuals = measures.values - measures.values[0, 0] - average
@@ -84,15 +83,7 @@ def compare_structures(
         residuals = measures.values - _known_mean(mean, measures)
         cross_products = measures.cross_products(residuals, n)
     series = in_order_of_time(residuals, measures, ar1)
-    of_flat_mean = -d / 2 * np.log(n) if mean is None else 0
-
-    def evidence_at(weight: float | None) -> Evidence:
-        prior = StructurePrior.of(cross_products, weight)
-        logs = evidence_of_structures(cross_products, prior)
-        if series is not None:
-            logs = np.append(logs, evidence_of_autoregression(series, cross_products.count, prior))
-        return Evidence(logs + of_flat_mean)
-
+    evidence_at = partial(evidence_of_structures, cross_products, n, series)
     index = hypotheses(*STRUCTURES, *([] if series is None else ["AR(1)"]))
     return comparison(index, "compound symmetric", evidence_at, weight, prior_odds)
 
