@@ -1,6 +1,5 @@
 """One group of a compound-symmetric normal: its density, and its absent members."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,26 +7,13 @@ import numpy as np
 from pymc_cs.engine.cone import between_of_size
 
 LOG_2PI = float(np.log(2 * np.pi))
-# PyTensor 2.38 rewrites a constant 0 over a variable for ever. Groups of one would give it that.
-_NOT_ZERO = float(np.finfo(float).tiny)
 
 
-def group_log_density(
-    size: Any,
-    mean: Any,
-    scatter: Any,
-    between: Any,
-    within: Any,
-    d: Any,
-    log: Callable[[Any], Any] = np.log,
-) -> Any:
-    """Log density of ``size`` residuals, from their mean and their sum of squares about it.
-
-    It is zero for an empty group. Pass PyTensor's ``log`` to build a graph.
-    """
-    own_between = between_of_size(size, between, within, d)
-    log_determinant = log(own_between) + (size - 1) * log(within)
-    distance = (size * mean**2 + _NOT_ZERO) / own_between + (scatter + _NOT_ZERO) / within
+def group_log_density(size: Any, mean: Any, squares: Any, between: Any, within: Any, d: int) -> Any:
+    """The log density of ``size`` residuals, from their mean and their sum of squares about it."""
+    group_between = between_of_size(size, between, within, d)
+    log_determinant = np.log(group_between) + (size - 1) * np.log(within)
+    distance = size * mean**2 / group_between + squares / within
     return -0.5 * (size * LOG_2PI + log_determinant + distance)
 
 

@@ -1,5 +1,6 @@
 """Arrays as the labelled xarray datasets that ArviZ reads."""
 
+import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from pymc_cs._compat import inference_data
 from pymc_cs._version import __version__
 
 Dims = Mapping[str, Sequence[str | None]]
@@ -20,7 +22,7 @@ def data_set(
     coords: Mapping[str, Any],
     sample_dims: tuple[str, ...] = (),
 ) -> xr.Dataset:
-    """Name unnamed dimensions and number unlabelled ones, as ArviZ does."""
+    """The arrays as a dataset, with missing dimension names and labels made up as ArviZ does."""
     variables = {}
     used: dict[str, Any] = {}
     for name, array in arrays.items():
@@ -42,7 +44,7 @@ def data_set(
 
 
 def _coordinates(labels: Mapping[str, Any]) -> xr.Coordinates:
-    """Built by hand, as the variables are: xarray's own check of an array imports Dask."""
+    """Each dimension's index, built directly because xarray's check of an array imports Dask."""
     indexes = {}
     variables: dict[Any, Any] = {}
     for dim, given in labels.items():
@@ -60,12 +62,18 @@ def _coordinates(labels: Mapping[str, Any]) -> xr.Coordinates:
 def draw_set(
     arrays: Mapping[str, np.ndarray], chains: int, dims: Dims, coords: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The same, for arrays whose first axis runs through one chain after another."""
+    """A dataset of arrays whose first axis runs through one chain's draws after another's."""
     shaped = {
         name: array.reshape(chains, len(array) // chains, *array.shape[1:])
         for name, array in arrays.items()
     }
     return data_set(shaped, dims, coords, ("chain", "draw"))
+
+
+def timed_result(groups: dict[str, xr.Dataset], method: str, started: float) -> Any:
+    """The groups as ArviZ data, marked with the method and the seconds since ``started``."""
+    groups["posterior"].attrs |= {"cs_method": method, "cs_seconds": time.perf_counter() - started}
+    return inference_data(groups)
 
 
 def as_coordinate(labels: pd.Index) -> np.ndarray:

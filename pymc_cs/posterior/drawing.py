@@ -52,9 +52,13 @@ def _warn_if_mixing_slowly(draws: Draws, chains: int) -> None:
     if columns.shape[1] < 4 * chains:
         return
     effective = min(float(az.ess(column.reshape(chains, -1))) for column in columns)
-    if effective < ENOUGH_PER_CHAIN * chains:
-        _log.warning(
-            "The Gibbs chains hold only about %d effective draws. Take more, or use "
-            "method='exact', whose draws are independent.",
-            effective,
-        )
+    if message := mixing_warning(effective, chains, "the slowest parameter"):
+        _log.warning("%s Or use method='exact', whose draws are independent.", message)
+
+
+def mixing_warning(effective: float, chains: int, name: str) -> str | None:
+    """A warning's text if the chains have too few effective draws of ``name``; else None."""
+    if effective >= ENOUGH_PER_CHAIN * chains:
+        return None
+    held = f"about {effective:.0f} effective draws of {name}"
+    return f"The Gibbs chains hold only {held}. Raise `draws`."

@@ -9,12 +9,12 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, positive_number, true_or_false
 from pymc_cs._arguments.sampling import require_sampler_keywords
-from pymc_cs._compat import inference_data
 from pymc_cs.engine.errors import NotConjugateError
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.prior import CSPrior
 from pymc_cs.posterior import predicting, report, results
 from pymc_cs.posterior.contrasts import Contrasts
+from pymc_cs.posterior.datasets import timed_result
 from pymc_cs.posterior.drawing import draw, generator
 from pymc_cs.posterior.fitted import Fitted
 
@@ -200,11 +200,7 @@ class CSPosterior(Contrasts):
         groups = results.posterior_groups(fitted, sampled, drawn, int(chains), log_likelihood)
         if kwargs.get("var_names") is not None:
             groups["posterior"] = results.only(groups["posterior"], kwargs["var_names"])
-        groups["posterior"].attrs |= {
-            "cs_method": self.method if method == "exact" else method,
-            "cs_seconds": time.perf_counter() - started,
-        }
-        return inference_data(groups)
+        return timed_result(groups, self.method if method == "exact" else method, started)
 
     def predict(
         self,

@@ -15,6 +15,10 @@ def level_names(levels: np.ndarray) -> list[str]:
     return [f"{100 * level:.10g}%" for level in levels]
 
 
+def summary_columns(levels: np.ndarray) -> list[str]:
+    return ["mean", "sd", *level_names(levels), "prob_positive"]
+
+
 def summary(fitted: Fitted, levels: np.ndarray, group_size: float) -> pd.DataFrame:
     terms, quantities = fitted.source.terms, fitted.structure.quantities(group_size)
     parts = [linear_marginals(fitted.solution, np.eye(len(terms)), levels)] if terms else []
@@ -23,7 +27,7 @@ def summary(fitted: Fitted, levels: np.ndarray, group_size: float) -> pd.DataFra
     return pd.DataFrame(
         np.vstack([np.column_stack(part) for part in parts]),
         index=[*(f"beta[{term}]" if term in names else term for term in terms), *names],
-        columns=["mean", "sd", *level_names(levels), "prob_positive"],
+        columns=summary_columns(levels),
     )
 
 

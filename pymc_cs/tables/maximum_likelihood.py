@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import positive_number, whole_number
 from pymc_cs.engine import cone
-from pymc_cs.engine.iterative.completion import Completion
-from pymc_cs.engine.iterative.em import Climb, climb
+from pymc_cs.engine.iterative.completion import CompletedGroups
+from pymc_cs.engine.iterative.em import EMResult, run_em
 from pymc_cs.tables.sources import read_source
 from pymc_cs.tables.warn import warn
 
@@ -71,13 +71,13 @@ def maximum_likelihood(
     max_iterations = whole_number("max_iterations", max_iterations, 1)
     tolerance = positive_number("tolerance", tolerance)
     source = read_source(formula, data, groups, d)
-    completion = Completion(source.whitened(), source.single_d)
-    result = climb(completion, max_iterations, tolerance)
+    completion = CompletedGroups(source.whitened(), source.single_d)
+    result = run_em(completion, max_iterations, tolerance)
     if message := _caveat(result, source.single_d, max_iterations):
         warn(message)
     variance, covariance = cone.entries(result.between, result.within, source.single_d)
     return MaximumLikelihood(
-        pd.Series(completion.coefficients(result.effects), list(source.terms), dtype=float),
+        pd.Series(completion.coefficients(result.rotated_beta), list(source.terms), dtype=float),
         variance,
         covariance,
         covariance / variance,
@@ -88,7 +88,7 @@ def maximum_likelihood(
     )
 
 
-def _caveat(result: Climb, d: int, max_iterations: int) -> str | None:
+def _caveat(result: EMResult, d: int, max_iterations: int) -> str | None:
     edge = f"the cone's edge (ICC {-1 / (d - 1):.4g})"
     cause = "because the mean can fit the largest groups' means exactly"
     if result.at_edge:

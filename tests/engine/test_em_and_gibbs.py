@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import pymc_cs as cs
-from pymc_cs.engine.iterative.completion import Completion
+from pymc_cs.engine.iterative.completion import CompletedGroups
 from pymc_cs.engine.iterative.em import _Step
 from pymc_cs.posterior.posterior import solution_of
 from tests.reference import dense_logpdf, simulate
@@ -35,7 +35,7 @@ def test_a_plain_step_climbs_with_no_safeguard():
 
     rng = np.random.default_rng(0)
     y, groups = simulate(rng, [6, 6, 6, 1, 2, 4, 3], icc=0.2)
-    step = _Step(Completion(solution_of(cs.fit(y, rng.normal(size=len(y)), groups)).data, 6))
+    step = _Step(CompletedGroups(solution_of(cs.fit(y, rng.normal(size=len(y)), groups)).data, 6))
     for point in rng.normal(size=(200, 4)):
         assert step.log_likelihood(step(point)) > step.log_likelihood(point)
 

@@ -53,7 +53,7 @@ class GroupSums:
         statistics: Statistics | None = None,
         transform: np.ndarray | None = None,
     ) -> "GroupSums":
-        """Of z = columns·transform. ``row_weights`` are precisions.
+        """The sums of z = columns·transform. ``row_weights`` are precisions.
 
         ``statistics`` spare a pass over rows that have no weights. Columns far from orthogonal,
         such as a Unix time beside an intercept, need a ``transform``.
@@ -93,7 +93,7 @@ class GroupSums:
         return len(self.within) - self.sums.shape[1]
 
     def within_least_squares(self) -> tuple[int, float]:
-        """Of a whitened y on the dummies and X, within groups: their rank, and the squares left."""
+        """The rank of the dummies and X within groups, and y's residual sum of squares."""
         largest = max(sizes.max() for sizes in self.groupings.sizes)
         rest, dummy_rank = _eliminated(self.within, self.n_dummies, 1e-11 * largest)
         rest, rank = _eliminated(rest, len(rest) - 1, 100 * _LEFT_BY_ROUNDING)

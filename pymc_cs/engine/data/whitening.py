@@ -18,12 +18,12 @@ COLLINEAR = 1e-11
 
 @dataclass(frozen=True)
 class Stratum:
-    """Some of the whitened rows, in the rotation that makes their scatter diagonal.
+    """Some of the whitened rows, in the rotation that makes their cross products diagonal.
 
     Attributes
     ----------
     rotation, strength
-        The scatter is rotation·diag(strength)·rotationᵀ. What is only rounding is exactly 0.
+        The eigenvectors and eigenvalues of the cross products. What is only rounding is exactly 0.
     rank
         The rank of X in these rows. The last p − rank directions span the rest of X.
     has_residual
@@ -42,7 +42,7 @@ class Whitened:
     Attributes
     ----------
     within, between
-        The within-group triangle and the rows √size·mean, in the new coordinates.
+        A root of the within-group cross products, and the rows √size·mean, in the new coordinates.
     ols, residual_norm
         The least-squares fit. The norm is exactly 0 when X fits y to rounding.
     to_whitened, to_coefficients
@@ -50,31 +50,31 @@ class Whitened:
     transform, cholesky
         z times the first is the whitened z, and that times the second is z again.
     log_determinant
-        Of XᵀX.
+        log |XᵀX|.
     """
 
     def __init__(self, statistics: Statistics) -> None:
         p = statistics.n_coefficients
         self.sizes, self.n_rows, self.n_coefficients = statistics.sizes, statistics.n_rows, p
         between = np.sqrt(statistics.sizes)[:, None] * statistics.means
-        triangle = cholesky_of_rows(statistics.within, between)
-        norms = np.linalg.norm(triangle, axis=0)
-        _require_full_rank(triangle[:p, :p], norms[:p])
+        cholesky = cholesky_of_rows(statistics.within, between)
+        norms = np.linalg.norm(cholesky, axis=0)
+        _require_full_rank(cholesky[:p, :p], norms[:p])
 
-        self.to_whitened = triangle[:p, :p]
+        self.to_whitened = cholesky[:p, :p]
         transform = np.zeros((p + 1, p + 1))
-        # On a triangle this is back substitution. SciPy's would wake a second pool of BLAS threads.
-        transform[:p, :p] = self.to_coefficients = np.linalg.inv(triangle[:p, :p])
-        self.ols = np.linalg.solve(triangle[:p, :p], triangle[:p, p])
-        self.log_determinant = 2 * float(np.log(np.abs(np.diag(triangle)[:p])).sum())
+        # This comes to back substitution. SciPy's solver would wake a second pool of BLAS threads.
+        transform[:p, :p] = self.to_coefficients = np.linalg.inv(cholesky[:p, :p])
+        self.ols = np.linalg.solve(cholesky[:p, :p], cholesky[:p, p])
+        self.log_determinant = 2 * float(np.log(np.abs(np.diag(cholesky)[:p])).sum())
         to_residual = np.append(-self.ols, 1.0)
-        self.residual_norm = abs(float(triangle[p, p]))
+        self.residual_norm = abs(float(cholesky[p, p]))
         if self.residual_norm > ROUNDING * norms @ np.abs(to_residual):
             transform[:, p] = to_residual / self.residual_norm
         else:
             self.residual_norm = 0.0
-        triangle[p, p] = self.residual_norm
-        self.transform, self.cholesky = transform, triangle
+        cholesky[p, p] = self.residual_norm
+        self.transform, self.cholesky = transform, cholesky
         self.within, self.between = statistics.within @ transform, between @ transform
         self._noise = ROUNDING * norms @ np.abs(transform)
 
@@ -97,14 +97,15 @@ class Whitened:
         return float(self.residual_norm**2 / precision / self.within_dof)
 
     def stratum(self, rows: np.ndarray) -> Stratum:
+        """The ranks and the principal axes of some whitened rows."""
         p = self.n_coefficients
-        triangle = cholesky_of_rows(rows)
+        cholesky = cholesky_of_rows(rows)
         # X goes first and alone, so that the directions that it lacks here have no trace of y.
-        _, singular, right = np.linalg.svd(triangle[:, :p], full_matrices=False)
+        _, singular, right = np.linalg.svd(cholesky[:, :p], full_matrices=False)
         directions = np.eye(p + 1)
         directions[:p, :p] = right.T
         seen = np.append(singular > self._noise[:p] @ np.abs(right.T), True)
-        _, singular, right = np.linalg.svd(triangle @ directions[:, seen], full_matrices=False)
+        _, singular, right = np.linalg.svd(cholesky @ directions[:, seen], full_matrices=False)
         rotated = directions[:, seen] @ right.T
         has_residual = bool(singular[-1] > self._noise @ np.abs(rotated[:, -1]))
         strength = np.zeros(p + 1)
@@ -122,7 +123,7 @@ class Whitened:
         return loadings
 
     def grams_by_size(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distinct group sizes, their counts, and the between-group scatter of each."""
+        """The distinct group sizes, their counts, and the between-group cross products of each."""
         sizes, counts = np.unique(self.sizes, return_counts=True)
         order = np.argsort(self.sizes, kind="stable")
         grams = np.empty((len(sizes), *self.within.shape))
@@ -132,19 +133,19 @@ class Whitened:
         return sizes, counts, grams
 
 
-def _require_full_rank(triangle: np.ndarray, norms: np.ndarray) -> None:
+def _require_full_rank(cholesky: np.ndarray, norms: np.ndarray) -> None:
     """Name the first column that is a combination of earlier ones, and those earlier ones."""
     with np.errstate(all="ignore"):
-        pivots = np.diag(triangle)
+        pivots = np.diag(cholesky)
         if pivots.all():  # every column's weights at once, which usually clears them all
-            unit = np.abs(np.linalg.inv(triangle / pivots[:, None]))
+            unit = np.abs(np.linalg.inv(cholesky / pivots[:, None]))
             if np.all(np.abs(pivots) > COLLINEAR * norms + ROUNDING * norms @ unit):
                 return
     for column in range(len(norms)):
         weights = solve_triangular(
-            triangle[:column, :column], triangle[:column, column], check_finite=False
+            cholesky[:column, :column], cholesky[:column, column], check_finite=False
         )
         shares = np.abs(weights) * norms[:column]
-        if abs(triangle[column, column]) <= COLLINEAR * norms[column] + ROUNDING * shares.sum():
+        if abs(cholesky[column, column]) <= COLLINEAR * norms[column] + ROUNDING * shares.sum():
             involved = np.flatnonzero(shares > 1e-8 * norms[column])
             raise CollinearColumns([*involved.tolist(), column])

@@ -24,10 +24,10 @@ class Interpolant:
         return [chebyshev.chebvander(column, length - 1).T for column, length in pairs]
 
     def basis(self, points: np.ndarray) -> np.ndarray:
-        """Points × terms."""
+        """The value of each term's polynomial: points × terms."""
         basis, *others = self._along_axes(points)
-        for own in others:
-            basis = (basis[:, None] * own).reshape(-1, len(points))
+        for factor in others:
+            basis = (basis[:, None] * factor).reshape(-1, len(points))
         return basis.T
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -36,8 +36,8 @@ class Interpolant:
         # With few outputs, one axis at a time takes less memory than the whole basis.
         first, *others = self._along_axes(points)
         values = self.series.reshape(len(first), -1).T @ first
-        for own in others:
-            values = np.einsum("ijn,in->jn", values.reshape(len(own), -1, len(points)), own)
+        for factor in others:
+            values = np.einsum("ijn,in->jn", values.reshape(len(factor), -1, len(points)), factor)
         return values.T
 
 
@@ -75,7 +75,7 @@ def _last_terms(series: np.ndarray, axis: int) -> float:
 
 
 def _nodes(length: int) -> np.ndarray:
-    """On (0, 1). Written so that those of a shorter length recur exactly."""
+    """Chebyshev nodes on [0, 1], computed so that those of a shorter length recur exactly."""
     return (1 - np.cos(np.pi * (np.arange(length) / (length - 1)))) / 2
 
 

@@ -7,20 +7,17 @@ true density at points that it did not use. Integrals and draws are those of the
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.gauss import GaussRules
-from pymc_cs.engine.integration.knots import first_knots
 from pymc_cs.engine.integration.lattice import Lattice, mesh, outer
 from pymc_cs.engine.integration.modes import Mode, Section, find_modes
-from pymc_cs.engine.integration.pushforward import Function, Space
-from pymc_cs.engine.integration.surface import Surface, legendre, subdivided
-
-#: From a point's first coordinates to the values of the next at which a function has a corner.
-Bends = Callable[[np.ndarray], list[float]]
+from pymc_cs.engine.integration.pushforward import Bends, Function, Space
+from pymc_cs.engine.integration.surface import Surface, first_knots, legendre, subdivided
 
 #: The most that the spline's log density may be off, on average over the distribution.
 TOLERANCE = 2e-4
@@ -41,7 +38,7 @@ class GridDensity(Space):
     ----------
     log_density
         Maps n × k points to n values, −∞ or NaN where there is no mass. If it gives n × columns,
-        the further columns are smooth, finite quantities that are interpolated too, and follow the
+        the further columns are smooth, finite *extras*. They are interpolated too, and follow the
         coordinates in every point that this class returns or passes on.
     start
         One point, or several, to climb from. Any mode that a scan of some 30 units (or sds, where
@@ -65,22 +62,18 @@ class GridDensity(Space):
         starts = np.atleast_2d(np.asarray(start, dtype=float))
         self.k = starts.shape[1]
         self._shear = np.eye(self.k)
-        modes = find_modes(self._heights, starts, thorough)
+        modes = find_modes(self._log_densities, starts, thorough)
         mode = modes[0][0]
         self.mode = mode.point
         independent = 1 / np.diag(np.linalg.inv(mode.covariance)) / mode.sd**2
         if may_shear and len(modes) == 1 and independent.min() < 1 - _STRONG_CORRELATION**2:
             lower = np.linalg.cholesky(mode.covariance)
             self._shear = lower / np.diag(lower)
-            try:
-                self._refine(
-                    find_modes(
-                        self._heights, np.linalg.solve(self._shear, mode.point)[None], thorough
-                    )
-                )
+            start = np.linalg.solve(self._shear, mode.point)[None]
+            with suppress(UnresolvedError):  # a ridge that bends, or long tails along the old axes
+                self._refine(find_modes(self._log_densities, start, thorough))
                 return
-            except UnresolvedError:  # a ridge that bends, or long tails along the original axes
-                self._shear = np.eye(self.k)
+            self._shear = np.eye(self.k)
         self._refine(modes)
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
@@ -91,10 +84,11 @@ class GridDensity(Space):
         values[np.isnan(values[:, 0]), 0] = -np.inf
         return values
 
-    def _heights(self, points: np.ndarray) -> np.ndarray:
+    def _log_densities(self, points: np.ndarray) -> np.ndarray:
         return self._evaluate(points)[:, 0]
 
     def _refine(self, modes: list[tuple[Mode, list[Section]]]) -> None:
+        """Add knots until the spline is within ``TOLERANCE`` at points that it did not use."""
         step = 0.8 if self._thorough and self.k < 4 else 1.1 if self._thorough else 1.5
         knots = [first_knots(modes, axis, step) for axis in range(self.k)]
         lattice, tolerance = Lattice(self._evaluate), 5 * TOLERANCE
@@ -104,25 +98,24 @@ class GridDensity(Space):
             while not any(map(len, wanted := self._surface.wanted_knots(tolerance))):
                 self._cells = self._envelope()
                 points = self._draw(128 if self._thorough else 12, np.random.default_rng(0))
-                errors = self._heights(points) - self._surface.peak - self._surface.at(points)
-                #: The mean error of the log density at points that the spline did not use.
-                self.error = float(np.abs(errors).mean())
-                if self.error < TOLERANCE:
+                errors = self._log_densities(points) - self._surface.peak - self._surface.at(points)
+                if np.abs(errors).mean() < TOLERANCE:
                     return
                 if (tolerance := tolerance / 4) < 1e-3 * TOLERANCE:
                     raise UnresolvedError("the density is too rough to interpolate")
             knots = [np.union1d(*pair) for pair in zip(knots, wanted, strict=True)]
         raise UnresolvedError("the density has a sharp ridge or edge, or a tail that does not end")
 
-    def _with_carried(self, points: np.ndarray, carried: np.ndarray) -> np.ndarray:
-        return np.concatenate([points @ self._shear.T, carried], axis=-1)
+    def _with_extras(self, points: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        return np.concatenate([points @ self._shear.T, extras], axis=-1)
 
     def _masses(self, rules: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """The unnormalised mass at each combination of the axes' (nodes, weights)."""
         nodes, weights = zip(*rules, strict=True)
         return np.exp(self._surface.on_mesh(nodes)) * outer(weights)
 
     def _points(self, axes: list[np.ndarray]) -> np.ndarray:
-        return self._with_carried(mesh(axes), self._surface.carried_on_mesh(axes))
+        return self._with_extras(mesh(axes), self._surface.extras_on_mesh(axes))
 
     @cached_property
     def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -145,11 +138,10 @@ class GridDensity(Space):
 
     @cached_property
     def weighted_points(self) -> tuple[np.ndarray, np.ndarray]:
-        """Thousands of points, and weights that add up to one."""
         return self._weighted(self._rules)
 
     def mean_of(self, function: Function) -> np.ndarray:
-        """Of a function with values n × columns, whose tails may be heavy: then it is infinite.
+        """The mean of a function with values n × columns; infinite if its tails are too heavy.
 
         Past each edge, function × density is continued at the exponential rate that it has there.
         """
@@ -158,11 +150,8 @@ class GridDensity(Space):
         mean, size = weights @ values, weights @ np.abs(values)
         for axis, knots in enumerate(self._surface.knots):
             for edge, outward in ((knots[0], -1), (knots[-1], 1)):
-                rules = [
-                    *self._rules[:axis],
-                    (np.array([edge]), np.ones(1)),
-                    *self._rules[axis + 1 :],
-                ]
+                rules = list(self._rules)
+                rules[axis] = np.array([edge]), np.ones(1)
                 points, weights = self._weighted(rules)
                 at_edge = weights @ function(points)
                 if (matters := np.abs(at_edge) * (knots[-1] - knots[0]) > 1e-3 * size).any():
@@ -172,7 +161,7 @@ class GridDensity(Space):
         return mean
 
     def _decay(self, function: Function, axis: int, positions: np.ndarray) -> np.ndarray:
-        """Of function × the true density, between two positions on an axis."""
+        """The rate at which function × the true density falls between two positions on an axis."""
         sums = []
         for position in positions:
             axes = list(self._surface.knots)
@@ -181,56 +170,54 @@ class GridDensity(Space):
             points = mesh(axes).reshape(-1, self.k)
             found = self._evaluate(points)
             weights = widths.ravel() * np.exp(found[:, 0] - self._surface.peak)
-            sums.append(weights @ np.abs(function(self._with_carried(points, found[:, 1:]))))
+            sums.append(weights @ np.abs(function(self._with_extras(points, found[:, 1:]))))
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.log(sums[0] / sums[1]) / np.ptp(positions), nan=np.inf)
 
     def rule(self, bends: Bends | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """A few points and weights, for functions that bend on a scale of one, or at ``bends``.
-
-        Each axis has the Gauss rule of its distribution given the nodes of the axes before it.
-        """
+        """Each axis has the Gauss rule of its distribution, given the nodes of those before it."""
         points, weights = np.zeros((1, 0)), np.ones(1)
         for _ in range(self.k):
             longer, shares = [], []
             for point, weight in zip(points, weights, strict=True):
-                nodes, own = self._next_rule(point, np.sort(bends(point) if bends else []))
-                kept = weight * own > 1e-8
+                nodes, given = self._next_rule(point, np.sort(bends(point) if bends else []))
+                kept = weight * given > 1e-8
                 longer.append(np.column_stack([np.tile(point, (kept.sum(), 1)), nodes[kept]]))
-                shares.append(weight * own[kept])
+                shares.append(weight * given[kept])
             points, weights = np.vstack(longer), np.concatenate(shares)
-        return self._with_carried(points, self._surface.carried_at(points)), weights / weights.sum()
+        return self._with_extras(points, self._surface.extras_at(points)), weights / weights.sum()
 
     def _next_rule(self, point: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Along the axis that follows these coordinates, with a rule on each side of each bend."""
+        """Gauss nodes and weights for the next axis given these coordinates, split at each bend."""
         axis, knots = len(point), self._surface.knots[len(point)]
-        own = legendre(np.union1d(knots, np.clip(bends, knots[0], knots[-1])), _ORDER[self.k])
+        breaks = np.union1d(knots, np.clip(bends, knots[0], knots[-1]))
+        positions, widths = legendre(breaks, _ORDER[self.k])
         fixed = [(value[None], np.ones(1)) for value in point]
-        masses = self._masses([*fixed, own, *self._rules[axis + 1 :]]).reshape(len(own[0]), -1)
-        masses = masses.sum(axis=1) / masses.sum()
-        sides, parts = np.searchsorted(bends, own[0]), []
+        masses = self._masses([*fixed, (positions, widths), *self._rules[axis + 1 :]])
+        masses = masses.reshape(len(positions), -1).sum(axis=1) / masses.sum()
+        sides, parts = np.searchsorted(bends, positions), []
         for side in range(len(bends) + 1):
             if (share := masses[sides == side].sum()) > 1e-8:
-                rules = GaussRules(own[0][sides == side], masses[sides == side])
+                rules = GaussRules(positions[sides == side], masses[sides == side])
                 nodes, weights = rules.rule(int(min(4.5 + 6 * rules.sd, 16)))
                 parts.append([nodes, share * weights])
         nodes, weights = np.hstack(parts)
         return nodes, weights
 
     def interpolated(self, points: np.ndarray) -> np.ndarray:
-        """The log density that draws follow."""
-        own = np.linalg.solve(self._shear, points.T).T
+        """The spline's log density, which draws follow; −∞ outside the lattice."""
+        sheared = np.linalg.solve(self._shear, points.T).T
         low, high = np.transpose([knots[[0, -1]] for knots in self._surface.knots])
-        heights = self._surface.peak + self._surface.at(np.clip(own, low, high))
-        return np.where(((own >= low) & (own <= high)).all(axis=1), heights, -np.inf)
+        heights = self._surface.peak + self._surface.at(np.clip(sheared, low, high))
+        return np.where(((sheared >= low) & (sheared <= high)).all(axis=1), heights, -np.inf)
 
     def share_cut_off(self) -> float:
         """The mass beyond where the density stops, if it went on for ten times as far again."""
-        knots, logs = self._surface.knots, self._surface._values[..., 0] - self.log_mass
+        knots, logs = self._surface.knots, self._surface.values[..., 0] - self.log_mass
         centre, total = np.linalg.solve(self._shear, self.mode), 0.0
-        for axis, own in enumerate(knots):
+        for axis, positions in enumerate(knots):
             widths = [np.gradient(item) for item in knots]
-            widths[axis] = 10 * np.abs(own - centre[axis])
+            widths[axis] = 10 * np.abs(positions - centre[axis])
             masses = np.moveaxis(np.exp(logs) * outer(widths), axis, 0)
             stops = np.moveaxis(np.isneginf(logs), axis, 0)
             total += masses[1:][stops[:-1]].sum() + masses[:-1][stops[1:]].sum()
@@ -250,7 +237,7 @@ class GridDensity(Space):
         return edges, tops, np.cumsum(np.exp(tops) * outer([np.diff(edge) for edge in edges]))
 
     def _draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """By rejection. If the spline is seen to rise through the envelope, that is raised."""
+        """Rejection draws on the lattice's axes. The envelope is lifted if the spline tops it."""
         edges, tops, running = self._cells
         slack, rate = 0.1 * self.k / _CELLS[self.k] ** 2, 0.7 if self.k < 3 else 0.3
         points, margins = np.zeros((0, self.k)), np.zeros(0)
@@ -272,23 +259,23 @@ class GridDensity(Space):
         points = self._draw(256, np.random.default_rng(0))
         moved = points + np.eye(self.k + 1, self.k, -1)[:, None] * 0.3 * points.std(axis=0)
         flat = np.minimum(moved, [knots[-1] for knots in self._surface.knots]).reshape(-1, self.k)
-        return self._with_carried(flat, self._surface.carried_at(flat)).reshape(self.k + 1, 256, -1)
+        return self._with_extras(flat, self._surface.extras_at(flat)).reshape(self.k + 1, 256, -1)
 
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         # No two lines share a coordinate, so a function of one alone does not rise in few steps.
         count, others = _LINES[self.k], [other for other in range(self.k) if other != axis]
         levels = np.outer([1 / count, (5**0.5 - 1) / 2, 2**0.5], np.arange(count) + 0.5) % 1
         across, weights = np.zeros((count, self.k)), np.ones(count)
-        for other, own in zip(others, levels, strict=False):
-            across[:, other], widths = self._spread_along(other, own)
+        for other, axis_levels in zip(others, levels, strict=False):
+            across[:, other], widths = self._spread_along(other, axis_levels)
             weights *= widths
         fine = subdivided(self._surface.knots[axis], 2 * _SEGMENTS[self.k])
-        logs, carried = self._surface.on_lines(axis, across, fine)
+        logs, extras = self._surface.on_lines(axis, across, fine)
         heights = np.exp(logs) * weights[:, None]
         masses = (heights[:, :-1:2] + 4 * heights[:, 1::2] + heights[:, 2::2]) * np.diff(fine[::2])
         points = np.repeat(across[:, None], len(fine[::2]), axis=1)
         points[..., axis] = fine[::2]
-        return self._with_carried(points, carried[:, ::2]), masses
+        return self._with_extras(points, extras[:, ::2]), masses
 
     def _spread_along(self, axis: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions that are a little more spread out than the marginal, and their spacing."""

@@ -1,12 +1,13 @@
 """A function's values at every combination of some knots, each computed only once."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
 
 def mesh(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """Every combination, with the coordinates along one more axis."""
+    """Every combination of the axes' values, with the coordinates along a last axis."""
     points = np.empty((*map(len, axes), len(axes)))
     for index, values in enumerate(axes):
         points[..., index] = values.reshape(-1, *[1] * (len(axes) - index - 1))
@@ -14,7 +15,7 @@ def mesh(axes: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
-    """The matrix applied to one axis."""
+    """The values, with the matrix applied along one axis."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     flat = values.reshape(-1, values.shape[axis], int(np.prod(after)))
     result = flat[..., 0] @ matrix.T if flat.shape[2] == 1 else matrix @ flat
@@ -23,10 +24,7 @@ def along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
 
 def outer(vectors: Sequence[np.ndarray]) -> np.ndarray:
     """The product of one entry from each vector, for every combination."""
-    result = vectors[0]
-    for vector in vectors[1:]:
-        result = result[..., None] * vector
-    return result
+    return reduce(np.multiply.outer, vectors)
 
 
 class Lattice:
@@ -38,7 +36,7 @@ class Lattice:
         self.values: np.ndarray = np.zeros(0)
 
     def set_knots(self, knots: Sequence[np.ndarray]) -> None:
-        """Sorted knots, among which are all the earlier ones."""
+        """Evaluate what is new. Each axis's knots must be sorted, and include the earlier ones."""
         points = mesh(knots)
         is_new = np.ones(points.shape[:-1], dtype=bool)
         old = np.ix_(*map(np.searchsorted, knots, self.knots))

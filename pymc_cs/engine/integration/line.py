@@ -1,4 +1,4 @@
-"""Densities of log t, integrated on adaptive Chebyshev panels.
+"""Densities of one variable, such as a log variance ratio, log t, on adaptive Chebyshev panels.
 
 The log densities here have all their singularities at negative t, so along log t they bend on a
 scale of about one, however many data make them steep. A coarse scan of the whole line therefore
@@ -223,7 +223,7 @@ def _exp(logs: np.ndarray) -> np.ndarray:
 
 
 def _invert_integral(heights: np.ndarray, which: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Where in [−1, 1] the integrals of those columns reach the targets: Newton, between nodes."""
+    """Where in [−1, 1] the integral of column ``which`` of the heights reaches each target."""
     running = TO_RUNNING_TOTAL @ heights
     below = (running[1:-1].take(which, axis=1) < target).sum(axis=0, dtype=np.int8).astype(int)
     low, high = NODES[below], NODES[below + 1]

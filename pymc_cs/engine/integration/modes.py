@@ -6,6 +6,7 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.lattice import mesh
@@ -27,6 +28,8 @@ _LATTICE = {2: [1.5, 3.5, 6, 10, 16], 3: [2.0, 5, 11], 4: [2.5, 8]}
 
 @dataclass(frozen=True)
 class Mode:
+    """A local maximum, the log density there, and its Laplace approximation's covariance."""
+
     point: np.ndarray
     height: float
     covariance: np.ndarray
@@ -51,7 +54,10 @@ class Section:
 def find_modes(
     log_density: LogDensity, starts: np.ndarray, thorough: bool
 ) -> list[tuple[Mode, list[Section]]]:
-    """The modes that matter, highest first: climb, scan widely, and climb from every other rise."""
+    """The modes that have mass, the heaviest first, each with its section along every axis.
+
+    Around each mode that is found, a wide scan looks for further points to start from.
+    """
     found: list[tuple[Mode, list[Section]]] = []
     waiting = list(starts)
     for _ in range(len(starts) + _MOST_CLIMBS):
@@ -60,9 +66,9 @@ def find_modes(
         mode = climb(log_density, waiting.pop(0), [mode for mode, _ in found])
         if mode is None or any(mode.height < other.height - 2 * DEPTH for other, _ in found):
             continue
-        sections, rises = _scan(log_density, mode, thorough)
+        sections, candidates = _scan(log_density, mode, thorough)
         found.append((mode, sections))
-        waiting += rises
+        waiting += candidates
     if not found:
         raise UnresolvedError("no mode of the density was found")
     masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode, _ in found]
@@ -85,7 +91,7 @@ def _stencil(k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode | None:
-    """Newton's method with a trust region. None if it joins a known mode, or has no footing."""
+    """The mode that Newton's method reaches; None if it is known, or the start has no mass."""
     k = len(point)
     offsets, fit = _stencil(k)
     spacing, radius, step, best = np.full(k, 0.1), 3.0, np.zeros(k), -np.inf
@@ -117,7 +123,7 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
         spacing = spacing * np.minimum(rescale, np.maximum(radius / 3 / spacing, 1))
         if (length := np.abs(step).max()) > radius:
             step, radius = step * (radius / length), 2 * radius
-    # Far from a mode, rounding can make rises that lead nowhere.
+    # Far from a mode, rounding can make local maxima that lead nowhere.
     if any(best < mode.height - 2 * DEPTH for mode in known):
         return None
     raise UnresolvedError("the density keeps rising, or has an edge where its mode should be")
@@ -126,7 +132,7 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
 def _scan(
     log_density: LogDensity, mode: Mode, thorough: bool
 ) -> tuple[list[Section], list[np.ndarray]]:
-    """The sections through a mode, and the points elsewhere that top their neighbours."""
+    """The sections through a mode, and up to three other local maxima of the scan."""
     k, unit = len(mode.point), np.maximum(mode.sd, 1)
     narrow = 1 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))
     lines = [
@@ -138,32 +144,22 @@ def _scan(
         scans.append(mode.point + unit * mesh([_both_ways(np.array(_LATTICE[k]))] * k))
     flat = [points.reshape(-1, k) for points in scans]
     values = np.split(log_density(np.vstack(flat)), np.cumsum([len(part) for part in flat[:-1]]))
-    rises = []
+    candidates: list[tuple[float, np.ndarray]] = []
     for points, heights in zip(scans, values, strict=True):
         heights = heights.reshape(points.shape[:-1])
-        tops = _tops(heights)
-        rises += [
-            (h, p) for h, p in zip(heights[tops], points[tops], strict=True) if not mode.is_near(p)
-        ]
-    rises.sort(key=lambda rise: -rise[0])
+        tops = _is_local_maximum(heights)
+        candidates += zip(heights[tops], points[tops], strict=True)
+    candidates.sort(key=lambda pair: -pair[0])
     sections = [Section(line, heights) for line, heights in zip(lines, values, strict=False)]
-    return sections, [point for _, point in rises[:3]]
+    return sections, [point for _, point in candidates if not mode.is_near(point)][:3]
 
 
 def _both_ways(offsets: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([-offsets, [0], offsets]))
 
 
-def _tops(heights: np.ndarray) -> np.ndarray:
-    """Where a value is as high as all that touch it, and the ground is not level."""
-    highest, lowest = heights, heights
-    for axis, length in enumerate(heights.shape):
-        before, after = (
-            np.maximum(np.arange(length) - 1, 0),
-            np.minimum(np.arange(length) + 1, length - 1),
-        )
-        highest = np.maximum(
-            highest, np.maximum(highest.take(before, axis), highest.take(after, axis))
-        )
-        lowest = np.minimum(lowest, np.minimum(lowest.take(before, axis), lowest.take(after, axis)))
-    return (heights >= highest) & (heights > lowest + 1e-3)
+def _is_local_maximum(heights: np.ndarray) -> np.ndarray:
+    """A mask of the values that are as high as all their neighbours, and not on a plateau."""
+    windows = sliding_window_view(np.pad(heights, 1, mode="edge"), (3,) * heights.ndim)
+    neighbours = windows.reshape(*heights.shape, -1)
+    return (heights >= neighbours.max(axis=-1)) & (heights > neighbours.min(axis=-1) + 1e-3)

@@ -9,10 +9,10 @@ from pymc_cs.engine.integration.modes import LogDensity
 
 _MOST_ROUNDS = 12
 _MOST_PEAKS = 32
-# Of the mass, in each of about a thousand intervals.
+# The error allowed in each of about a thousand intervals, as a share of the mass.
 _TOLERANCE = 2e-8
 # Up to this share of the way to where a coordinate rounds off, its value keeps its digits.
-_SOUND = 0.7
+_ACCURATE_SHARE = 0.7
 
 
 class PriorScan(NamedTuple):
@@ -24,7 +24,7 @@ class PriorScan(NamedTuple):
 
 
 def scan_prior(log_density: LogDensity, start: float, thorough: bool) -> PriorScan:
-    """The trapezoid rule, on points that crowd wherever the density bends or has a peak.
+    """A prior's peaks, quantiles and mass, by the trapezoid rule on points that crowd at bends.
 
     ``thorough`` looks for narrow spikes too. One that is missed leaves the mass short.
     """
@@ -46,7 +46,7 @@ def scan_prior(log_density: LogDensity, start: float, thorough: bool) -> PriorSc
     peaks = line[_peaks(heights, running / running[-1], thorough)]
     # A log coordinate rounds onto the end of its support near ±745, and a logit near 37.
     ends = [end for end in line[np.isfinite(heights)][[0, -1]] if 20 < abs(end) < 750]
-    peaks = peaks[(peaks[:, None] / np.array(ends) < _SOUND).all(axis=1)]
+    peaks = peaks[(peaks[:, None] / np.array(ends) < _ACCURATE_SHARE).all(axis=1)]
     quantiles = np.interp(np.linspace(0, running[-1], 1002)[1:-1], running, line)
     mass = running[-1] * np.exp(heights.max())
     if abs(mass - 1) > 1e-4:
@@ -81,9 +81,9 @@ def _wanted_points(line: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
 
 def _peaks(heights: np.ndarray, cdf: np.ndarray, thorough: bool) -> np.ndarray:
-    """The positions of the maxima, highest first, without the teeth that rounding cuts in a tail.
+    """The positions of the maxima, highest first, without those that rounding makes in a tail.
 
-    A tooth holds next to no mass. Nor may a spike, but that stands well above its valleys.
+    Those hold next to no mass. So may a true spike, but it stands well above its valleys.
     """
     tops = np.union1d(local_maxima(heights), [heights.argmax()])  # however flat the highest is
     ends = np.concatenate([[0], tops, [len(heights) - 1]])
@@ -101,7 +101,7 @@ def _mass_past_rounding(
 
     Its rate is read well before the end, where no digit is lost.
     """
-    inner, outer = 0.5 * end, _SOUND * end
+    inner, outer = 0.5 * end, _ACCURATE_SHARE * end
     near, far = log_density(np.array([inner, outer]))
     beyond = np.unique(np.append(line[line / outer > 1], outer))
     counted = np.trapezoid(np.interp(beyond, line, np.exp(heights)), beyond)

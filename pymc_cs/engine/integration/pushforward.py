@@ -14,6 +14,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 Function = Callable[[np.ndarray], np.ndarray]
+#: From a point's first coordinates to the values of the next at which a function has a corner.
+Bends = Callable[[np.ndarray], list[float]]
 
 _SCORES = np.linspace(-5, 5, 321)
 
@@ -32,7 +34,7 @@ class Distribution:
         return np.interp(ndtri(levels), self.scores, self.values)
 
     def density(self, points: np.ndarray) -> np.ndarray:
-        """For drawing: smoothed over a quarter of a normal score."""
+        """The density for a plot, smoothed over a quarter of a normal score."""
         centres = np.arange(self.scores[0] + 0.125, self.scores[-1] - 0.125, 0.05)
         low, middle, high = (
             np.interp(centres + s, self.scores, self.values) for s in (-0.125, 0, 0.125)
@@ -44,6 +46,15 @@ class Distribution:
 class Space(ABC):
     """A joint distribution that can be cut into lines. Functions take points along a last axis."""
 
+    @property
+    @abstractmethod
+    def weighted_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Thousands of points, and weights that add up to one."""
+
+    @abstractmethod
+    def rule(self, bends: Bends | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Fewer points and weights, for functions that bend on a scale of one, or at ``bends``."""
+
     @abstractmethod
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the segments (lines × ends × coordinates), and their masses."""
@@ -54,6 +65,7 @@ class Space(ABC):
         """Typical points, and the same moved a little along each axis: (1 + axes) × n × coords."""
 
     def distribution(self, function: Function) -> Distribution:
+        """The distribution of a function with one value for each point."""
         probed = function(self._probes)
         changes = np.abs(probed[1:] - probed[0]) + 1e-200
         # Where the function is level along the lines, the sum over them is a staircase.
@@ -71,7 +83,7 @@ class Space(ABC):
 
 
 def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of those that matter: their ends in one list, where each starts, and their masses."""
+    """The segments that have mass: all their ends in one list, where each starts, and its mass."""
     kept = masses > 1e-4 * masses.mean()
     is_start = np.pad(kept, ((0, 0), (0, 1)))
     is_end = is_start | np.roll(is_start, 1, axis=1)
@@ -79,7 +91,7 @@ def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _tabulate(low: np.ndarray, high: np.ndarray, masses: np.ndarray) -> Distribution:
-    """Of even spreads over these intervals, at points that are near evenly spaced in score."""
+    """The mixture of uniform distributions on these intervals, at near-even normal scores."""
     rough = slice(None, None, 1 if len(low) < 20_000 else 7)
     middles = (low[rough] + high[rough]) / 2
     order = np.argsort(middles)
@@ -99,34 +111,46 @@ def _tabulate(low: np.ndarray, high: np.ndarray, masses: np.ndarray) -> Distribu
 
 
 class Independent(Space):
-    """Independent variables, each given by its quantile function."""
+    """Independent variables, each given by its quantile function; ``to_points`` may map them."""
 
-    def __init__(self, quantiles: Sequence[Function]) -> None:
-        self._quantiles = quantiles
+    def __init__(self, quantiles: Sequence[Function], to_points: Function = np.asarray) -> None:
+        self._quantiles, self._to_points = quantiles, to_points
 
-    def points(self, levels: np.ndarray) -> np.ndarray:
+    @cached_property
+    def weighted_points(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._sobol_points(2**14)
+
+    def rule(self, bends: Bends | None = None) -> tuple[np.ndarray, np.ndarray]:
+        return self._sobol_points(2**12)
+
+    def _sobol_points(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        values = self._values(even_levels(len(self._quantiles), count))
+        return self._to_points(values), np.full(count, 1 / count)
+
+    def _values(self, levels: np.ndarray) -> np.ndarray:
         columns = zip(self._quantiles, np.moveaxis(levels, -1, 0), strict=True)
         return np.stack([quantile(column) for quantile, column in columns], axis=-1)
 
     @cached_property
     def _probes(self) -> np.ndarray:
         k = len(self._quantiles)
-        return self.points(ndtr(ndtri(even_levels(k, 128)) + 0.3 * np.eye(k + 1, k, -1)[:, None]))
+        scores = ndtri(even_levels(k, 128)) + 0.3 * np.eye(k + 1, k, -1)[:, None]
+        return self._to_points(self._values(ndtr(scores)))
 
     @cached_property
     def _across(self) -> tuple[np.ndarray, np.ndarray]:
         """Where the lines are, and their weights. One other axis needs no Sobol points."""
         if len(self._quantiles) > 2:
-            return self.points(even_levels(len(self._quantiles), 8192)), np.ones(8192)
+            return self._values(even_levels(len(self._quantiles), 8192)), np.ones(8192)
         scores = np.linspace(-4.8, 4.8, 49)
-        return self.points(ndtr(np.column_stack([scores, scores]))), np.exp(-(scores**2) / 2)
+        return self._values(ndtr(np.column_stack([scores, scores]))), np.exp(-(scores**2) / 2)
 
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         across, weights = self._across
         levels = ndtr(np.linspace(-4.8, 4.8, 321 if len(weights) < 100 else 129))
         points = np.repeat(across[:, None], len(levels), axis=1)
         points[..., axis] = self._quantiles[axis](levels)
-        return points, np.outer(weights, np.diff(levels))
+        return self._to_points(points), np.outer(weights, np.diff(levels))
 
 
 def even_levels(dimensions: int, count: int) -> np.ndarray:

@@ -72,8 +72,8 @@ def integrate(target: Target) -> GridDensity:
     for index, (line, height) in enumerate(zip(lines, heights, strict=True)):
         mode = modes[index // len(target.axes)]
         checks.require_no_exact_fit(log_density, target.lost_to_rounding, mode.point, line, height)
-    rises = [line[local_maxima(height)] for line, height in zip(lines, heights, strict=True)]
-    others = np.vstack([*rises, _mirror_images(modes[0], target.axes, lines)])
+    maxima = [line[local_maxima(height)] for line, height in zip(lines, heights, strict=True)]
+    others = np.vstack([*maxima, _mirror_images(modes[0], target.axes, lines)])
     others = others[[not any(mode.is_near(x) for mode in modes) for x in others]]
     if len(others):
         other_heights = log_density(others)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.engine.integration.lattice import Lattice, along, outer
-from pymc_cs.engine.integration.modes import DEPTH
+from pymc_cs.engine.integration.modes import DEPTH, Mode, Section
 
 _DEGREE = 5
 # Depths beyond about this are compressed, so that a cliff far out does not make the spline ring.
-_SOFT_DEPTH = 50.0
+_COMPRESSION_DEPTH = 50.0
 
 
 class _Basis:
-    """The not-a-knot splines of one axis."""
+    """The not-a-knot splines of one axis. ``at`` evaluates them."""
 
     def __init__(self, knots: np.ndarray, degree: int) -> None:
         from scipy.interpolate import BSpline  # slow to import, and one grouping never needs it
@@ -30,23 +30,23 @@ class _Basis:
 
 
 class Surface:
-    """The lattice's first output is the log density, here less ``peak``; others are carried."""
+    """Splines through a lattice's outputs: the log density, less ``peak``, and then any extras."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self.knots, self._values = lattice.knots, lattice.values
-        self.peak = float(self._values[..., 0].max())
-        self._logs = np.maximum(self._values[..., 0] - self.peak, -1e5)
-        self._soft = np.arcsinh(self._logs / _SOFT_DEPTH)
+        self.knots, self.values = lattice.knots, lattice.values
+        self.peak = float(self.values[..., 0].max())
+        self._logs = np.maximum(self.values[..., 0] - self.peak, -1e5)
+        self._compressed = np.arcsinh(self._logs / _COMPRESSION_DEPTH)
         self._bases = [_Basis(knots, _DEGREE) for knots in self.knots]
 
     def on_mesh(self, axes: Sequence[np.ndarray]) -> np.ndarray:
-        """The log density at every combination."""
-        return _hard(self._spread(self._soft, axes))
+        """The log density at every combination of the axes' positions."""
+        return _expanded(self._interpolated(self._compressed, axes))
 
-    def carried_on_mesh(self, axes: Sequence[np.ndarray]) -> np.ndarray:
-        return self._spread(self._values[..., 1:], axes)
+    def extras_on_mesh(self, axes: Sequence[np.ndarray]) -> np.ndarray:
+        return self._interpolated(self.values[..., 1:], axes)
 
-    def _spread(self, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    def _interpolated(self, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         if not values.size:
             return np.zeros((*map(len, axes), 0))
         for axis in np.argsort([len(points) for points in axes]):
@@ -56,33 +56,31 @@ class Surface:
     def on_lines(
         self, axis: int, through: np.ndarray, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and what is carried, at positions on parallel lines through points."""
+        """The log density and the extras, at positions on parallel lines through points."""
         shares = np.ones((len(through), 1))
         for other, basis in enumerate(self._bases):
             if other != axis:
-                own = basis.interpolation(through[:, other])
-                shares = (shares[:, :, None] * own[:, None]).reshape(len(through), -1)
-        values = np.concatenate([self._soft[..., None], self._values[..., 1:]], axis=-1)
+                weights = basis.interpolation(through[:, other])
+                shares = (shares[:, :, None] * weights[:, None]).reshape(len(through), -1)
+        values = np.concatenate([self._compressed[..., None], self.values[..., 1:]], axis=-1)
         by_knot = shares @ np.moveaxis(values, axis, -1).reshape(shares.shape[1], -1)
-        found = (
-            by_knot.reshape(-1, values.shape[axis]) @ self._bases[axis].interpolation(positions).T
-        )
-        found = found.reshape(len(through), -1, len(positions))
-        return _hard(found[:, 0]), np.swapaxes(found[:, 1:], 1, 2)
+        by_knot = by_knot.reshape(len(through), -1, values.shape[axis])
+        found = along(self._bases[axis].interpolation(positions), by_knot, 2)
+        return _expanded(found[:, 0]), np.swapaxes(found[:, 1:], 1, 2)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """The log density at scattered points."""
-        return _hard(self._spline(points))
+        """The log density at any points."""
+        return _expanded(self._spline(points))
 
-    def carried_at(self, points: np.ndarray) -> np.ndarray:
-        carried = self._values[..., 1:]
-        return self._through(carried)(points) if carried.size else np.zeros((len(points), 0))
+    def extras_at(self, points: np.ndarray) -> np.ndarray:
+        extras = self.values[..., 1:]
+        return self._spline_through(extras)(points) if extras.size else np.zeros((len(points), 0))
 
     @cached_property
     def _spline(self) -> Any:
-        return self._through(self._soft)
+        return self._spline_through(self._compressed)
 
-    def _through(self, values: np.ndarray) -> Any:
+    def _spline_through(self, values: np.ndarray) -> Any:
         from scipy.interpolate import NdBSpline
 
         for axis, basis in enumerate(self._bases):
@@ -90,7 +88,7 @@ class Surface:
         return NdBSpline(tuple(basis.breaks for basis in self._bases), values, _DEGREE)
 
     def wanted_knots(self, tolerance: float) -> list[np.ndarray]:
-        """For each axis: beyond an edge that still has mass, and inside each doubtful interval."""
+        """Each axis's new knots: beyond an edge that has mass, and in each inaccurate interval."""
         widths = [np.gradient(knots) for knots in self.knots]
         total = np.sum(np.exp(self._logs) * outer(widths))
         wanted = []
@@ -100,26 +98,58 @@ class Surface:
             errors = self._errors(axis, logs) @ across * np.diff(knots)
             coarse = (errors > tolerance / len(errors)) & (errors.sum() > tolerance)
             masses = np.log(np.exp(logs) @ across * widths[axis] + 1e-300)
-            ends = [_beyond(knots[end], masses[end]) for end in ([1, 0], [-2, -1])]
+            ends = [_knots_beyond(knots[end], masses[end]) for end in ([1, 0], [-2, -1])]
             wanted.append(np.concatenate([(knots[1:] + knots[:-1])[coarse] / 2, *ends]))
         return wanted
 
     def _errors(self, axis: int, logs: np.ndarray) -> np.ndarray:
-        """In the density at the middle of each interval: how far a cubic spline is from ours."""
-        knots, soft = self.knots[axis], np.arcsinh(logs / _SOFT_DEPTH)
+        """The density's error in the middle of each interval, judged against a cubic spline."""
+        knots, compressed = self.knots[axis], np.arcsinh(logs / _COMPRESSION_DEPTH)
         middles = (knots[1:] + knots[:-1]) / 2
-        fine = _hard(self._bases[axis].interpolation(middles) @ soft)
-        rough = _hard(_Basis(knots, 3).interpolation(middles) @ soft)
+        fine = _expanded(self._bases[axis].interpolation(middles) @ compressed)
+        rough = _expanded(_Basis(knots, 3).interpolation(middles) @ compressed)
         # A sharp bend is interpolated well, but a few Gauss nodes do not integrate it.
         bend = np.minimum(np.abs(fine - (logs[1:] + logs[:-1]) / 2), 5)
         return np.abs(np.exp(fine) - np.exp(rough)) + 0.01 * np.exp(fine) * bend**3
 
 
-def _hard(soft: np.ndarray) -> np.ndarray:
-    return _SOFT_DEPTH * np.sinh(np.clip(soft, -3, 0.5))
+def _expanded(compressed: np.ndarray) -> np.ndarray:
+    return _COMPRESSION_DEPTH * np.sinh(np.clip(compressed, -3, 0.5))
 
 
-def _beyond(knots: np.ndarray, log_masses: np.ndarray) -> np.ndarray:
+def first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float) -> np.ndarray:
+    """Knots along one axis: around each mode, at even steps of √(2 × the log density's fall)."""
+    roots = np.arange(step, np.sqrt(2 * DEPTH) + step, step)
+    knots = np.zeros(0)
+    for mode, sections in modes:
+        offsets, heights = sections[axis].offsets, sections[axis].heights
+        # A section is narrower than the marginal where the coordinates are correlated.
+        stretch = mode.sd[axis] * np.sqrt(np.linalg.inv(mode.covariance)[axis, axis])
+        around_mode = [np.zeros(1)]
+        for side in (slice(len(offsets) // 2, None), slice(len(offsets) // 2, None, -1)):
+            falls = np.maximum.accumulate(np.minimum(heights[side][0] - heights[side], 1e4))
+            found = np.interp(
+                roots, np.sqrt(2 * falls) + 1e-6 * np.arange(len(falls)), offsets[side]
+            )
+            around_mode.append(
+                found + (stretch - 1) / stretch * mode.sd[axis] * roots * np.sign(found)
+            )
+        knots = _merged(knots, np.unique(mode.point[axis] + np.concatenate(around_mode)))
+    while len(knots) < 9:
+        knots = subdivided(knots, 2)
+    return knots
+
+
+def _merged(knots: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Both sets of knots, less any new one so near an old one that it would upset a spline."""
+    if not len(knots):
+        return more
+    return np.union1d(
+        knots, more[np.abs(more[:, None] - knots).min(axis=1) > np.gradient(more) / 2]
+    )
+
+
+def _knots_beyond(knots: np.ndarray, log_masses: np.ndarray) -> np.ndarray:
     """Further knots, in growing steps, to where the mass should end if it keeps falling so."""
     excess = log_masses[1] + DEPTH - 2.5
     if excess < 0:

@@ -1,1 +1,1 @@
-"""EM and the Gibbs samplers."""
+"""EM and the Gibbs sampler of one outcome in one grouping."""

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_cs.engine.iterative.completion import Completion
+from pymc_cs.engine.iterative.completion import CompletedGroups
 
-# |log t| beyond which an iteration that no residual holds back has run into the cone's edge.
+# Where the likelihood may be unbounded, a larger |log(between / within)| counts as the boundary.
 _EDGE = 16.0
 
 
 @dataclass(frozen=True)
-class Climb:
+class EMResult:
     """Where EM stopped, and the log-likelihood after each iteration."""
 
-    effects: np.ndarray
+    rotated_beta: np.ndarray
     between: float
     within: float
     history: np.ndarray
@@ -24,9 +24,9 @@ class Climb:
 
 
 class _Step:
-    """One EM step on the vector (effects / unit, log between, log within)."""
+    """One EM step on the vector (rotated_beta / unit, log between, log within)."""
 
-    def __init__(self, groups: Completion) -> None:
+    def __init__(self, groups: CompletedGroups) -> None:
         self.groups = groups
         self.unit = groups.data.residual_norm
 
@@ -34,25 +34,28 @@ class _Step:
         return point[:-2] * self.unit, np.exp(point[-2:-1]), np.exp(point[-1:])
 
     def log_likelihood(self, point: np.ndarray) -> float:
-        effects, between, within = self.unpack(point)
-        return self.groups.log_likelihood(effects, between[0], within[0])
+        rotated_beta, between, within = self.unpack(point)
+        return self.groups.log_likelihood(rotated_beta, between[0], within[0])
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         groups, d = self.groups, self.groups.d
-        effects, between, within = self.unpack(point)
-        absent_mean, variance = groups.absent_mean(effects, between, within)
+        rotated_beta, between, within = self.unpack(point)
+        absent_mean, variance = groups.absent_mean(rotated_beta, between, within)
         full_means, squares_w = groups.filled(absent_mean)
-        effects, _ = groups.effects_given(full_means, between, within)
-        squares_b = groups.between_squares(effects, full_means) + groups.n_absent**2 @ variance / d
-        squares_w += groups.within_squares(effects) + groups.absent_dof * within
+        rotated_beta, _ = groups.rotated_beta_given(full_means, between, within)
+        squares_b = groups.between_squares(rotated_beta, full_means)
+        squares_b += groups.n_absent**2 @ variance / d
+        squares_w += groups.within_squares(rotated_beta) + groups.absent_dof * within
         squares_w += (groups.sizes * groups.n_absent) @ variance / d
         variances = np.append(squares_b, squares_w / (d - 1)) / groups.n_groups
         # Group means that X fits exactly would put `between` at zero in a single step.
         variances = np.maximum(variances, 1e-40 * variances.max())
-        return np.append(effects / self.unit, np.log(variances))
+        return np.append(rotated_beta / self.unit, np.log(variances))
 
 
-def climb(groups: Completion, max_iterations: int = 5000, tolerance: float = 1e-10) -> Climb:
+def run_em(
+    groups: CompletedGroups, max_iterations: int = 5000, tolerance: float = 1e-10
+) -> EMResult:
     """Run EM from ordinary least squares until an iteration gains less than ``tolerance``."""
     data, step = groups.data, _Step(groups)
     full = data.sizes == groups.d
@@ -75,9 +78,9 @@ def climb(groups: Completion, max_iterations: int = 5000, tolerance: float = 1e-
         nearer = point.copy()
         nearer[-2] -= 0.01
         at_edge = step.log_likelihood(nearer) >= history[-1]
-    effects, between, within = step.unpack(point)
-    return Climb(
-        effects,
+    rotated_beta, between, within = step.unpack(point)
+    return EMResult(
+        rotated_beta,
         float(between[0]),
         float(within[0]),
         np.array(history),

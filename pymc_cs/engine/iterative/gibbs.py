@@ -3,8 +3,8 @@
 import numpy as np
 from tqdm import trange
 
-from pymc_cs.engine.iterative.completion import Completion
-from pymc_cs.engine.iterative.em import climb
+from pymc_cs.engine.iterative.completion import CompletedGroups
+from pymc_cs.engine.iterative.em import run_em
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.solutions.solution import Draws
 
@@ -19,38 +19,40 @@ def gibbs(
 ) -> Draws:
     """Run the chains side by side, and return their draws one chain after another."""
     data, d = solution.data, solution.d
-    groups = Completion(data, d)
+    groups = CompletedGroups(data, d)
     (shape_b, scale_b), (shape_w, scale_w) = solution.prior.between, solution.prior.within
     shape_b += groups.n_groups / 2
     shape_w += (data.n_rows - groups.n_groups + groups.n_absent.sum()) / 2
     absent_dof = groups.absent_dof
 
-    effects, between, within = (np.tile(value, (chains, 1)) for value in _start(groups, solution))
+    rotated_beta, between, within = (
+        np.tile(value, (chains, 1)) for value in _start(groups, solution)
+    )
     kept = np.empty((chains, draws, data.n_coefficients + 2))
     for iteration in trange(-tune, draws, desc="Gibbs", disable=not progressbar):
-        absent_mean, variance = groups.absent_mean(effects, between, within)
+        absent_mean, variance = groups.absent_mean(rotated_beta, between, within)
         absent_mean += np.sqrt(variance) * rng.standard_normal(absent_mean.shape)
         full_means, squares_w = groups.filled(absent_mean)
         squares_w += 2 * within * rng.standard_gamma(absent_dof / 2, within.shape)
 
-        effects, precision = groups.effects_given(full_means, between, within)
-        effects += rng.standard_normal(effects.shape) / np.sqrt(precision)
+        rotated_beta, precision = groups.rotated_beta_given(full_means, between, within)
+        rotated_beta += rng.standard_normal(rotated_beta.shape) / np.sqrt(precision)
 
-        squares_b = groups.between_squares(effects, full_means)
-        squares_w += groups.within_squares(effects)
+        squares_b = groups.between_squares(rotated_beta, full_means)
+        squares_w += groups.within_squares(rotated_beta)
         between = (scale_b + squares_b / 2) / rng.standard_gamma(shape_b, between.shape)
         within = (scale_w + squares_w / 2) / rng.standard_gamma(shape_w, within.shape)
         if iteration >= 0:
-            kept[:, iteration] = np.hstack([effects, between, within])
+            kept[:, iteration] = np.hstack([rotated_beta, between, within])
     flat = kept.reshape(chains * draws, -1)
     return Draws.of_strata(groups.coefficients(flat[:, :-2]), flat[:, -2], flat[:, -1])
 
 
-def _start(groups: Completion, solution: LineSolution) -> tuple[np.ndarray, float, float]:
+def _start(groups: CompletedGroups, solution: LineSolution) -> tuple[np.ndarray, float, float]:
     """EM's estimate, or least squares with no correlation where EM has none inside the cone."""
     if groups.data.residual_norm > 0:
-        estimate = climb(groups, max_iterations=200, tolerance=1e-4)
+        estimate = run_em(groups, max_iterations=200, tolerance=1e-4)
         if not estimate.at_edge:
-            return estimate.effects, estimate.between, estimate.within
+            return estimate.rotated_beta, estimate.between, estimate.within
     variance = float(solution.scale(np.zeros(1))[0] / solution.shape)
     return np.zeros(groups.data.n_coefficients), variance, variance

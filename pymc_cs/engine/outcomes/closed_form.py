@@ -44,7 +44,7 @@ class BlockClosedForm:
 
     @property
     def log_evidence(self) -> float:
-        """With density 1 for the coefficients; NaN if the prior is improper."""
+        """The log marginal likelihood, with density 1 for β; NaN if the prior is improper."""
         if not self.prior.proper:
             return float("nan")
         data = self.data

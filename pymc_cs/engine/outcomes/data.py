@@ -1,16 +1,18 @@
 """The statistics of z = [X Y] for q outcomes that share a design, in well-scaled coordinates."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import fdtr
 
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.data.whitening import ROUNDING, Whitened
 from pymc_cs.engine.linalg import cholesky_of_rows
+from pymc_cs.engine.outcomes.wishart import BlockPrior
+from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, centred_prior
 
 # Beyond this, a covariance matrix of doubles is singular to all but its last few digits.
-_LEAST_OWN_SHARE = 1e-6
+_LEAST_UNEXPLAINED = 1e-6
+_SMALL_F, _P_VALUE, _MEDIAN_CHI_SQUARE = 0.25, 1e-3, 0.455
 
 
 class BlockData:
@@ -21,12 +23,12 @@ class BlockData:
     design
         X with the first outcome, for whatever depends on X alone.
     within, between
-        Rows of [X Y] in the new coordinates: a root of the scatter within groups, and √size·mean.
+        Rows of the new [X Y]: a root of the cross products within groups, and √size·mean.
         Only the first ``within_rank`` columns of X vary within groups.
     ols, to_coefficients
         The coefficients, p × q, are ``ols`` + ``to_coefficients`` @ those of the new X.
     within_residual
-        A triangle of the residual scatter of Y on X and one dummy per group.
+        The Cholesky factor of the residual cross products of Y on X and one dummy per group.
     """
 
     def __init__(self, statistics: Statistics, n_outcomes: int) -> None:
@@ -37,16 +39,16 @@ class BlockData:
         self.within_rank = rank = self.design.within_stratum.rank
 
         between = np.sqrt(self.sizes)[:, None] * statistics.means
-        triangle = cholesky_of_rows(statistics.within, between)
-        self.ols = solve_triangular(triangle[:p, :p], triangle[:p, p:])
+        cholesky = cholesky_of_rows(statistics.within, between)
+        self.ols = solve_triangular(cholesky[:p, :p], cholesky[:p, p:])
         left, _, right = np.linalg.svd(statistics.within[:, :p] @ self.design.to_coefficients)
         self.to_coefficients = self.design.to_coefficients @ right.T
-        transform = np.eye(len(triangle))
+        transform = np.eye(len(cholesky))
         transform[:p] = np.hstack([self.to_coefficients, -self.ols])
         self.within, self.between = statistics.within @ transform, between @ transform
         self.within[:, rank:p] = 0
         self.within_residual = cholesky_of_rows(left[:, rank:].T @ self.within[:, p:])
-        self._noise = ROUNDING * np.linalg.norm(triangle, axis=0) @ np.abs(transform[:, p:])
+        self._noise = ROUNDING * np.linalg.norm(cholesky, axis=0) @ np.abs(transform[:, p:])
 
     @property
     def between_dof(self) -> int:
@@ -55,17 +57,37 @@ class BlockData:
 
     def outcome(self, index: int) -> Whitened:
         """The data of one outcome alone."""
-        whole, kept = self._statistics, [*range(self.n_coefficients), self.n_coefficients + index]
-        within = cholesky_of_rows(whole.within[:, kept])
-        return Whitened(replace(whole, within=within, means=whole.means[:, kept]))
+        p = self.n_coefficients
+        return Whitened(self._statistics.select([*range(p), p + index]))
+
+    def prior(self, choice: str | CSPrior) -> BlockPrior:
+        """The prior that gives each outcome this prior of ``fit``. The weak one has their units."""
+        if choice == "weak":
+            root = self.within_residual / np.sqrt(self.design.within_dof)
+            return BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
+        numbers = choice if isinstance(choice, CSPrior) else REFERENCE
+        return BlockPrior.of_each_outcome(numbers, np.eye(self.n_outcomes))
 
     def collinear_outcomes(self, residuals: np.ndarray) -> list[int]:
-        """The first outcome that earlier ones determine in these rows, after those; or none."""
-        triangle = cholesky_of_rows(residuals)
-        norms = np.linalg.norm(triangle, axis=0)
+        """The first set of outcomes that are collinear in these rows; empty if there is none."""
+        cholesky = cholesky_of_rows(residuals)
+        norms = np.linalg.norm(cholesky, axis=0)
         for index in range(self.n_outcomes):
-            weights = np.abs(solve_triangular(triangle[:index, :index], triangle[:index, index]))
-            floor = _LEAST_OWN_SHARE * norms[index] + self._noise[: index + 1] @ [*weights, 1]
-            if abs(triangle[index, index]) <= floor:
+            weights = np.abs(solve_triangular(cholesky[:index, :index], cholesky[:index, index]))
+            floor = _LEAST_UNEXPLAINED * norms[index] + self._noise[: index + 1] @ [*weights, 1]
+            if abs(cholesky[index, index]) <= floor:
                 return [*np.flatnonzero(weights * norms[:index] > floor).tolist(), index]
         return []
+
+    def has_equal_means(self) -> np.ndarray:
+        """For each outcome, whether its group means differ far less than chance would make them.
+
+        The median is looked at too, since a few groups that dropped out can inflate the F ratio.
+        """
+        between_dof, within_dof = self.between_dof, self.design.within_dof
+        within = np.sum(self.within_residual**2, axis=0) / within_dof
+        squares = self.between[:, self.n_coefficients :] ** 2
+        ratios = squares / within * len(self.sizes) / between_dof
+        f_ratio, robust_ratio = ratios.mean(axis=0), np.median(ratios, axis=0) / _MEDIAN_CHI_SQUARE
+        is_significant = fdtr(between_dof, within_dof, f_ratio) < _P_VALUE
+        return is_significant & (np.minimum(f_ratio, robust_ratio) < _SMALL_F)

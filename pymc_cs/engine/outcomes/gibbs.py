@@ -15,13 +15,13 @@ from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior, inverse_bartlett
 
 
-class _Rows:
+class _CompressedRows:
     """The data as at most p + 2q rows for each distinct size, however many groups there are.
 
-    Only the scatter of the u and v is needed, and a rotation of the groups of one size leaves its
-    distribution alone. So rotate their means into a triangle above rows of zeros. The latent noise
-    of the zero rows then enters through its own scatter, a Wishart, whose triangle takes q rows.
-    The scatter within groups counts as groups of size 0, which have v alone.
+    Only the cross products of the u and v are needed, and rotating the groups of one size leaves
+    their distribution alone. So their means become a Cholesky factor above rows of zeros. The
+    latent noise of all the zero rows enters as one Wishart, whose Bartlett factor takes q rows.
+    The cross products within groups count as groups of size 0, which have v alone.
     """
 
     def __init__(self, data: BlockData, d: int) -> None:
@@ -63,14 +63,14 @@ class BlockGibbs:
     def __init__(
         self, data: BlockData, prior: BlockPrior, d: int, chains: int, rng: np.random.Generator
     ) -> None:
-        self.rows = rows = _Rows(data, d)
+        self.rows = rows = _CompressedRows(data, d)
         self._data, self._rng = data, rng
         p, q = data.n_coefficients, data.n_outcomes
         self.dof = (
             prior.between.dof + len(data.sizes),
             prior.within.dof + data.n_rows - np.sum(data.sizes == d),
         )
-        # Outcomes in units of this triangle make the chain the same whatever units they came in.
+        # Standardised by this factor, the chain is the same whatever the outcomes' units.
         start = prior.within.updated(data.design.within_dof, data.within_residual)
         self.unit = start.cholesky / np.sqrt(start.dof)
         to_unit = np.linalg.inv(self.unit)
@@ -85,56 +85,56 @@ class BlockGibbs:
         self.root = np.tile(np.eye(q), (chains, 1, 1))
 
     def _sweep(
-        self, effect_noise: np.ndarray, latent_noise: np.ndarray, bartlett: np.ndarray
+        self, beta_noise: np.ndarray, latent_noise: np.ndarray, bartlett: np.ndarray
     ) -> np.ndarray:
         """Update the state, and return the coefficients that were drawn on the way: q × p each."""
-        rows, ratios, p = self.rows, self.ratios[..., None], effect_noise.shape[-2]
-        to_own = np.linalg.inv(self.root)
-        outcomes = to_own @ self._outcomes
+        rows, ratios, p = self.rows, self.ratios[..., None], beta_noise.shape[-2]
+        to_independent = np.linalg.inv(self.root)
+        outcomes = to_independent @ self._outcomes
         size_weights = 1 / (rows.shares * ratios + (1 - rows.shares))
         weights = size_weights.take(rows.size_index, axis=-1)
 
         precision = (size_weights @ rows.grams).reshape(*self.ratios.shape, p, p)
         target = ((weights * outcomes) @ rows.design)[..., None]
-        target += np.linalg.cholesky(precision) @ effect_noise
-        effects = np.linalg.solve(precision, target)[..., 0]
+        target += np.linalg.cholesky(precision) @ beta_noise
+        beta = np.linalg.solve(precision, target)[..., 0]
 
-        pull = (outcomes - effects @ rows.design.T) * weights
+        scaled_residuals = (outcomes - beta @ rows.design.T) * weights
         spread = np.sqrt(ratios * weights) * latent_noise
-        u = self._u_weight * ratios * pull + self._v_weight * spread
-        v = self._v_weight * pull - self._u_weight * spread
-        prior = to_own @ self._prior[:, None]
-        scatter = prior @ prior.mT
-        scatter[0] += u @ u.mT
-        scatter[1] += v @ v.mT
-        between, within = np.linalg.cholesky(scatter) @ bartlett.mT
+        u = self._u_weight * ratios * scaled_residuals + self._v_weight * spread
+        v = self._v_weight * scaled_residuals - self._u_weight * spread
+        prior = to_independent @ self._prior[:, None]
+        cross_products = prior @ prior.mT
+        cross_products[0] += u @ u.mT
+        cross_products[1] += v @ v.mT
+        between, within = np.linalg.cholesky(cross_products) @ bartlett.mT
 
-        effects = self.root @ effects
+        beta = self.root @ beta
         rotation, singular, _ = np.linalg.svd(np.linalg.solve(within, between))
         self.root, self.ratios = self.root @ within @ rotation, singular**2
-        return effects
+        return beta
 
     def run(self, draws: int, tune: int, thin: int, progressbar: bool) -> BlockDraws:
         """Go on for ``tune`` sweeps, then keep one in ``thin``: one chain's draws after another."""
         data, rng, (chains, q) = self._data, self._rng, self.ratios.shape
         p, total = data.n_coefficients, tune + draws * thin
-        effects, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
+        beta, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
         with tqdm(total=total, desc="Gibbs", delay=1, disable=not progressbar) as bar:
             for block in blocks(total, chains * self.rows.outcomes.size):
                 batch = (block.stop - block.start, chains)
-                effect_noise = rng.standard_normal((*batch, q, p, 1))
+                beta_noise = rng.standard_normal((*batch, q, p, 1))
                 latent_noise = self.rows.noise(batch, rng)
                 bartlett = [inverse_bartlett(dof, q, batch[0] * chains, rng) for dof in self.dof]
                 paired = np.reshape(bartlett, (2, *batch, q, q)).swapaxes(0, 1)
-                noises = zip(effect_noise, latent_noise, paired, strict=True)
+                noises = zip(beta_noise, latent_noise, paired, strict=True)
                 for step, noise in enumerate(noises, block.start - tune):
-                    effect, (kept, skipped) = self._sweep(*noise), divmod(step, thin)
+                    drawn, (kept, skipped) = self._sweep(*noise), divmod(step, thin)
                     if step >= 0 and not skipped:
-                        effects[:, kept], roots[:, kept] = effect, self.root
+                        beta[:, kept], roots[:, kept] = drawn, self.root
                         ratios[:, kept, :, 0] = self.ratios
                 bar.update(batch[0])
 
         within = np.concatenate(roots).mT @ self.unit
         between = np.sqrt(np.concatenate(ratios)) * within
-        beta = data.ols + data.to_coefficients @ np.concatenate(effects).mT @ self.unit
+        beta = data.ols + data.to_coefficients @ np.concatenate(beta).mT @ self.unit
         return BlockDraws(beta, between.mT @ between, within.mT @ within)

@@ -16,18 +16,20 @@ def log_likelihood_by_group(
     within: np.ndarray,
     d: int,
 ) -> np.ndarray:
-    """Draws × groups. Where within = I and between is diagonal, the outcomes are independent."""
+    """Each group's log-likelihood: draws × groups.
+
+    It is summed over independent combinations of outcomes: within = I, and between is diagonal.
+    """
     sizes, q = np.bincount(codes), outcomes.shape[1]
     roots, summer = np.linalg.cholesky(within), group_summer(codes, len(sizes))
     rotations, singular, _ = np.linalg.svd(np.linalg.solve(roots, np.linalg.cholesky(between)))
-    to_own = np.linalg.solve(roots.mT, rotations)
+    to_independent = np.linalg.solve(roots.mT, rotations)
     result = -np.outer(np.log(np.einsum("nii->ni", roots)).sum(axis=1), sizes)
     for draws in blocks(len(beta) if len(codes) else 0, outcomes.size, 2**20):
-        residuals = np.hstack((outcomes - design @ beta[draws]) @ to_own[draws])
+        residuals = np.hstack((outcomes - design @ beta[draws]) @ to_independent[draws])
         means = summer @ residuals / sizes[:, None]
-        scatter = summer @ (residuals - means[codes]) ** 2
-        terms = group_log_density(
-            sizes[:, None], means, scatter, singular[draws].ravel() ** 2, 1, d
-        )
+        squares = summer @ (residuals - means[codes]) ** 2
+        ratios = singular[draws].ravel() ** 2
+        terms = group_log_density(sizes[:, None], means, squares, ratios, 1, d)
         result[draws] += terms.reshape(len(sizes), -1, q).sum(axis=2).T
     return result

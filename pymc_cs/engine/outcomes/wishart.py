@@ -33,7 +33,7 @@ class InverseWishart:
 
     @property
     def shape(self) -> float:
-        """Of each diagonal entry's inverse gamma."""
+        """The shape of each diagonal entry's inverse gamma."""
         return (self.dof - len(self.cholesky) + 1) / 2
 
     @property
@@ -45,7 +45,8 @@ class InverseWishart:
     def proper(self) -> bool:
         return self.shape > 0 and bool(np.diag(self.cholesky).all())
 
-    def updated(self, dof: int, residuals: np.ndarray) -> "InverseWishart":
+    def updated(self, dof: float, residuals: np.ndarray) -> "InverseWishart":
+        """The posterior, given residuals that have ``dof`` degrees of freedom."""
         return InverseWishart(self.dof + dof, cholesky_of_rows(self.cholesky, residuals))
 
     def log_kernel_integral(self) -> float:
@@ -98,19 +99,11 @@ class BlockPrior:
         return self.between.log_kernel_integral() + self.within.log_kernel_integral()
 
 
-def correlations(covariances: np.ndarray) -> np.ndarray:
-    """The correlation matrices of covariance matrices, over the leading axes."""
-    scaling = np.diagonal(covariances, axis1=-2, axis2=-1) ** -0.5
-    result = covariances * scaling[..., :, None]
-    result *= scaling[..., None, :]
-    np.einsum("...ii->...i", result)[...] = 1
-    return result
-
-
 def is_positive_definite(matrices: np.ndarray) -> bool:
     """Whether all are symmetric and positive definite, whatever the units of each outcome."""
-    if not (np.isfinite(matrices).all() and (np.einsum("...ii->...i", matrices) > 0).all()):
+    variances = np.einsum("...ii->...i", matrices).astype(float)
+    if not (np.isfinite(matrices).all() and (variances > 0).all()):
         return False
-    scaled = correlations(np.asarray(matrices, dtype=float))
+    scaled = matrices / np.sqrt(variances[..., :, None]) / np.sqrt(variances[..., None, :])
     symmetric = np.all(np.abs(scaled - scaled.mT) <= ASYMMETRY)
     return bool(symmetric and np.all(np.linalg.eigvalsh(scaled) > 0))

@@ -9,8 +9,8 @@ from scipy.special import gammainccinv
 from pymc_cs.engine.data.anova import full_contrasts
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.data.whitening import COLLINEAR
-from pymc_cs.engine.integration.grid import Bends, GridDensity
-from pymc_cs.engine.integration.pushforward import Distribution, Function, Independent, even_levels
+from pymc_cs.engine.integration.grid import GridDensity
+from pymc_cs.engine.integration.pushforward import Independent
 from pymc_cs.engine.line.closed_form import ratio_cdf
 from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.prior import log_inverse_gamma_integral
@@ -42,17 +42,19 @@ class BalancedChain(JointSolution):
     ) -> None:
         super().__init__(rows, structure)
         data, strata = self.data, full_contrasts(rows, spans)
-        lines = [(data.within, data.n_rows - len(data.sizes))]
-        lines += [strata[term] for term in range(len(strata))]
-        products = np.array([contrasts.T @ contrasts for contrasts, _ in lines])
+        anova_table = [(data.within, data.n_rows - len(data.sizes))]
+        anova_table += [strata[term] for term in range(len(strata))]
+        products = np.array([contrasts.T @ contrasts for contrasts, _ in anova_table])
         # Each stratum's cross products of the whitened X are a projection, so this sum tells
         # the strata apart.
-        numbered = np.tensordot(range(len(lines)), products[:, :-1, :-1], 1)
+        numbered = np.tensordot(range(len(anova_table)), products[:, :-1, :-1], 1)
         labels, directions = np.linalg.eigh(numbered)
         self._stratum = np.round(labels).astype(int)
         self._loadings = loadings = data.to_coefficients @ directions
         loadings[np.abs(loadings) < COLLINEAR * np.linalg.norm(loadings, axis=1)[:, None]] = 0
-        dofs = [rank for _, rank in lines] - np.bincount(self._stratum, minlength=len(lines))
+        dofs = [rank for _, rank in anova_table] - np.bincount(
+            self._stratum, minlength=len(anova_table)
+        )
         squares = data.residual_norm**2 * products[:, -1, -1]
         self._shapes, self._scales = prior.stacked + np.array([dofs, squares]) / 2
 
@@ -74,34 +76,12 @@ class BalancedChain(JointSolution):
             centres = np.log(self._scales / self._shapes)
             return GridDensity(self._log_density, centres[1:] - centres[0], may_shear=False)
         pairs = zip(self._shapes, self._scales, strict=True)
-        return Independent([partial(_log_quantile, *pair) for pair in pairs])
+        return Independent([partial(_log_quantile, *pair) for pair in pairs], self._points)
 
     def _points(self, log_variances: np.ndarray) -> np.ndarray:
+        """θ, and after it the log scale of w, from the logs of w and the stratum variances."""
         points = log_variances[..., 1:] - log_variances[..., :1]
         return np.concatenate([points, np.log(self._scale(points))[..., None]], axis=-1)
-
-    def _distribution(self, function: Function) -> Distribution:
-        if isinstance(self._space, GridDensity):
-            return self._space.distribution(function)
-        return self._space.distribution(lambda logs: function(self._points(logs)))
-
-    def _even_points(self, space: Independent, count: int) -> tuple[np.ndarray, np.ndarray]:
-        levels = even_levels(len(self._shapes), count)
-        return self._points(space.points(levels)), np.full(count, 1 / count)
-
-    def _mean_of(self, function: Function) -> np.ndarray:
-        if isinstance(self._space, GridDensity):
-            points, weights = self._space.weighted_points
-        else:
-            points, weights = self._even_points(self._space, 2**14)
-        return weights @ function(points)
-
-    def _rule(self, bends: Bends | None) -> tuple[np.ndarray, np.ndarray]:
-        if isinstance(self._space, GridDensity):
-            points, weights = self._space.rule(bends)
-        else:
-            points, weights = self._even_points(self._space, 2**12)
-        return points[:, :-1], weights
 
     @property
     def _means(self) -> np.ndarray:
@@ -146,5 +126,5 @@ class BalancedChain(JointSolution):
 
 
 def _log_quantile(shape: float, scale: float, levels: np.ndarray) -> np.ndarray:
-    """Of an inverse gamma."""
+    """The log quantiles of an inverse gamma."""
     return np.log(scale / gammainccinv(shape, levels))

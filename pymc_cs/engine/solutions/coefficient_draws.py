@@ -13,7 +13,7 @@ _FEW_COEFFICIENTS = 20
 def interpolated_draws(
     solution: Solution, points: np.ndarray, rng: np.random.Generator, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """β and w; None if no short series is within ``tolerance`` sds of the conditionals."""
+    """Draws of β and w; None if no short series fits the conditionals to ``tolerance`` sds."""
     data, p, sharpness = solution.data, solution.data.n_coefficients, np.sqrt(solution.shape)
     centre = solution.conditionals(np.median(points, axis=0)[None])
     whitened = data.to_whitened @ centre.root[0]
@@ -42,7 +42,7 @@ def interpolated_draws(
         return None
     if found is None:
         return None
-    # A triangle for every draw is quickest while it is small.
+    # Forming a Cholesky factor for every draw is quickest while it is small.
     is_small = p < len(found.series) and p <= _FEW_COEFFICIENTS
     values = found(points) if is_small else found.basis(points) @ found.series[:, : 2 * p + 1]
     log_scale, shifts, log_pivots, lowers = np.split(values, [1, p + 1, 2 * p + 1], axis=1)
@@ -62,7 +62,7 @@ def interpolated_draws(
 def direct_draws(
     solution: Solution, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """β and w."""
+    """Draws of β and w, with one decomposition for each point."""
     beta = np.empty((len(points), solution.data.n_coefficients))
     within = 1 / rng.standard_gamma(solution.shape, len(points))
     for part in blocks(len(points), (beta.shape[1] + 1) ** 2, 2**22):

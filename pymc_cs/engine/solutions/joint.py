@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import gammainccinv, ndtr
 
 from pymc_cs.engine.data.rows import Rows
-from pymc_cs.engine.integration.grid import Bends
-from pymc_cs.engine.integration.pushforward import Distribution, Function, Independent
+from pymc_cs.engine.integration.pushforward import Bends, Distribution, Function, Independent, Space
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.quantities import DensityCurve, Quantity
@@ -24,12 +23,10 @@ class JointSolution(Solution):
         self.shape = structure.shape + self.residual_dof / 2
         self._tabulated: dict[str, Distribution] = {}
 
+    @property
     @abstractmethod
-    def _distribution(self, function: Function) -> Distribution: ...
-
-    @abstractmethod
-    def _mean_of(self, function: Function) -> np.ndarray:
-        """Of a bounded function whose values are n × columns."""
+    def _space(self) -> Space:
+        """The posterior of those points."""
 
     @abstractmethod
     def _variance_moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
@@ -38,9 +35,14 @@ class JointSolution(Solution):
     @abstractmethod
     def _draw_points(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
 
-    @abstractmethod
+    def _mean_of(self, function: Function) -> np.ndarray:
+        """The mean of a bounded function whose values are n × columns."""
+        points, weights = self._space.weighted_points
+        return weights @ function(points)
+
     def _rule(self, bends: Bends | None) -> tuple[np.ndarray, np.ndarray]:
-        """A few points and their weights."""
+        points, weights = self._space.rule(bends)
+        return points[:, :-1], weights
 
     @cached_property
     def _mixture(self) -> Mixture:
@@ -88,7 +90,7 @@ class JointSolution(Solution):
 
     def _of(self, quantity: Quantity) -> Distribution:
         if quantity.name not in self._tabulated:
-            self._tabulated[quantity.name] = self._distribution(
+            self._tabulated[quantity.name] = self._space.distribution(
                 lambda points: quantity.function(points[..., :-1])
             )
         return self._tabulated[quantity.name]
@@ -101,7 +103,7 @@ class JointSolution(Solution):
 
         # Tabulated through asinh, on which scale a heavy tail is nearly straight.
         unit = np.exp(self._mean_of(lambda points: np.log(np.abs(numerator(points)) + 1e-300))) / 3
-        first = self._distribution(lambda points: np.arcsinh(numerator(points) / unit))
+        first = self._space.distribution(lambda points: np.arcsinh(numerator(points) / unit))
         gamma = partial(gammainccinv, self.shape)
         factors = Independent(
             [lambda u: np.sinh(first.ppf(u)), lambda u: (self.shape / gamma(u)) ** quantity.power]

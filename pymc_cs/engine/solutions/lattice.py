@@ -8,8 +8,7 @@ from scipy.special import gammaln, poch
 
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
-from pymc_cs.engine.integration.grid import Bends, GridDensity
-from pymc_cs.engine.integration.pushforward import Distribution, Function
+from pymc_cs.engine.integration.grid import GridDensity
 from pymc_cs.engine.mixed_model import REACH, RelativeStructure
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.coefficient_draws import direct_draws, interpolated_draws
@@ -57,19 +56,12 @@ class LatticeSolution(JointSolution):
         rss, estimate, root = self._solver.coefficients(points)
         return Conditionals(self.structure.log_prior(points)[1] + rss / 2, estimate, root)
 
-    def _distribution(self, function: Function) -> Distribution:
-        return self.grid.distribution(function)
-
-    def _mean_of(self, function: Function) -> np.ndarray:
-        points, weights = self.grid.weighted_points
-        return weights @ function(points)
+    @property
+    def _space(self) -> GridDensity:
+        return self.grid
 
     def _draw_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.grid.draw(count, rng)
-
-    def _rule(self, bends: Bends | None) -> tuple[np.ndarray, np.ndarray]:
-        points, weights = self.grid.rule(bends)
-        return points[:, :-1], weights
 
     def _variance_moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
         powers = np.array([quantity.power for quantity in quantities])

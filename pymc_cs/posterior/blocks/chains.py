@@ -9,10 +9,9 @@ import pandas as pd
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs.engine.outcomes.closed_form import BlockDraws
 from pymc_cs.engine.outcomes.gibbs import BlockGibbs
-from pymc_cs.posterior.blocks import quantities
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.datasets import draw_set
-from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN, generator
+from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN, generator, mixing_warning
 
 TUNE = 200
 DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat"]
@@ -39,19 +38,18 @@ class Chains:
 
     @property
     def effective(self) -> pd.Series:
+        """The lesser of each quantity's bulk and tail effective sample sizes."""
         return self.diagnostics[DIAGNOSTICS[:2]].min(axis=1).fillna(0)
 
     @property
     def complaint(self) -> str | None:
         """A warning's text if the chains have too few effective draws or disagree; else None."""
         effective, r_hat = self.effective, self.diagnostics["r_hat"]
-        if effective.min() < ENOUGH_PER_CHAIN * self.count:
-            cause = f"hold only about {effective.min():.0f} effective draws of {effective.idxmin()}"
-        elif r_hat.max() > _LARGEST_R_HAT:
-            cause = f"disagree on {r_hat.idxmax()} (R-hat {r_hat.max():.3f})"
-        else:
-            return None
-        return f"The Gibbs chains {cause}. Raise `draws`."
+        message = mixing_warning(effective.min(), self.count, str(effective.idxmin()))
+        if message or not r_hat.max() > _LARGEST_R_HAT:
+            return message
+        worst = f"{r_hat.idxmax()} (R-hat {r_hat.max():.3f})"
+        return f"The Gibbs chains disagree on {worst}. Raise `draws`."
 
 
 def run_chains(
@@ -85,8 +83,8 @@ def run_chains(
 def _diagnostics(problem: BlockProblem, draws: BlockDraws, chains: int) -> pd.DataFrame:
     import arviz as az
 
-    table = pd.DataFrame(np.nan, quantities.names(problem), DIAGNOSTICS)
-    chained = draw_set({"x": quantities.columns(problem, draws)}, chains, {}, {})
+    table = pd.DataFrame(np.nan, problem.names, DIAGNOSTICS)
+    chained = draw_set({"x": problem.columns(draws)}, chains, {}, {})
     if chained.sizes["draw"] >= 4:  # the fewest that ArviZ takes
         table["ess_bulk"] = az.ess(chained, method="bulk")["x"].to_numpy()
         table["ess_tail"] = az.ess(chained, method="tail", prob=(0.05, 0.95))["x"].to_numpy()

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails
-from pymc_cs._compat import inference_data
 from pymc_cs.engine.prior import scale_multipliers
 from pymc_cs.posterior import report
-from pymc_cs.posterior.blocks import quantities
 from pymc_cs.posterior.blocks.chains import DIAGNOSTICS, Chains, run_chains
 from pymc_cs.posterior.blocks.problem import BlockProblem
+from pymc_cs.posterior.datasets import timed_result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,12 +100,12 @@ class BlockCSPosterior:
         """
         problem, levels = self._problem, equal_tails(prob)
         if self._chains is None:
-            assert problem.closed_form is not None
-            values = quantities.exact_summary(problem.closed_form, levels)
+            values = problem.exact_summary(levels)
         else:
-            values = quantities.sampled_summary(problem, self._chains.draws, levels)
-        columns = ["mean", "sd", *report.level_names(levels), "prob_positive"]
-        table = pd.DataFrame(values, quantities.names(problem), columns)
+            drawn = problem.columns(self._chains.draws)
+            quantiles = np.quantile(drawn, levels, axis=0).T
+            values = np.column_stack([drawn.mean(0), drawn.std(0), quantiles, (drawn > 0).mean(0)])
+        table = pd.DataFrame(values, problem.names, report.summary_columns(levels))
         counts = {name: getattr(self, name) for name in ("n_obs", "n_groups", "n_dropped", "d")}
         table.attrs = {"method": self.method, "prior": problem.prior_description, **counts}
         table.attrs |= {"group_size": problem.typical_size, **self._worst_diagnostics()}
@@ -152,9 +151,8 @@ class BlockCSPosterior:
             sampled = run.draws
         else:
             sampled = kept.draws._replace(beta=kept.draws.beta.copy())
-        posterior = quantities.as_dataset(self._problem, sampled, int(chains))
-        posterior.attrs |= {"cs_method": self.method, "cs_seconds": time.perf_counter() - started}
-        return inference_data({"posterior": posterior})
+        posterior = self._problem.as_dataset(sampled, int(chains))
+        return timed_result({"posterior": posterior}, self.method, started)
 
     def _worst_diagnostics(self) -> dict[str, float]:
         if self._chains is None:

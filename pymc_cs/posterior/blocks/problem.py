@@ -1,17 +1,29 @@
-"""Several outcomes with their prior and their names, from a table or from a model."""
+"""Several outcomes with their prior, and the named quantities that are reported of them."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
+from math import comb
 from typing import Any
 
 import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs.engine import cone
 from pymc_cs.engine.outcomes.closed_form import BlockClosedForm, BlockDraws, closed_form
+from pymc_cs.engine.outcomes.correlations import correlation_marginals
 from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior
+from pymc_cs.engine.summaries.student import linear_marginals
+from pymc_cs.posterior.datasets import draw_set
 from pymc_cs.posterior.drawing import generator
+from pymc_cs.structures.base import ENTRIES
+from pymc_cs.structures.compound_symmetry import reliability
+
+_CORRELATIONS = ("within_correlation", "between_correlation")
+# Measured: a few arrays over the nodes of a correlation's integral.
+_NUMBERS_PER_PAIR = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +75,61 @@ class BlockProblem:
         return float(self.sizes.mean()) if len(self.sizes) else float(self.d)
 
     @property
-    def pairs(self) -> list[str]:
+    def _pairs(self) -> list[str]:
         """The pairs of outcomes, in the order of ``np.triu_indices``."""
-        names = self.outcomes
-        return [f"{first}, {second}" for i, first in enumerate(names) for second in names[i + 1 :]]
+        return [f"{first}, {second}" for first, second in combinations(self.outcomes, 2)]
+
+    @property
+    def names(self) -> list[str]:
+        """The rows of the summary."""
+        return [
+            *self.coefficient_names,
+            *(f"icc[{outcome}]" for outcome in self.outcomes),
+            *(f"{kind}[{pair}]" for kind in _CORRELATIONS for pair in self._pairs),
+        ]
+
+    def exact_summary(self, levels: np.ndarray) -> np.ndarray:
+        """The closed form's mean, sd, quantiles and P(> 0) of each of ``names``."""
+        solution, n_pairs, parts = self.closed_form, comb(len(self.outcomes), 2), []
+        assert solution is not None
+        what = f"The summary of {n_pairs:,} pairs of outcomes"
+        require_memory(_NUMBERS_PER_PAIR * n_pairs, what, "Fit fewer outcomes together.")
+        outcomes = [solution.outcome(index) for index in range(len(self.outcomes))]
+        if self.terms:
+            identity = np.eye(len(self.terms))
+            tables = [np.column_stack(linear_marginals(y, identity, levels)) for y in outcomes]
+            parts.append(np.concatenate(np.stack(tables, axis=1)))
+        icc = reliability("icc", 1, self.d)
+        parts += [np.column_stack(outcome.marginals([icc], levels)) for outcome in outcomes]
+        if n_pairs:
+            blocks = (solution.updated.within, solution.updated.between)
+            parts += [np.column_stack(correlation_marginals(block, levels)) for block in blocks]
+        return np.vstack(parts)
+
+    def _variables(self, draws: BlockDraws) -> dict[str, np.ndarray]:
+        """Draws of the coefficients, the ICCs and the two kinds of correlation."""
+        blocks, d, size = (draws.between, draws.within), self.d, self.typical_size
+        between, within = (np.einsum("nii->ni", block) for block in blocks)
+        variance, covariance = cone.entries(between, within, d)
+        arrays = {"beta": draws.beta, "icc": covariance / variance}
+        first, second = np.triu_indices(len(self.outcomes), 1)
+        of_means = draws.between if size == d else cone.between_of_size(size, *blocks, d)
+        for name, block in zip(_CORRELATIONS, (draws.within, of_means), strict=True):
+            sd = np.sqrt(np.einsum("nii->ni", block))
+            arrays[name] = block[:, first, second] / sd[:, first] / sd[:, second]
+        return arrays
+
+    def columns(self, draws: BlockDraws) -> np.ndarray:
+        """A matrix with a row for each draw, and a column for each of ``names``."""
+        return np.hstack([item.reshape(len(item), -1) for item in self._variables(draws).values()])
+
+    def as_dataset(self, draws: BlockDraws, chains: int) -> Any:
+        """The draws as the posterior group of an ArviZ result."""
+        arrays = {name: array for name, array in self._variables(draws).items() if array.size}
+        arrays["sigma"] = np.stack(cone.entries(draws.between, draws.within, self.d), axis=1)
+        dims = {name: ["pair"] for name in _CORRELATIONS}
+        dims |= {"beta": ["term", "outcome"], "icc": ["outcome"]}
+        dims["sigma"] = ["entry", "outcome", "other_outcome"]
+        labels = {"term": self.terms, "pair": self._pairs, "entry": ENTRIES}
+        labels |= {"outcome": self.outcomes, "other_outcome": self.outcomes}
+        return draw_set(arrays, chains, dims, {dim: np.array(item) for dim, item in labels.items()})

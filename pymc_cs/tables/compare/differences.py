@@ -9,7 +9,7 @@ from pymc_cs._arguments.checks import equal_tails
 from pymc_cs.engine.evidence.differences import difference_summary, icc_quantiles
 from pymc_cs.engine.line.solve import solve
 from pymc_cs.engine.prior import CSPrior, agreed_size
-from pymc_cs.posterior.report import level_names
+from pymc_cs.posterior.report import summary_columns
 from pymc_cs.tables.compare.splitting import read_populations
 from pymc_cs.tables.fit import choose_prior
 
@@ -73,5 +73,5 @@ def icc_differences(
     return pd.DataFrame(
         [difference_summary(*pair, levels) for pair in combinations(iccs, 2)],
         index=pd.Index(names, name="contrast"),
-        columns=["mean", "sd", *level_names(levels), "prob_positive"],
+        columns=summary_columns(levels),
     )
