@@ -72,9 +72,11 @@ def fit_multivariate(
     {'within_correlation[a, b]': -0.7, 'between_correlation[a, b]': 0.8}
     """
     if not isinstance(prior, CSPrior) and not (
-        isinstance(prior, str) and prior in ("weak", "reference")
+        isinstance(prior, str) and prior in ("default", "weak", "reference")
     ):
-        raise ValueError(f"`prior` must be 'weak', 'reference' or a CSPrior; got {prior!r}.")
+        raise ValueError(
+            f"`prior` must be 'default', 'weak', 'reference' or a CSPrior; got {prior!r}."
+        )
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     tune, rng = whole_number("tune", tune, 0), generator(random_seed)
     problem = read_outcomes(outcomes, groups, formula, data, prior, agreed_size(prior, d))

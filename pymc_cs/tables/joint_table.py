@@ -65,15 +65,19 @@ def read_outcomes(
     description = f"{', '.join(names)} ~ {formula.text.lstrip('~ ')}"
     if not formula.writes_groupings:
         description += f", grouped by {':'.join(formula.groupings[0])}"
+    block_prior = data.prior(prior, d)
+    prior_description = prior if isinstance(prior, str) else describe_prior(prior, None)
+    if prior == "default" and block_prior.mean_size is None and sizes.min() < d:
+        prior_description = "weak (the largest groups' means tie exactly)"
     return BlockProblem(
         data,
-        data.prior(prior),
+        block_prior,
         d,
         outcomes=names,
         terms=terms,
         coefficient_names=tuple(f"beta[{term}, {name}]" for term in terms for name in names),
         description=description,
-        prior_description=prior if isinstance(prior, str) else describe_prior(prior, None),
+        prior_description=prior_description,
         sizes=z.sizes,
         n_dropped=len(complete) - z.n_rows,
     )

@@ -1,5 +1,7 @@
 """The closed form and the Gibbs sampler of several outcomes, against dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -95,14 +97,26 @@ def test_gibbs_gives_the_closed_form_for_equal_groups():
         assert_same_distribution(first.reshape(16, -1), second.reshape(16, -1))
 
 
+def scipy_prior_draws(prior, d, count, rng):
+    """The two eigenblocks at d. With a mean size, only those of the draws that are valid there."""
+    between, within = (
+        in_scipy(part).rvs(count, rng).reshape(count, *part.cholesky.shape)
+        for part in (prior.between, prior.within)
+    )
+    between = within + (between - within) * d / (prior.mean_size or d)
+    is_valid = np.linalg.eigvalsh(between)[:, 0] > 0
+    return between[is_valid], within[is_valid]
+
+
+@pytest.mark.parametrize("mean_size", [None, 1.6])
 @pytest.mark.parametrize(
     ("sizes", "columns"), [([1] * 9 + [2] * 7 + [4], 2), ([1, 1, 1, 1, 1, 1, 2, 3], 0)]
 )
-def test_gibbs_against_importance_sampling_with_dense_matrices(sizes, columns):
+def test_gibbs_against_importance_sampling_with_dense_matrices(sizes, columns, mean_size):
     """Both have more groups of one size than the sampler keeps rows for."""
     rng, d = np.random.default_rng(2), 4
-    prior = random_prior(rng, 2, dof=6)
-    blocks = [in_scipy(part).rvs(80_000, rng) for part in (prior.between, prior.within)]
+    prior = replace(random_prior(rng, 2, dof=6), mean_size=mean_size)
+    blocks = scipy_prior_draws(prior, d, 80_000, rng)
     pairs = dense.pair_of(*blocks, d)
     Y, groups = dense.simulate(rng, sizes, pairs[0])
     X = np.column_stack([np.ones(len(Y)), rng.normal(size=len(Y))])[:, :columns]

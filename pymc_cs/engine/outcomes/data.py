@@ -1,11 +1,13 @@
 """The statistics of z = [X Y] for q outcomes that share a design, in well-scaled coordinates."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import fdtr
 
 from pymc_cs.engine.data.statistics import Statistics
-from pymc_cs.engine.data.whitening import ROUNDING, Whitened
+from pymc_cs.engine.data.whitening import COLLINEAR, ROUNDING, Whitened
 from pymc_cs.engine.linalg import cholesky_of_rows
 from pymc_cs.engine.outcomes.wishart import BlockPrior
 from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, centred_prior
@@ -60,13 +62,30 @@ class BlockData:
         p = self.n_coefficients
         return Whitened(self._statistics.select([*range(p), p + index]))
 
-    def prior(self, choice: str | CSPrior) -> BlockPrior:
-        """The prior that gives each outcome this prior of ``fit``. The weak one has their units."""
-        if choice == "weak":
+    def prior(self, choice: str | CSPrior, d: int) -> BlockPrior:
+        """The inverse Wisharts that generalise this prior of ``fit``, for groups of up to d."""
+        if choice in ("default", "weak"):
             root = self.within_residual / np.sqrt(self.design.within_dof)
-            return BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
+            weak = BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
+            if choice == "weak" or np.all(self.sizes == d) or self._full_groups_tie(d):
+                return weak
+            return replace(weak, mean_size=float(self.sizes.mean()))
         numbers = choice if isinstance(choice, CSPrior) else REFERENCE
         return BlockPrior.of_each_outcome(numbers, np.eye(self.n_outcomes))
+
+    def _full_groups_tie(self, d: int) -> bool:
+        """Whether the means of the groups of d leave a posterior at the mean size improper.
+
+        If their k residual degrees of freedom span r < q outcomes, the likelihood grows as
+        λ^((r − k)/2) where an eigenvalue λ of ``between`` vanishes, and that prior is flat there.
+        """
+        p, rows = self.n_coefficients, self.between[self.sizes == d]
+        norms = np.linalg.norm(np.vstack([self.within, self.between]), axis=0)
+        tolerance = COLLINEAR + np.max(self._noise / norms[p:])
+        rank_x, rank = (
+            np.sum(np.linalg.svdvals(part) > tolerance) for part in (rows[:, :p], rows / norms)
+        )
+        return bool(rank - rank_x < self.n_outcomes and len(rows) - rank >= 2)
 
     def collinear_outcomes(self, residuals: np.ndarray) -> list[int]:
         """The first set of outcomes that are collinear in these rows; empty if there is none."""

@@ -4,6 +4,10 @@ For a group of k ≤ d, √k × the mean residual is √(k/d)·u + √(1 − k/d
 and v ~ N(0, within). Given every u and v, both eigenblocks are inverse Wisharts. Each sweep works
 in the combinations of outcomes for which within = I and between is diagonal. Those are independent
 one-outcome models, whose coefficients are drawn with u and v integrated out.
+
+An inverse Wishart (ν, S) at the mean size is, as a function of the eigenblocks, the likelihood of
+ν + q + 1 more groups of that size with cross products S. So the sampler adds those groups, under a
+flat prior on ``between``. Its draws are positive definite, which is that prior's restriction.
 """
 
 import numpy as np
@@ -12,7 +16,7 @@ from tqdm import tqdm
 from pymc_cs.engine.linalg import blocks, cholesky_of_rows
 from pymc_cs.engine.outcomes.closed_form import BlockDraws
 from pymc_cs.engine.outcomes.data import BlockData
-from pymc_cs.engine.outcomes.wishart import BlockPrior, inverse_bartlett
+from pymc_cs.engine.outcomes.wishart import BlockPrior, InverseWishart, inverse_bartlett
 
 
 class _CompressedRows:
@@ -24,22 +28,29 @@ class _CompressedRows:
     The cross products within groups count as groups of size 0, which have v alone.
     """
 
-    def __init__(self, data: BlockData, d: int) -> None:
+    def __init__(self, data: BlockData, prior: BlockPrior, d: int) -> None:
         p, q = data.n_coefficients, data.n_outcomes
         sizes, counts = np.unique(data.sizes, return_counts=True)
         by_size = np.split(data.between[np.argsort(data.sizes)], np.cumsum(counts)[:-1])
+        by_size = [cholesky_of_rows(rows) if len(rows) > p + 2 * q else rows for rows in by_size]
+        if prior.mean_size is not None:
+            by_size.append(np.pad(prior.between.cholesky, [(0, 0), (p, 0)]))
+            sizes = np.append(sizes, prior.mean_size)
+            counts = np.append(counts, prior.between.dof + q + 1)
+        #: The numbers of latent u and of latent v that these rows stand for.
+        self.n_latent = counts.sum(), data.n_rows - len(data.sizes) + counts @ (sizes < d)
         parts, is_normal = [data.within], [np.zeros((p + q, q))]
         chi_rows, chi_dof = [], []
-        for size, rows in zip(sizes, by_size, strict=True):
-            normal = np.full((min(len(rows), p + 2 * q), q), float(size < d))
-            if len(rows) > len(normal):
+        for size, count, rows in zip(sizes, counts, by_size, strict=True):
+            normal = np.ones((len(rows), q))
+            if n_zero_rows := count - len(rows):
                 if size < d:
-                    chi_rows.append(sum(map(len, parts)) + p + q + np.arange(q))
-                    chi_dof.append(len(rows) - p - q - np.arange(q))
-                    normal[-q:] = np.triu(normal[-q:], 1)
-                rows = np.vstack([cholesky_of_rows(rows), np.zeros((q, p + q))])
+                    chi_rows.append(sum(map(len, parts)) + len(rows) + np.arange(q))
+                    chi_dof.append(n_zero_rows - np.arange(q))
+                rows = np.vstack([rows, np.zeros((q, p + q))])
+                normal = np.vstack([normal, np.triu(np.ones((q, q)), 1)])
             parts.append(rows)
-            is_normal.append(normal)
+            is_normal.append(normal * (size < d))
         self.design, self.outcomes = np.hsplit(np.vstack(parts), [p])
         self.grams = np.array([(part[:, :p].T @ part[:, :p]).ravel() for part in parts])
         #: k/d for each distinct size, and each row's place among those.
@@ -63,19 +74,18 @@ class BlockGibbs:
     def __init__(
         self, data: BlockData, prior: BlockPrior, d: int, chains: int, rng: np.random.Generator
     ) -> None:
-        self.rows = rows = _CompressedRows(data, d)
+        self.rows = rows = _CompressedRows(data, prior, d)
         self._data, self._rng = data, rng
         p, q = data.n_coefficients, data.n_outcomes
-        self.dof = (
-            prior.between.dof + len(data.sizes),
-            prior.within.dof + data.n_rows - np.sum(data.sizes == d),
-        )
+        flat = InverseWishart(-q - 1, np.zeros((q, q)))
+        priors = prior.between if prior.mean_size is None else flat, prior.within
+        self.dof = [part.dof + count for part, count in zip(priors, rows.n_latent, strict=True)]
         # Standardised by this factor, the chain is the same whatever the outcomes' units.
         start = prior.within.updated(data.design.within_dof, data.within_residual)
         self.unit = start.cholesky / np.sqrt(start.dof)
         to_unit = np.linalg.inv(self.unit)
         self._outcomes = (rows.outcomes @ to_unit).T
-        self._prior = (np.stack([prior.between.cholesky, prior.within.cholesky]) @ to_unit).mT
+        self._prior = (np.stack([part.cholesky for part in priors]) @ to_unit).mT
         self._u_weight = np.sqrt(rows.shares[rows.size_index])
         self._v_weight = np.sqrt(1 - rows.shares[rows.size_index])
 

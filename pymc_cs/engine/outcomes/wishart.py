@@ -75,8 +75,14 @@ def inverse_bartlett(dof: float, q: int, count: int, rng: np.random.Generator) -
 
 @dataclass(frozen=True, eq=False)
 class BlockPrior:
+    """With a ``mean_size`` n, ``between`` is the prior of Σ0 + (n − 1)·Σ1 instead.
+
+    That prior is restricted to the pairs that are positive definite at d, and is not conjugate.
+    """
+
     between: InverseWishart
     within: InverseWishart
+    mean_size: float | None = None
 
     @classmethod
     def of_each_outcome(cls, prior: CSPrior, root: np.ndarray) -> "BlockPrior":
