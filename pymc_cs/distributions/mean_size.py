@@ -13,7 +13,7 @@ from pymc.distributions.distribution import Continuous
 from pymc.pytensorf import floatX
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.cone_prior import ConeRV, gamma_kernel, on_the_cone
+from pymc_cs.distributions.cone_prior import ConeRV, on_the_cone
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.parameters import has_tensor
 from pymc_cs.engine.strata_prior import StrataPrior
@@ -58,11 +58,10 @@ class MeanSizeRV(ConeRV):
         def log_density(of_value: TensorVariable) -> TensorVariable:
             variances = pt.dot(of_value**cls.power, weights)
             jacobian = pt.log(pt.diagonal(weights)) + (cls.power - 1) * pt.log(of_value)
-            return gamma_kernel(alpha, scales / variances) - pt.log(variances) + jacobian
+            return pm.logp(pm.InverseGamma.dist(alpha, scales), variances) + jacobian
 
         constant = pt.log(strata.rows_per_group(levels)).sum() - pt.log(mass)
-        eigenvalues = strata.to_eigenvalues(value, levels)
-        return constant + on_the_cone(eigenvalues, d, log_density, msg="d >= 2")
+        return constant + on_the_cone(value, d, log_density, msg="d >= 2")
 
     @classmethod
     def support_point(cls, size: Any, d: Any, alpha: Any, *params: Any) -> TensorVariable:

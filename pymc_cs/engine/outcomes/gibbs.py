@@ -4,6 +4,10 @@ For a group of k ≤ d, √k × the mean residual is √(k/d)·u + √(1 − k/d
 and v ~ N(0, within). Given every u and v, both eigenblocks are inverse Wisharts. Each sweep works
 in the combinations of outcomes for which within = I and between is diagonal. Those are independent
 one-outcome models, whose coefficients are drawn with u and v integrated out.
+
+An inverse Wishart (ν, S) at the mean size is, as a function of the eigenblocks, the likelihood of
+ν + q + 1 more groups of that size with cross products S. So the sampler adds those groups, under a
+flat prior on ``between``. Its draws are positive definite, which is that prior's restriction.
 """
 
 import numpy as np
@@ -12,34 +16,41 @@ from tqdm import tqdm
 from pymc_cs.engine.linalg import blocks, cholesky_of_rows
 from pymc_cs.engine.outcomes.closed_form import BlockDraws
 from pymc_cs.engine.outcomes.data import BlockData
-from pymc_cs.engine.outcomes.wishart import BlockPrior, inverse_bartlett
+from pymc_cs.engine.outcomes.wishart import BlockPrior, InverseWishart, inverse_bartlett
 
 
-class _Rows:
+class _CompressedRows:
     """The data as at most p + 2q rows for each distinct size, however many groups there are.
 
-    Only the scatter of the u and v is needed, and a rotation of the groups of one size leaves its
-    distribution alone. So rotate their means into a triangle above rows of zeros. The latent noise
-    of the zero rows then enters through its own scatter, a Wishart, whose triangle takes q rows.
-    The scatter within groups counts as groups of size 0, which have v alone.
+    Only the cross products of the u and v are needed, and rotating the groups of one size leaves
+    their distribution alone. So their means become a Cholesky factor above rows of zeros. The
+    latent noise of all the zero rows enters as one Wishart, whose Bartlett factor takes q rows.
+    The cross products within groups count as groups of size 0, which have v alone.
     """
 
-    def __init__(self, data: BlockData, d: int) -> None:
+    def __init__(self, data: BlockData, prior: BlockPrior, d: int) -> None:
         p, q = data.n_coefficients, data.n_outcomes
         sizes, counts = np.unique(data.sizes, return_counts=True)
         by_size = np.split(data.between[np.argsort(data.sizes)], np.cumsum(counts)[:-1])
+        by_size = [cholesky_of_rows(rows) if len(rows) > p + 2 * q else rows for rows in by_size]
+        if prior.mean_size is not None:
+            by_size.append(np.pad(prior.between.cholesky, [(0, 0), (p, 0)]))
+            sizes = np.append(sizes, prior.mean_size)
+            counts = np.append(counts, prior.between.dof + q + 1)
+        #: The numbers of latent u and of latent v that these rows stand for.
+        self.n_latent = counts.sum(), data.n_rows - len(data.sizes) + counts @ (sizes < d)
         parts, is_normal = [data.within], [np.zeros((p + q, q))]
         chi_rows, chi_dof = [], []
-        for size, rows in zip(sizes, by_size, strict=True):
-            normal = np.full((min(len(rows), p + 2 * q), q), float(size < d))
-            if len(rows) > len(normal):
+        for size, count, rows in zip(sizes, counts, by_size, strict=True):
+            normal = np.ones((len(rows), q))
+            if n_zero_rows := count - len(rows):
                 if size < d:
-                    chi_rows.append(sum(map(len, parts)) + p + q + np.arange(q))
-                    chi_dof.append(len(rows) - p - q - np.arange(q))
-                    normal[-q:] = np.triu(normal[-q:], 1)
-                rows = np.vstack([cholesky_of_rows(rows), np.zeros((q, p + q))])
+                    chi_rows.append(sum(map(len, parts)) + len(rows) + np.arange(q))
+                    chi_dof.append(n_zero_rows - np.arange(q))
+                rows = np.vstack([rows, np.zeros((q, p + q))])
+                normal = np.vstack([normal, np.triu(np.ones((q, q)), 1)])
             parts.append(rows)
-            is_normal.append(normal)
+            is_normal.append(normal * (size < d))
         self.design, self.outcomes = np.hsplit(np.vstack(parts), [p])
         self.grams = np.array([(part[:, :p].T @ part[:, :p]).ravel() for part in parts])
         #: k/d for each distinct size, and each row's place among those.
@@ -63,19 +74,18 @@ class BlockGibbs:
     def __init__(
         self, data: BlockData, prior: BlockPrior, d: int, chains: int, rng: np.random.Generator
     ) -> None:
-        self.rows = rows = _Rows(data, d)
+        self.rows = rows = _CompressedRows(data, prior, d)
         self._data, self._rng = data, rng
         p, q = data.n_coefficients, data.n_outcomes
-        self.dof = (
-            prior.between.dof + len(data.sizes),
-            prior.within.dof + data.n_rows - np.sum(data.sizes == d),
-        )
-        # Outcomes in units of this triangle make the chain the same whatever units they came in.
+        flat = InverseWishart(-q - 1, np.zeros((q, q)))
+        priors = prior.between if prior.mean_size is None else flat, prior.within
+        self.dof = [part.dof + count for part, count in zip(priors, rows.n_latent, strict=True)]
+        # Standardised by this factor, the chain is the same whatever the outcomes' units.
         start = prior.within.updated(data.design.within_dof, data.within_residual)
-        self.unit = start.triangle / np.sqrt(start.dof)
+        self.unit = start.cholesky / np.sqrt(start.dof)
         to_unit = np.linalg.inv(self.unit)
         self._outcomes = (rows.outcomes @ to_unit).T
-        self._prior = (np.stack([prior.between.triangle, prior.within.triangle]) @ to_unit).mT
+        self._prior = (np.stack([part.cholesky for part in priors]) @ to_unit).mT
         self._u_weight = np.sqrt(rows.shares[rows.size_index])
         self._v_weight = np.sqrt(1 - rows.shares[rows.size_index])
 
@@ -85,56 +95,56 @@ class BlockGibbs:
         self.root = np.tile(np.eye(q), (chains, 1, 1))
 
     def _sweep(
-        self, effect_noise: np.ndarray, latent_noise: np.ndarray, bartlett: np.ndarray
+        self, beta_noise: np.ndarray, latent_noise: np.ndarray, bartlett: np.ndarray
     ) -> np.ndarray:
         """Update the state, and return the coefficients that were drawn on the way: q × p each."""
-        rows, ratios, p = self.rows, self.ratios[..., None], effect_noise.shape[-2]
-        to_own = np.linalg.inv(self.root)
-        outcomes = to_own @ self._outcomes
+        rows, ratios, p = self.rows, self.ratios[..., None], beta_noise.shape[-2]
+        to_independent = np.linalg.inv(self.root)
+        outcomes = to_independent @ self._outcomes
         size_weights = 1 / (rows.shares * ratios + (1 - rows.shares))
         weights = size_weights.take(rows.size_index, axis=-1)
 
         precision = (size_weights @ rows.grams).reshape(*self.ratios.shape, p, p)
         target = ((weights * outcomes) @ rows.design)[..., None]
-        target += np.linalg.cholesky(precision) @ effect_noise
-        effects = np.linalg.solve(precision, target)[..., 0]
+        target += np.linalg.cholesky(precision) @ beta_noise
+        beta = np.linalg.solve(precision, target)[..., 0]
 
-        pull = (outcomes - effects @ rows.design.T) * weights
+        scaled_residuals = (outcomes - beta @ rows.design.T) * weights
         spread = np.sqrt(ratios * weights) * latent_noise
-        u = self._u_weight * ratios * pull + self._v_weight * spread
-        v = self._v_weight * pull - self._u_weight * spread
-        prior = to_own @ self._prior[:, None]
-        scatter = prior @ prior.mT
-        scatter[0] += u @ u.mT
-        scatter[1] += v @ v.mT
-        between, within = np.linalg.cholesky(scatter) @ bartlett.mT
+        u = self._u_weight * ratios * scaled_residuals + self._v_weight * spread
+        v = self._v_weight * scaled_residuals - self._u_weight * spread
+        prior = to_independent @ self._prior[:, None]
+        cross_products = prior @ prior.mT
+        cross_products[0] += u @ u.mT
+        cross_products[1] += v @ v.mT
+        between, within = np.linalg.cholesky(cross_products) @ bartlett.mT
 
-        effects = self.root @ effects
+        beta = self.root @ beta
         rotation, singular, _ = np.linalg.svd(np.linalg.solve(within, between))
         self.root, self.ratios = self.root @ within @ rotation, singular**2
-        return effects
+        return beta
 
     def run(self, draws: int, tune: int, thin: int, progressbar: bool) -> BlockDraws:
         """Go on for ``tune`` sweeps, then keep one in ``thin``: one chain's draws after another."""
         data, rng, (chains, q) = self._data, self._rng, self.ratios.shape
         p, total = data.n_coefficients, tune + draws * thin
-        effects, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
+        beta, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
         with tqdm(total=total, desc="Gibbs", delay=1, disable=not progressbar) as bar:
             for block in blocks(total, chains * self.rows.outcomes.size):
                 batch = (block.stop - block.start, chains)
-                effect_noise = rng.standard_normal((*batch, q, p, 1))
+                beta_noise = rng.standard_normal((*batch, q, p, 1))
                 latent_noise = self.rows.noise(batch, rng)
                 bartlett = [inverse_bartlett(dof, q, batch[0] * chains, rng) for dof in self.dof]
                 paired = np.reshape(bartlett, (2, *batch, q, q)).swapaxes(0, 1)
-                noises = zip(effect_noise, latent_noise, paired, strict=True)
+                noises = zip(beta_noise, latent_noise, paired, strict=True)
                 for step, noise in enumerate(noises, block.start - tune):
-                    effect, (kept, skipped) = self._sweep(*noise), divmod(step, thin)
+                    drawn, (kept, skipped) = self._sweep(*noise), divmod(step, thin)
                     if step >= 0 and not skipped:
-                        effects[:, kept], roots[:, kept] = effect, self.root
+                        beta[:, kept], roots[:, kept] = drawn, self.root
                         ratios[:, kept, :, 0] = self.ratios
                 bar.update(batch[0])
 
         within = np.concatenate(roots).mT @ self.unit
         between = np.sqrt(np.concatenate(ratios)) * within
-        beta = data.ols + data.to_coefficients @ np.concatenate(effects).mT @ self.unit
+        beta = data.ols + data.to_coefficients @ np.concatenate(beta).mT @ self.unit
         return BlockDraws(beta, between.mT @ between, within.mT @ within)

@@ -18,13 +18,13 @@ ASYMMETRY = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class InverseWishart:
-    """Density ∝ |Σ|^(−(ν + q + 1)/2)·exp(−tr(SΣ⁻¹)/2), for ν = ``dof`` and S = triangleᵀ·triangle.
+    """Density ∝ |Σ|^(−(ν + q + 1)/2)·exp(−tr(SΣ⁻¹)/2), for ν = ``dof`` and S = RᵀR.
 
-    S is never formed, so nearly collinear outcomes keep their digits.
+    R is ``cholesky``. S is never formed, so nearly collinear outcomes keep their digits.
     """
 
     dof: float
-    triangle: np.ndarray
+    cholesky: np.ndarray
 
     @classmethod
     def of_shape(cls, shape: float, root: np.ndarray) -> "InverseWishart":
@@ -33,35 +33,36 @@ class InverseWishart:
 
     @property
     def shape(self) -> float:
-        """Of each diagonal entry's inverse gamma."""
-        return (self.dof - len(self.triangle) + 1) / 2
+        """The shape of each diagonal entry's inverse gamma."""
+        return (self.dof - len(self.cholesky) + 1) / 2
 
     @property
     def scale(self) -> np.ndarray:
         """S/2, whose diagonal has the scales of those inverse gammas."""
-        return self.triangle.T @ self.triangle / 2
+        return self.cholesky.T @ self.cholesky / 2
 
     @property
     def proper(self) -> bool:
-        return self.shape > 0 and bool(np.diag(self.triangle).all())
+        return self.shape > 0 and bool(np.diag(self.cholesky).all())
 
-    def updated(self, dof: int, residuals: np.ndarray) -> "InverseWishart":
-        return InverseWishart(self.dof + dof, cholesky_of_rows(self.triangle, residuals))
+    def updated(self, dof: float, residuals: np.ndarray) -> "InverseWishart":
+        """The posterior, given residuals that have ``dof`` degrees of freedom."""
+        return InverseWishart(self.dof + dof, cholesky_of_rows(self.cholesky, residuals))
 
     def log_kernel_integral(self) -> float:
-        q = len(self.triangle)
-        log_determinant = 2 * np.log(np.abs(np.diag(self.triangle))).sum() - q * np.log(2)
+        q = len(self.cholesky)
+        log_determinant = 2 * np.log(np.abs(np.diag(self.cholesky))).sum() - q * np.log(2)
         return float(multigammaln(self.dof / 2, q) - self.dof / 2 * log_determinant)
 
     def draw_roots(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Matrices F, count × q × q, such that each Fᵀ·F is a draw."""
-        q = len(self.triangle)
+        q = len(self.cholesky)
         inverses = inverse_bartlett(self.dof, q, count, rng)
-        return (inverses.reshape(-1, q) @ self.triangle).reshape(count, q, q)
+        return (inverses.reshape(-1, q) @ self.cholesky).reshape(count, q, q)
 
 
 def inverse_bartlett(dof: float, q: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The inverses of lower triangles A for which A·Aᵀ is Wishart(dof, I): count × q × q."""
+    """The inverses of lower triangular A for which A·Aᵀ is Wishart(dof, I): count × q × q."""
     # Forward substitution with the draws on the last axis, as NumPy has no batched one.
     inverse = np.zeros((q, q, count))
     for row in range(q):
@@ -74,8 +75,14 @@ def inverse_bartlett(dof: float, q: int, count: int, rng: np.random.Generator) -
 
 @dataclass(frozen=True, eq=False)
 class BlockPrior:
+    """With a ``mean_size`` n, ``between`` is the prior of Σ0 + (n − 1)·Σ1 instead.
+
+    That prior is restricted to the pairs that are positive definite at d, and is not conjugate.
+    """
+
     between: InverseWishart
     within: InverseWishart
+    mean_size: float | None = None
 
     @classmethod
     def of_each_outcome(cls, prior: CSPrior, root: np.ndarray) -> "BlockPrior":
@@ -98,19 +105,11 @@ class BlockPrior:
         return self.between.log_kernel_integral() + self.within.log_kernel_integral()
 
 
-def correlations(covariances: np.ndarray) -> np.ndarray:
-    """The correlation matrices of covariance matrices, over the leading axes."""
-    scaling = np.diagonal(covariances, axis1=-2, axis2=-1) ** -0.5
-    result = covariances * scaling[..., :, None]
-    result *= scaling[..., None, :]
-    np.einsum("...ii->...i", result)[...] = 1
-    return result
-
-
 def is_positive_definite(matrices: np.ndarray) -> bool:
     """Whether all are symmetric and positive definite, whatever the units of each outcome."""
-    if not (np.isfinite(matrices).all() and (np.einsum("...ii->...i", matrices) > 0).all()):
+    variances = np.einsum("...ii->...i", matrices).astype(float)
+    if not (np.isfinite(matrices).all() and (variances > 0).all()):
         return False
-    scaled = correlations(np.asarray(matrices, dtype=float))
+    scaled = matrices / np.sqrt(variances[..., :, None]) / np.sqrt(variances[..., None, :])
     symmetric = np.all(np.abs(scaled - scaled.mT) <= ASYMMETRY)
     return bool(symmetric and np.all(np.linalg.eigvalsh(scaled) > 0))
