@@ -80,8 +80,8 @@ class CSPosterior(Contrasts):
     def prior(self) -> Any:
         """The prior of the covariance as numbers, which ``fit`` takes back.
 
-        It is a :class:`CSPrior`, except for ``prior="uniform"``. The default also has ``mean_size``,
-        the group size that its ``between`` is for, which is None if every group is full.
+        It is a :class:`CSPrior`, except for ``prior="uniform"``. The default also has
+        ``mean_size``, the group size that its ``between`` is for, or None if every group is full.
         """
         return self._fitted.prior
 

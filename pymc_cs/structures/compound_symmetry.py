@@ -33,6 +33,15 @@ class CompoundSymmetry(StrataStructure):
     def suits(cls, specification: Specification) -> bool:
         return len(specification.rows.terms) == 1 and isinstance(specification.prior, Prior)
 
+    def log_prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_ratio, prior = points[:, 0], self._ratio_prior
+        is_excluded = self._at_least_zero & (log_ratio < 0)
+        return np.where(is_excluded, -np.inf, prior.log_kernel(log_ratio)), prior.scale(log_ratio)
+
+    @property
+    def log_prior_mass(self) -> float:  # type: ignore[override]
+        return self._ratio_prior.log_mass()
+
     def solve(self, progress: Progress | None = None) -> LineSolution:
         return solve(self.rows.whitened, self._prior, self.d, self._at_least_zero)
 

@@ -174,5 +174,5 @@ class StrataStructure(CovarianceStructure):
 
 def _improper(cause: str) -> ImproperPosteriorError:
     return ImproperPosteriorError(
-        f"The posterior is improper: {cause}. Use a proper prior, such as prior='weak'."
+        f"The posterior is improper: {cause}. Use a proper prior, such as prior='default'."
     )

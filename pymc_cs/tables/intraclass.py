@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, true_or_false, whole_number
 from pymc_cs.engine.prior import WEAK_SHAPE
+from pymc_cs.engine.summaries.agreement import with_fixed_raters, without_residual
 from pymc_cs.posterior.posterior import fitted_of
 from pymc_cs.posterior.report import level_names
-from pymc_cs.engine.summaries.agreement import with_fixed_raters, without_residual
 from pymc_cs.tables.fit import fit
 from pymc_cs.tables.reading.ratings import read_ratings
 from pymc_cs.tables.warn import warn

@@ -13,6 +13,7 @@ DESIGNS = {
     "10 groups of 5, one of 50": [5] * 10 + [50],
     "10 groups of 5, one of 500": [5] * 10 + [500],
 }
+PRIORS = ("default", "weak", "uniform")
 ICCS = (0.0, 0.05, 0.2, 0.5, 0.9)
 # The components of a and b, beside a within variance of 1.
 TRUTHS = ((0.05, 0.05), (1, 0.1), (0.1, 1), (3, 3))
@@ -36,13 +37,13 @@ def one_grouping():
     print(f"One grouping, 2,000 data sets; ICC half its lower bound, and {ICCS}")
     for name, sizes in DESIGNS.items():
         iccs = (-0.5 / (max(sizes) - 1), *ICCS)
-        for prior in ("weak", "uniform"):
+        for prior in PRIORS:
             shares = [covered(sizes, icc, 2000, prior=prior)[0] for icc in iccs]
             print(f"  {name}, {prior}: {', '.join(f'{share:.0%}' for share in shares)}")
     iccs = (-0.1, *ICCS)
     print(f"Raising d, for 10 groups of 5; ICC {iccs}")
     for d in (5, 6, 10, 50, 500):
-        for prior in ("weak", "uniform"):
+        for prior in PRIORS:
             shares = [covered([5] * 10, icc, 2000, prior=prior, d=d)[0] for icc in iccs]
             print(f"  d={d}, {prior}: {', '.join(f'{share:.0%}' for share in shares)}")
 
@@ -104,7 +105,27 @@ def agreement(count=200):
         print(f"  {shape[0]} targets, {shape[1]} raters: {'; '.join(shares)}", flush=True)
 
 
+def fixed_raters(count=400):
+    truths = ((0.25, 0.1), (1, 0), (4, 0), (4, 1))
+    print(f"Fixed raters, {count} data sets for each (target, rater) variance in {truths}")
+    for shape in ((30, 2), (30, 4), (100, 3)):
+        rng, shares = np.random.default_rng(0), []
+        for target, rater in truths:
+            levels, hits = np.arange(shape[1]), 0
+            levels, truth = (
+                np.sqrt(rater) * levels / levels.std(ddof=1),
+                target / (target + rater + 1),
+            )
+            for _ in range(count):
+                scores = np.sqrt(target) * rng.normal(size=(shape[0], 1)) + rng.normal(size=shape)
+                row = cs.intraclass_corr(scores + levels, raters_fixed=True).loc["ICC(A,1)"]
+                hits += row["2.5%"] <= truth <= row["97.5%"]
+            shares.append(f"{hits / count:.0%}")
+        print(f"  {shape[0]} targets, {shape[1]} raters: {'; '.join(shares)}", flush=True)
+
+
 def main():
     one_grouping()
     several_groupings()
     agreement()
+    fixed_raters()

@@ -164,7 +164,9 @@ def test_the_prior_mass_of_positive_components(layout):
     strata = 1 / rng.gamma(prior.shapes, size=(400_000, len(inside)))
     excess = strata - 0.5 / rng.gamma(1, size=(400_000, 1))
     expected = np.all(np.linalg.solve(inside.T, excess.T) >= 0, axis=0).mean()
-    assert prior.prob_reached(prior.weights(inside, np.ones(len(inside)), True)) == pytest.approx(expected, abs=3e-3)
+    assert prior.prob_reached(prior.weights(inside, np.ones(len(inside)), True)) == pytest.approx(
+        expected, abs=3e-3
+    )
 
 
 def test_a_deep_balanced_chain_has_the_f_tests_of_its_analysis_of_variance():

@@ -22,6 +22,7 @@ FRAME["y"] = FRAME["o"] + simulate_grouped(RNG, [A, 3 * A + B], (1, 1))
         ("(1|a)", {"prior": "uniform"}),
         ("(1|a)", {"positive": True}),
         ("(1|ab) + (1|a)", {}),
+        ("(1|ab) + (1|a)", {"prior": "weak"}),
         ("(1|a) + (1|ab)", {"prior": "reference"}),
         ("(1|a) + (1|ab)", {"positive": True}),
         ("(1|a) + (1|b)", {}),
@@ -41,6 +42,8 @@ def test_the_density_of_the_model(written, options):
     )
     shared = [FRAME[name].to_numpy()[:, None] == FRAME[name].to_numpy() for name in post.groupings]
     spans = np.array([*post.d.values()] if len(shared) > 1 else [post.d])
+    if "prior" not in options:
+        spans = 29 / FRAME[list(post.groupings)].nunique().to_numpy()
     gaps = []
     for index in range(3):
         draw = draws.isel(draw=index)

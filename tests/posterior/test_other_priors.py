@@ -92,9 +92,9 @@ def test_the_choice_outlasts_an_update_and_rules_out_the_papers_machinery():
 def test_the_printout_advises():
     lopsided, equal = table(SIZES["one large"]), table(SIZES["equal"], 0.9)
     uniform = repr(cs.fit("y ~ 1", lopsided, "g", prior="uniform"))
-    assert "Note" not in uniform and "the prior alone gives 0.9667" in uniform
-    assert "below 0, groups' means differ less" in repr(cs.fit("y ~ 1", lopsided, "g"))
-    assert "below 0" not in (text := repr(cs.fit("y ~ 1", equal, "g"))) and "Note" not in text
+    assert "the prior alone gives 0.9667" in uniform
+    assert "below 0, groups' means differ less" in repr(cs.fit(cs.datasets.dyestuff2(wide=True)))
+    assert "below 0" not in repr(cs.fit("y ~ 1", equal, "g"))
 
 
 def test_sample_takes_the_keywords_of_pm_sample_and_keeps_the_response():

@@ -40,7 +40,7 @@ def posterior(table):
 def test_the_printed_forms_say_what_was_done(posterior):
     for text in (repr(posterior), posterior._repr_html_()):
         for part in (
-            "weak",
+            "default",
             "quadrature",
             "39 rows in 12 groups of 1 to 5",
             "f[T.v]",

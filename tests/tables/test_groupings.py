@@ -281,7 +281,8 @@ def test_lopsided_nested_groups_are_solved():
     b = np.repeat(range(counts.sum()), np.ceil(rng.lognormal(1.5, 1, counts.sum())).astype(int))
     a, rng = np.repeat(range(15), counts)[b], np.random.default_rng(1001)
     y = 0.4 * rng.normal(size=15)[a] + 0.7 * rng.normal(size=b.max() + 1)[b]
-    post = cs.fit("y ~ (1|a/b)", {"a": a, "b": b, "y": y + rng.normal(size=len(a))})
+    data = {"a": a, "b": b, "y": y + rng.normal(size=len(a))}
+    post = cs.fit("y ~ (1|a/b)", data, prior="weak")
     assert post.prob_positive(grouping="a") == pytest.approx(0.197, abs=0.02)  # by a coarse grid
 
 

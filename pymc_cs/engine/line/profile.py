@@ -20,7 +20,7 @@ from pymc_cs.engine.linalg import blocks
 
 @dataclass(frozen=True)
 class _Side:
-    """The scatter matrices, W first, in the rotation that suits one side of t = 1."""
+    """The cross products W and B_k, in the rotation that suits one side of t = 1."""
 
     grams: np.ndarray
     response: np.ndarray
@@ -71,8 +71,8 @@ class Profile:
             for block in blocks(len(positions), width**2 + len(self.sizes), 2**18):
                 at = positions[block]
                 inflation = self.inflation(log_ratio[at])
-                scatter = ((1 / inflation) @ between).reshape(-1, width, width)
-                lower = np.linalg.cholesky(scatter + side.grams[0])
+                of_means = ((1 / inflation) @ between).reshape(-1, width, width)
+                lower = np.linalg.cholesky(of_means + side.grams[0])
                 solved = _solve_lower(lower, side.response)
                 length = np.sqrt(np.einsum("ij,ij->i", solved, solved))
                 yield _Decomposed(at, side, lower, solved / length[:, None], length, inflation)
@@ -114,9 +114,9 @@ class Profile:
         for part in self._decomposed(log_ratio):
             rss[part.at] = (self.data.residual_norm / part.length) ** 2
             estimate[part.at] = self._estimate(part)
-            own = noise[part.at]
-            own -= np.einsum("ij,ij->i", own, part.direction)[:, None] * part.direction
-            spread[part.at] = _solve_upper(part.lower, own) @ part.side.loadings.T
+            scores = noise[part.at]
+            scores -= np.einsum("ij,ij->i", scores, part.direction)[:, None] * part.direction
+            spread[part.at] = _solve_upper(part.lower, scores) @ part.side.loadings.T
         return rss, estimate, spread
 
 

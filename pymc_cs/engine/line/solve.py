@@ -75,6 +75,6 @@ def _why_the_low_edge_is_open(n_full: int, d: int) -> str:
 
 def _improper(cause: str) -> ImproperPosteriorError:
     return ImproperPosteriorError(
-        f"The posterior is improper: {cause}. Use a proper prior: prior='weak' in `fit`, or "
+        f"The posterior is improper: {cause}. Use a proper prior: prior='default' in `fit`, or "
         "CSCovariance in a model."
     )

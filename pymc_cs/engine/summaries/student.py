@@ -79,10 +79,10 @@ def _summaries(
         unit = np.maximum(unit, widths @ weights[:, None])
     shifts, widths = (centres - origin) / unit, np.maximum(widths / unit, 1e-100)
     mean = shifts @ weights[:, None]
-    scatter = (shifts - mean) ** 2 @ weights[:, None]
-    own = widths**2 @ weights[:, None]
-    sd = np.sqrt(scatter + own * shape * mean_per_unit_scale(shape))
-    sd[~spreads.any(axis=1) & (scatter[:, 0] == 0)] = 0
+    variance_of_centres = (shifts - mean) ** 2 @ weights[:, None]
+    mean_square_width = widths**2 @ weights[:, None]
+    sd = np.sqrt(variance_of_centres + mean_square_width * shape * mean_per_unit_scale(shape))
+    sd[~spreads.any(axis=1) & (variance_of_centres[:, 0] == 0)] = 0
 
     def cdf(point: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         quantity = wanted // len(levels)
@@ -95,7 +95,7 @@ def _summaries(
     quantiles = start
     if len(levels):
         standard = stdtrit(2 * shape, levels)
-        guess = mean + np.sqrt(scatter + (widths @ weights[:, None]) ** 2) * standard
+        guess = mean + np.sqrt(variance_of_centres + (widths @ weights[:, None]) ** 2) * standard
         start = np.where(np.isnan(start), guess, (start - origin) / unit)
         conditional = shifts[:, None] + widths[:, None] * standard[:, None]
         quantiles = origin + unit * invert(cdf, conditional, start, levels)
