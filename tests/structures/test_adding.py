@@ -50,7 +50,9 @@ def test_the_example_agrees_with_its_pymc_model(groups, prior):
 
     draws = group(drawn, "posterior").mean(["chain", "draw"])
     np.testing.assert_allclose(post.group_effects(grouping="a")["mean"], draws["1|a"], atol=0.03)
-    fitted = draws["beta"][0] + draws["1|a"][0]
+    fitted = float(draws["beta"][0] + draws["1|a"][0])
     assert post.predict({"a": [0], "arm": ["ctl"]})["mean"][0] == pytest.approx(fitted, abs=0.03)
-    assert abs(post.contrasts("arm")["mean"].iloc[0]) == pytest.approx(draws["beta"][1], abs=0.02)
+    assert abs(post.contrasts("arm")["mean"].iloc[0]) == pytest.approx(
+        draws["beta"].item(1), abs=0.02
+    )
     assert "component[a]" in repr(post) and len(cs.plots.plot_icc(post).lines)
