@@ -50,7 +50,8 @@ def plot_forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     mass = float(names[2][:-1]) - float(names[0][:-1])
     ax.set_yticks(rows, [_text(label) for label in table.index])
     ax.set_ylabel(_text(tuple(name for name in table.index.names if name is not None)))
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"median and {mass:.6g}% interval")
+    scale = f"{_text(table.attrs['scale'])}: " if "scale" in table.attrs else ""
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{scale}median and {mass:.6g}% interval")
     return ax
 
 

@@ -28,11 +28,11 @@ class Combinations:
     matrix: np.ndarray
     offsets: np.ndarray
     index: pd.Index
+    #: Each row's level of ``by``, numbered in order.
+    families: np.ndarray
     aliasing: Aliasing | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    #: Each row's level of ``by``, numbered in order.
-    families: np.ndarray | None = None
 
     def estimable(self) -> tuple[np.ndarray, np.ndarray]:
         """Which rows the data speak to, and the weights of the fitted coefficients."""
@@ -58,7 +58,7 @@ class Means:
 
 
 class Hypothesis(NamedTuple):
-    """A term has no effect if matrix·β = 0. Empty cells can leave it fewer rows than ``full_df``."""
+    """A term has no effect if matrix·β = 0. Empty cells can leave fewer rows than ``full_df``."""
 
     term: str
     matrix: np.ndarray

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -71,10 +70,10 @@ class Contrasts:
             ``notes`` there, on the scale and on interactions, are printed under the rows.
         """
         grid = self._grid("marginal means")
-        transform = grid.transform() if true_or_false("back_transform", back_transform) else None
         rows = grid.means(factors, by, at, trend).combinations
-        rows, transform = _on_its_scale(rows, grid.scale, transform, False)
-        return self._summarised(rows, prob, simultaneous, transform, trend is not None)
+        transform = _to_undo(grid, back_transform, are_differences=trend is not None)
+        table = self._summarised(rows, prob, simultaneous)
+        return transform.undone(table, are_differences=trend is not None) if transform else table
 
     def contrasts(
         self,
@@ -106,11 +105,11 @@ class Contrasts:
             of ``by``. This is the counterpart of Tukey's and Dunnett's intervals.
         """
         grid = self._grid("marginal means")
-        transform = grid.transform() if true_or_false("back_transform", back_transform) else None
-        sign = "/" if transform and transform.is_log else "-"
-        rows = differences(grid.means(factors, by, at, trend), kind, sign)
-        rows, transform = _on_its_scale(rows, grid.scale, transform, True)
-        return self._summarised(rows, prob, simultaneous, transform, True)
+        means = grid.means(factors, by, at, trend)
+        transform = _to_undo(grid, back_transform, are_differences=True)
+        rows = differences(means, kind, "/" if transform else "-")
+        table = self._summarised(rows, prob, simultaneous)
+        return transform.undone(table, are_differences=True) if transform else table
 
     def anova(self) -> pd.DataFrame:
         """For each term of the formula, how far out in its posterior "no effect" lies.
@@ -128,20 +127,21 @@ class Contrasts:
         """
         from pymc_cs.engine.summaries.contour import contour_tail_probs
 
-        terms = self._grid("the tests of terms").hypotheses()
+        terms, notes = self._grid("the tests of terms").hypotheses()
         dfs = np.array([len(item.matrix) for item in terms], dtype=int)
         tail_probs = np.full(len(terms), np.nan)
         matrices = [item.matrix for item in terms if len(item.matrix)]
         tail_probs[dfs > 0] = contour_tail_probs(self._fitted.solution, matrices)
-        notes = [
+        incomplete = [
             f"Empty cells leave {len(matrix)} of the {full_df} effects of {term} to be tested."
             for term, matrix, full_df in terms
             if len(matrix) < full_df
         ]
-        if notes:
-            warnings.warn(" ".join(notes), stacklevel=2)
+        if incomplete:
+            warnings.warn(" ".join(incomplete), stacklevel=2)
         index = pd.Index([item.term for item in terms], name="term")
-        return with_notes(pd.DataFrame({"df": dfs, "tail_prob": tail_probs}, index), {}, notes)
+        table = pd.DataFrame({"df": dfs, "tail_prob": tail_probs}, index)
+        return with_notes(table, {}, [*notes, *incomplete])
 
     def linear_combination(self, weights: Any, *, prob: float = 0.95) -> pd.DataFrame:
         """A weighted sum of the coefficients, with the columns of :meth:`summary`.
@@ -160,7 +160,8 @@ class Contrasts:
         matrix = np.array([_row(_as_dict(row), terms) for row in weights.values()])
         names = [_spelled(row) if name is None else name for name, row in weights.items()]
         index = pd.Index(names, name="combination", tupleize_cols=False)
-        return self._summarised(Combinations(matrix, np.zeros(len(matrix)), index), prob)
+        offsets, families = np.zeros(len(matrix)), np.zeros(len(matrix), np.intp)
+        return self._summarised(Combinations(matrix, offsets, index, families), prob)
 
     def _grid(self, wanted: str) -> Any:
         source: Any = self._fitted.source
@@ -168,12 +169,7 @@ class Contrasts:
         return source.reference_grid
 
     def _summarised(
-        self,
-        rows: Combinations,
-        prob: float,
-        simultaneous: bool = False,
-        transform: Transform | None = None,
-        as_ratios: bool = False,
+        self, rows: Combinations, prob: float, simultaneous: bool = False
     ) -> pd.DataFrame:
         levels, notes = equal_tails(prob), rows.notes
         names = ["mean", "sd", *level_names(levels), "prob_positive"]
@@ -185,7 +181,6 @@ class Contrasts:
         values[certain, 1], values[certain, -1] = 0.0, rows.offsets[certain] > 0
         chosen = estimable & ~certain
         if true_or_false("simultaneous", simultaneous):
-            assert rows.families is not None
             ends = self._simultaneous(matrix[chosen], rows.families[chosen], float(prob))
             within = ", within each level of `by`" if rows.families.any() else ""
             notes += (f"The intervals hold together with probability {float(prob):g}{within}.",)
@@ -200,13 +195,10 @@ class Contrasts:
             warnings.warn(
                 f"{np.sum(~estimable)} of {len(estimable)} rows are NaN, such as "
                 f"{rows.index[~estimable].tolist()[0]!r}, because they need the mean of an empty "
-                f"cell: {rows.aliasing.reason}. Use `by=` to keep to the cells that have data.",
+                f"cell: {rows.aliasing.reason}. `by` and `at` can keep to the cells with data.",
                 stacklevel=3,
             )
-        table = pd.DataFrame(values, rows.index, names)
-        if transform is not None:
-            table = _transformed_back(table, transform, as_ratios)
-        return with_notes(table, rows.facts, notes)
+        return with_notes(pd.DataFrame(values, rows.index, names), rows.facts, notes)
 
     def _simultaneous(self, matrix: np.ndarray, families: np.ndarray, prob: float) -> np.ndarray:
         """The ends of each row's interval. The rows of a family are adjacent."""
@@ -224,44 +216,19 @@ class Contrasts:
         return np.vstack([np.zeros((0, 2)), *ends])
 
 
-def _on_its_scale(
-    rows: Combinations, scale: str | None, transform: Transform | None, are_contrasts: bool
-) -> tuple[Combinations, Transform | None]:
-    """The rows with a note of their scale, and the transform if they can be taken back through it."""
-    if scale is None:
-        return rows, None
-    trend = rows.facts.get("trend")
-    if transform is not None and not transform.is_log and (are_contrasts or trend is not None):
-        warnings.warn(
-            f"Differences and slopes of {scale} stay on that scale, because only a logarithm's "
-            "can be transformed back, as ratios. `marginal_means` can transform the means back.",
-            stacklevel=3,
-        )
-        transform = None
-    if transform is None:
-        note = f"Computed on the scale of {scale}."
-    elif are_contrasts or trend is not None:
-        scale = f"ratio of {transform.argument}" + (
-            "" if trend is None else f" per unit of {trend}"
-        )
-        note = f"Transformed back: each is a {scale}."
-    else:
-        note = f"Transformed back to {transform.original}, from means of {scale}."
-        scale = transform.original
-    return replace(rows, facts=rows.facts | {"scale": scale}, notes=(note, *rows.notes)), transform
-
-
-def _transformed_back(table: pd.DataFrame, transform: Transform, as_ratios: bool) -> pd.DataFrame:
-    """Only the quantiles carry over: the exponential of a Student t has no mean."""
-    names = table.columns[2:-1]
-    quantiles = table[names].to_numpy()
-    if not as_ratios:
-        return pd.DataFrame(transform.original_quantiles(quantiles), table.index, names)
-    ratios = pd.DataFrame(transform.ratio_quantiles(quantiles), table.index, names)
-    above = table["prob_positive"].to_numpy()
-    if transform.outer.slope < 0:
-        above = np.where(table["sd"] == 0, table["mean"] < 0, 1 - above)
-    return ratios.assign(prob_above_one=above)
+def _to_undo(grid: Any, back_transform: bool, are_differences: bool) -> Transform | None:
+    """The response's transform, if the user asks to undo it and these rows allow that."""
+    if not true_or_false("back_transform", back_transform):
+        return None
+    transform = grid.transform()
+    if transform.is_log or not are_differences:
+        return transform
+    warnings.warn(
+        f"Differences and slopes of {grid.scale} stay on that scale, because only a logarithm's "
+        "can be transformed back, as ratios. `marginal_means` can transform the means back.",
+        stacklevel=3,
+    )
+    return None
 
 
 def _as_dict(weights: Any) -> dict:

@@ -51,7 +51,6 @@ class _Levels(NamedTuple):
 def differences(means: Means, kind: Any, sign: str) -> Combinations:
     """The contrasts within each level of ``by``, named with ``sign`` between their two sides."""
     rows, kinds = means.combinations, _kinds(kind, list(means.labels))
-    assert rows.families is not None
     starts = np.unique(rows.families, return_index=True)[1]
     strata = [_compared(means, codes, kinds) for codes in np.split(means.codes, starts[1:])]
     counts = [prod(levels.n_contrasts for levels in stratum) for stratum in strata]
@@ -73,7 +72,8 @@ def differences(means: Means, kind: Any, sign: str) -> Combinations:
     weights = sparse.block_diag(blocks, "csr")
     matrix, offsets = weights @ rows.matrix, weights @ rows.offsets
     # Two averages of the same numbers can differ by rounding, which a flat prior would magnify.
-    matrix[np.abs(matrix) < 5e-14 * (abs(weights) @ np.abs(rows.matrix))] = 0.0
+    rounding = 1e-10 if "trend" in rows.facts else 5e-14  # slopes are finite differences
+    matrix[np.abs(matrix) < rounding * (abs(weights) @ np.abs(rows.matrix))] = 0.0
     return replace(rows, matrix=matrix, offsets=offsets, index=index, families=families)
 
 

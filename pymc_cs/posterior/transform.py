@@ -3,6 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+
+from pymc_cs.posterior.noted import with_notes
 
 
 class Affine(NamedTuple):
@@ -29,14 +32,30 @@ class Transform(NamedTuple):
     def is_log(self) -> bool:
         return self.power == 0
 
-    def original_quantiles(self, quantiles: np.ndarray) -> np.ndarray:
-        """From rows of symmetric quantiles of the response. A negative root counts as zero."""
-        values = self.outer.inverse(quantiles)
-        with np.errstate(over="ignore"):
-            values = np.exp(values) if self.is_log else np.maximum(values, 0) ** (1 / self.power)
-        return np.sort(self.inner.inverse(values), axis=1)
+    def undone(self, table: pd.DataFrame, are_differences: bool) -> pd.DataFrame:
+        """A summary of means on the original scale, or of a logarithm's differences as ratios.
 
-    def ratio_quantiles(self, quantiles: np.ndarray) -> np.ndarray:
-        """Of a ratio of a logarithm's arguments, from those of a difference in the response."""
+        Only the quantiles carry over: the exponential of a Student t has no mean. The summary's
+        first note must be the one on its scale. A negative root counts as zero.
+        """
+        names = table.columns[2:-1]
+        quantiles = table[names].to_numpy()
         with np.errstate(over="ignore"):
-            return np.sort(np.exp(quantiles / self.outer.slope), axis=1)
+            if are_differences:
+                quantiles = np.exp(quantiles / self.outer.slope)
+            elif self.is_log:
+                quantiles = self.inner.inverse(np.exp(self.outer.inverse(quantiles)))
+            else:
+                roots = np.maximum(self.outer.inverse(quantiles), 0)
+                quantiles = self.inner.inverse(roots ** (1 / self.power))
+        result = pd.DataFrame(np.sort(quantiles, axis=1), table.index, names)
+        scale = self.original
+        if are_differences:
+            scale, above = f"ratio of {self.argument}", table["prob_positive"].to_numpy()
+            if self.outer.slope < 0:
+                above = np.where(table["sd"] == 0, table["mean"] < 0, 1 - above)
+            result["prob_above_one"] = above
+            if "trend" in table.attrs:
+                scale += f" per unit of {table.attrs['trend']}"
+        note = f"Transformed back from {table.attrs['scale']} to {'a ' * are_differences}{scale}."
+        return with_notes(result, table.attrs | {"scale": scale}, [note, *table.attrs["notes"][1:]])

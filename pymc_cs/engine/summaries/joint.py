@@ -52,7 +52,8 @@ def finest_mixture(solution: Solution) -> Mixture:
 def spanning_rows(solution: Solution, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Linearly independent rows of the matrix that span it, and every row's loadings on them."""
     whitened = matrix @ solution.data.to_coefficients
-    norms = np.linalg.norm(whitened, axis=1)
+    # Earlier rows are made a little longer, so that rounding does not choose among equal pivots.
+    norms = np.linalg.norm(whitened, axis=1) * np.linspace(1, 1 + 1e-4, len(matrix))
     upper, order = qr((whitened / norms[:, None]).T, mode="r", pivoting=True)
     rank = int(np.sum(np.abs(np.diag(upper)) > _RANK))
     loadings = np.empty((len(matrix), rank))

@@ -3,26 +3,27 @@
 Each term is averaged over its own factors alone, so the whole grid is never built.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_cs.posterior.combinations import require_few_rows
 from pymc_cs.tables.grid.settings import Settings
-from pymc_cs.tables.reading.coding import Factor
+from pymc_cs.tables.grid.slopes import Build, slopes_of
+from pymc_cs.tables.reading.coding import Coding, Factor
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
 from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.kinds import Column, as_labels, positions, take
+from pymc_cs.tables.reading.layout import ColumnBlock
 from pymc_cs.tables.reading.nesting import Cells, Nest, matches, possible_cells
 from pymc_cs.tables.reading.rowwise import require_rowwise
 
 _MOST_NUMBERS = 10**8
-
-#: Makes columns of numbers from some rows of the grid, given as a table and as their axes' codes.
-Build = Callable[[Columns, Cells], Any]
 
 
 class Axis(NamedTuple):
@@ -41,11 +42,18 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Each combination of the ``axes``' levels that the ``nests`` allow, with the rest ``held``."""
+    """Each combination of the ``axes``' levels that the ``nests`` allow, with the rest ``held``.
 
+    An axis is named for a column of the table or, if it sets one of the design's variables
+    directly, by that variable's position.
+    """
+
+    design: Design
     axes: dict[Any, Axis]
     held: dict[str, float]
     nests: dict[str, Nest]
+    #: A column and the width of its range, if slopes in it are wanted in place of means.
+    trend: tuple[str, float] | None = None
 
     @classmethod
     def of(cls, design: Design, settings: Settings) -> "Grid":
@@ -64,7 +72,7 @@ class Grid:
             factors[child][0]: Nest({factors[i][0]: x for i, x in nest.parents.items()}, nest.codes)
             for child, nest in design.nests.items()
         }
-        return cls(axes, settings.means(), nests)
+        return cls(design, axes, settings.means(), nests)
 
     def with_parents(self, names: Iterable[Any]) -> list[Any]:
         """The names, followed by those that they are nested in."""
@@ -74,21 +82,43 @@ class Grid:
         ]
         return list(dict.fromkeys([*names, *parents]))
 
-    def cells(
-        self, names: Iterable[Any], require_few: Callable[[int], None]
-    ) -> tuple[Cells, np.ndarray]:
-        """The combinations of these axes' levels, the first varying fastest, and their weights."""
-        levels = {name: self.axes[name].codes for name in names}
-        return possible_cells(levels, self.nests, require_few)
+    def cells(self, names: Iterable[Any]) -> Cells:
+        """The combinations of these axes' levels, the first varying fastest."""
+        limit = partial(require_few_rows, n_coefficients=len(self.design.all_names))
+        return possible_cells({name: self.axes[name].codes for name in names}, self.nests, limit)[0]
 
-    def averaged(
-        self, variables: Iterable[Variable], width: int, build: Build, cells: Cells, *more: Any
+    def block_means(self, block: ColumnBlock, cells: Cells) -> np.ndarray:
+        """The mean of each of a block's columns within each cell: columns × cells."""
+        codings = {index: self.design.codings[index] for index in block.parts}
+        direct = [index for index in codings if index in self.axes]
+
+        def build(columns: Columns, rows: Cells) -> list[np.ndarray]:
+            values = {
+                index: _values(coding, rows[index]) if index in direct else coding.read(columns)
+                for index, coding in codings.items()
+            }
+            return self.design.block_columns(block, values, columns)
+
+        read = [coding.variable for index, coding in codings.items() if index not in direct]
+        return self._averaged(read, block.width(self.design.codings), build, cells, *direct)
+
+    def offset_means(self, cells: Cells) -> np.ndarray:
+        """The mean of the formula's offset within each cell."""
+        offsets = self.design.offsets
+
+        def build(columns: Columns, _: Cells) -> np.ndarray:
+            return sum((item.read(columns) for item in offsets), np.zeros(len(columns.index)))
+
+        return self._averaged([item.variable for item in offsets], 1, build, cells)[0]
+
+    def _averaged(
+        self, variables: list[Variable], width: int, build: Build, cells: Cells, *more: Any
     ) -> np.ndarray:
-        """What ``build`` makes of these variables and ``more`` axes, averaged within each cell.
-
-        That is columns × cells, and there are at most ``width`` columns.
-        """
-        variables = list(variables)
+        """The ``width`` columns that ``build`` makes of these variables and ``more`` axes."""
+        if self.trend is not None:
+            if not any(self.trend[0] in variable.columns for variable in variables):
+                return np.zeros((width, n_cells(cells)))
+            build = slopes_of(build, *self.trend)
         require_rowwise(variables)
         used = self.with_parents([*(name for item in variables for name in item.columns), *more])
         kept = [name for name in used if name in cells]
@@ -101,7 +131,9 @@ class Grid:
                     "Add the factor that the formula makes of them to the data, as a column."
                 )
 
-        rows, weights = self.cells(names, require_few)
+        rows, weights = possible_cells(
+            {name: self.axes[name].codes for name in names}, self.nests, require_few
+        )
         count = len(weights)
         table = {
             name: take(self.axes[name].values, rows[name])
@@ -124,6 +156,13 @@ class Grid:
             places = matches([key[starts] for key in keys], wanted)[0]
         totals = np.add.reduceat(built * weights, starts, axis=1)
         return (totals / np.add.reduceat(weights, starts))[:, places]
+
+
+def _values(coding: Coding, codes: np.ndarray) -> Any:
+    """What a coding would have read in these cells. A number's last code is its origin."""
+    if isinstance(coding, Factor):
+        return codes
+    return list(np.eye(coding.size, coding.size + 1)[:, codes])
 
 
 def n_cells(cells: Cells) -> int:

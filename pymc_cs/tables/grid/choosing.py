@@ -18,7 +18,7 @@ def chosen_values(at: Any) -> dict[Any, list]:
         return {}
     if not isinstance(at, Mapping):
         raise ValueError(
-            f"`at` must be a dict of columns and their values, such as {{'age': [8, 14]}}; got {at!r}."
+            f"`at` must be a dict of columns and values, such as {{'age': [8, 14]}}; got {at!r}."
         )
     chosen = {}
     for name, given in at.items():
@@ -38,8 +38,8 @@ def grid_at(grid: Grid, chosen: dict[str, list], numeric: Collection[str]) -> Gr
     for name, values in chosen.items():
         if name in grid.nests:
             raise ValueError(
-                f"`at` cannot choose among the levels of {name!r}, which is nested. Put it in `by`, "
-                "and select the result's rows."
+                f"`at` cannot choose among the levels of {name!r}, which is nested. Put it in "
+                "`by`, and select the result's rows."
             )
         axes[name] = (
             _numbers(name, values) if name in numeric else _levels(name, values, axes[name])

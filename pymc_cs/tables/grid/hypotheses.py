@@ -6,28 +6,24 @@ unit of each of its columns, so that their differences are slopes.
 """
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space, qr
 
-from pymc_cs.posterior.combinations import Hypothesis, require_few_rows
+from pymc_cs.posterior.combinations import Hypothesis
 from pymc_cs.tables.grid.averaging import Axis, Grid, n_cells
 from pymc_cs.tables.reading.algebra import Term
-from pymc_cs.tables.reading.coding import Coding, Factor
-from pymc_cs.tables.reading.columns import Columns, combine
-from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.coding import Factor
+from pymc_cs.tables.reading.columns import combine
 from pymc_cs.tables.reading.layout import ColumnBlock, pieces_of, term_name
-from pymc_cs.tables.reading.nesting import Cells
 
 # Relative to the largest weight of a coefficient. Weights are contrast codes times constants.
 _ROUNDING = 1e-10
 
 
-def hypotheses(design: Design, grid: Grid, terms: tuple[Term, ...]) -> list[Hypothesis]:
+def hypotheses(grid: Grid, terms: tuple[Term, ...]) -> list[Hypothesis]:
     """One for each term but the intercept, which is never tested, not even as part of ``0 + f``."""
-    optional = {index for index, coding in enumerate(design.codings) if coding.spans_intercept}
+    optional = {index for index, coding in enumerate(grid.design.codings) if coding.spans_intercept}
     found, spanned = [], {frozenset[int]()}
     for term in filter(lambda term: term.variables, terms):
         pieces = set(map(frozenset, pieces_of(term, optional)))
@@ -35,26 +31,23 @@ def hypotheses(design: Design, grid: Grid, terms: tuple[Term, ...]) -> list[Hypo
         margins = (pieces & spanned) | {variables - {index} for index in variables - optional}
         widest = [margin for margin in margins if not any(margin < other for other in margins)]
         spanned |= pieces
-        found.append(_hypothesis(design, grid, term, sorted(widest, key=sorted)))
+        found.append(_hypothesis(grid, term, sorted(widest, key=sorted)))
     return found
 
 
-def _hypothesis(design: Design, grid: Grid, term: Term, margins: list[frozenset]) -> Hypothesis:
-    # A factor that is a column has its axis already. Any other variable is set directly.
-    keys, axes = dict[int, Any](), dict(grid.axes)
-    for index in term.variables:
-        coding = design.codings[index]
-        if isinstance(coding, Factor) and coding.column is not None:
-            keys[index] = coding.column
-        else:
+def _hypothesis(grid: Grid, term: Term, margins: list[frozenset]) -> Hypothesis:
+    # A factor that is a column has its axis already. Other factors, such as I(x > 2), are set
+    # directly, and so are the term's numbers.
+    design, axes, keys = grid.design, dict(grid.axes), {}
+    for index, coding in enumerate(design.codings):
+        column = coding.column if isinstance(coding, Factor) else None
+        if index in term.variables:
+            keys[index] = index if column is None else column
+        if column is None and (isinstance(coding, Factor) or index in term.variables):
             has_origin = not isinstance(coding, Factor) and not coding.spans_intercept
-            keys[index], axes[index] = (
-                index,
-                Axis.of(np.arange(coding.size + has_origin, dtype=float)),
-            )
+            axes[index] = Axis.of(np.arange(coding.size + has_origin, dtype=float))
     grid = replace(grid, axes=axes)
-    limit = partial(require_few_rows, n_coefficients=len(design.all_names))
-    cells = grid.cells(keys.values(), limit)[0]
+    cells = grid.cells(keys.values())
 
     def is_involved(block: ColumnBlock) -> bool:
         shared = keys.keys() & block.term.variables
@@ -62,7 +55,7 @@ def _hypothesis(design: Design, grid: Grid, term: Term, margins: list[frozenset]
 
     means = np.vstack(
         [
-            _block_means(design, grid, block, cells)
+            grid.block_means(block, cells)
             if is_involved(block)
             else np.zeros((block.width(design.codings), n_cells(cells)))
             for block in design.blocks
@@ -85,28 +78,6 @@ def _hypothesis(design: Design, grid: Grid, term: Term, margins: list[frozenset]
     rows[np.abs(rows) < 1e-3 * _ROUNDING] = 0.0  # which a flat prior would magnify
     matrix = np.delete(rows * units, empty.dropped if empty else [], axis=1)
     return Hypothesis(term_name(term, design.codings), matrix, full_df)
-
-
-def _block_means(design: Design, grid: Grid, block: ColumnBlock, cells: Cells) -> np.ndarray:
-    codings = {index: design.codings[index] for index in block.parts}
-
-    def build(columns: Columns, rows: Cells) -> list[np.ndarray]:
-        values = {
-            index: _values(coding, rows[index]) if index in cells else coding.read(columns)
-            for index, coding in codings.items()
-        }
-        return design.block_columns(block, values, columns)
-
-    read = [coding.variable for index, coding in codings.items() if index not in cells]
-    set_directly = [index for index in codings if index in cells]
-    return grid.averaged(read, block.width(design.codings), build, cells, *set_directly)
-
-
-def _values(coding: Coding, codes: np.ndarray) -> Any:
-    """What a coding would have read in these cells. A number's last code is its origin."""
-    if isinstance(coding, Factor):
-        return codes
-    return list(np.eye(coding.size, coding.size + 1)[:, codes])
 
 
 def _independent(rows: np.ndarray) -> np.ndarray:

@@ -1,27 +1,22 @@
 """The weights of marginal means and of their slopes, for the factors that a user names."""
 
-from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_cs.posterior.combinations import Combinations, Hypothesis, Means, require_few_rows
+from pymc_cs.posterior.combinations import Combinations, Hypothesis, Means
 from pymc_cs.posterior.transform import Transform
-from pymc_cs.tables.grid.averaging import Build, Grid, n_cells
+from pymc_cs.tables.grid.averaging import Grid, n_cells
 from pymc_cs.tables.grid.choosing import chosen_values, grid_at
 from pymc_cs.tables.grid.hypotheses import hypotheses
 from pymc_cs.tables.grid.settings import Settings
-from pymc_cs.tables.grid.slopes import slopes_of
 from pymc_cs.tables.grid.transform import transform_of
 from pymc_cs.tables.reading.coding import Factor
-from pymc_cs.tables.reading.columns import Columns, combine
+from pymc_cs.tables.reading.columns import combine
 from pymc_cs.tables.reading.design import Design
-from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula
-from pymc_cs.tables.reading.layout import ColumnBlock
-from pymc_cs.tables.reading.nesting import Cells
 
 
 class ReferenceGrid:
@@ -53,14 +48,30 @@ class ReferenceGrid:
             )
         return transform
 
-    def hypotheses(self) -> list[Hypothesis]:
-        return hypotheses(self._design, self._grid, self._formula.terms)
+    def hypotheses(self) -> tuple[list[Hypothesis], list[str]]:
+        """Each term's hypothesis of no effect, and notes on what those mean."""
+        terms = [set(term.variables) for term in self._formula.terms if term.variables]
+        others = {index for a in terms for b in terms if a < b for index in b - a}
+        numbers = [self._design.codings[index] for index in sorted(others)]
+        held = {
+            name: f", with {name} at its mean, {self._grid.held[name]:.4g}"
+            for coding in numbers
+            if not isinstance(coding, Factor)
+            for name in coding.variable.columns
+            if name in self._grid.held
+        }
+        notes = self._note_on_scale()
+        if others:
+            where = "".join(held.values())
+            notes.append(f"A term within a larger one is averaged over the rest of that{where}.")
+        return hypotheses(self._grid, self._formula.terms), notes
 
     def means(self, factors: Any, by: Any, at: Any, trend: Any) -> Means:
         """The weights of the marginal means. The first factor varies fastest, ``by`` slowest."""
         design, chosen = self._design, self._chosen(at)
         grid = grid_at(self._grid, chosen, self._ranges)
-        self._require_covariate(trend)
+        if trend is not None:
+            grid = replace(grid, trend=(trend, self._range_of(trend)))
         compared, strata = self._named(factors, "factors", grid), self._named(by, "by", grid)
         if len({*compared, *strata}) < len(names := [*compared, *strata]):
             raise ValueError(f"`factors` and `by` must name each factor once; got {names}.")
@@ -68,41 +79,26 @@ class ReferenceGrid:
         strata = [x for x in grid.with_parents(strata) if x in strata or x not in compared]
         compared = [x for x in grid.with_parents(compared) if x not in strata]
         names = [*compared, *strata]
-        cells = grid.cells(names, partial(require_few_rows, n_coefficients=len(design.all_names)))[
-            0
-        ]
+        cells = grid.cells(names)
         count = n_cells(cells)
-
-        def averaged(variables: Sequence[Variable], width: int, build: Build) -> np.ndarray:
-            if trend is not None:
-                if not any(trend in variable.columns for variable in variables):
-                    return np.zeros((width, count))
-                build = slopes_of(build, trend, float(np.ptp(self._ranges[trend])))
-            return grid.averaged(variables, width, build, cells)
-
-        blocks, offsets = [np.zeros((0, count))], np.zeros(count)
-        for block in design.blocks:
-            variables = [design.codings[index].variable for index in block.parts]
-            build = partial(self._block_columns, block)
-            blocks.append(averaged(variables, block.width(design.codings), build))
-        for offset in design.offsets:
-            offsets += averaged([offset.variable], 1, partial(_offset_column, offset))[0]
+        blocks = [grid.block_means(block, cells) for block in design.blocks]
 
         labels = [grid.axes[name].levels[cells[name]].rename(name) for name in (*strata, *compared)]
         labels = labels or [pd.Index(["overall"])]
         fixed = {name: values[0] for name, values in chosen.items() if len(values) == 1}
-        facts = {
+        facts: dict[str, Any] = {
             "averaged_over": [name for name in grid.axes if name not in (*names, *fixed)],
             "at": grid.held | chosen | fixed,
         }
+        facts |= {key: value for key, value in [("scale", self.scale), ("trend", trend)] if value}
         combinations = Combinations(
-            np.vstack(blocks).T,
-            offsets,
+            np.vstack([np.zeros((0, count)), *blocks]).T,
+            grid.offset_means(cells),
             pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0],
-            design.empty_cells,
-            facts if trend is None else facts | {"trend": trend},
-            self._notes(grid, names, chosen, trend),
             combine([np.zeros(count, np.intp), *(cells[name] for name in reversed(strata))])[0],
+            design.empty_cells,
+            facts,
+            self._notes(grid, names, chosen, trend),
         )
         return Means(
             combinations,
@@ -111,10 +107,6 @@ class ReferenceGrid:
             np.array([grid.axes[name].baseline for name in compared]),
             len(strata),
         )
-
-    def _block_columns(self, block: ColumnBlock, columns: Columns, _: Cells) -> list[np.ndarray]:
-        values = {index: self._design.codings[index].read(columns) for index in block.parts}
-        return self._design.block_columns(block, values, columns)
 
     def _chosen(self, at: Any) -> dict[str, list]:
         chosen = {}
@@ -127,12 +119,13 @@ class ReferenceGrid:
             chosen[self._columns_of[name]] = values
         return chosen
 
-    def _require_covariate(self, trend: Any) -> None:
-        if trend is not None and not (isinstance(trend, str) and trend in self._ranges):
+    def _range_of(self, trend: Any) -> float:
+        if not isinstance(trend, str) or trend not in self._ranges:
             raise ValueError(
                 f"`trend` must name a column that the formula reads as numbers; got {trend!r}. "
                 + _there_are(self._ranges)
             )
+        return float(np.ptp(self._ranges[trend]))
 
     def _named(self, given: Any, argument: str, grid: Grid) -> list[str]:
         """The columns that an argument names."""
@@ -157,11 +150,15 @@ class ReferenceGrid:
                 )
         return [self._columns_of[name] for name in given]
 
+    def _note_on_scale(self) -> list[str]:
+        return [f"Computed on the scale of {self.scale}."] if self.scale else []
+
     def _notes(
         self, grid: Grid, names: list[str], chosen: dict[str, list], trend: str | None
     ) -> tuple[str, ...]:
-        """What a reader could not guess: nesting, and the interactions that these rows hide."""
-        notes = [
+        """What a reader could not guess: the scale, nesting, and the interactions these hide."""
+        notes = self._note_on_scale() + ([f"Computed from slopes in {trend}."] if trend else [])
+        notes += [
             f"{name} is nested in {' and '.join(nest.parents)}."
             for name, nest in grid.nests.items()
             if name in names or not nest.parents.keys().isdisjoint(names)
@@ -179,17 +176,10 @@ class ReferenceGrid:
             if name in chosen:
                 notes.append(f"Averaged over {name} = {chosen[name]}; `by` gives each its rows.")
             elif name in grid.held:
-                notes.append(
-                    f"This depends on {name}, which is held at its mean, {grid.held[name]:.4g}; "
-                    "`at` chooses other values."
-                )
+                notes.append(f"{name} is held at its mean, {grid.held[name]:.4g}; `at` moves it.")
             else:
                 notes.append(f"Averaged over an interaction with {name}; `by` gives each its rows.")
         return tuple(notes)
-
-
-def _offset_column(offset: Any, columns: Columns, _: Cells) -> np.ndarray:
-    return offset.read(columns)
 
 
 def _there_are(names: Any) -> str:

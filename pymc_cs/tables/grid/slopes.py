@@ -1,14 +1,17 @@
 """The derivatives of a design's columns in one of the table's, by finite differences."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_cs.tables.grid.averaging import Build
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.kinds import numbers_of
 from pymc_cs.tables.reading.nesting import Cells
+
+#: Makes columns of numbers from some rows of the grid, given as a table and as their axes' codes.
+Build = Callable[[Columns, Cells], Any]
 
 #: As shares of the covariate's range. Powers of two, so that adding them seldom rounds.
 _STEPS = 2.0 ** -np.arange(10, 32, 3)
