@@ -1,4 +1,4 @@
-"""`at`, `trend`, `back_transform`, kinds of contrast and nested factors, pinned by `questions.R`."""
+"""`at`, `trend`, `back_transform`, kinds of contrast and nesting, pinned by `questions.R`."""
 
 import json
 import warnings
@@ -64,8 +64,7 @@ def test_a_result_says_what_it_hides():
     assert table.attrs["notes"] == [
         "Computed on the scale of log(y).",
         "Averaged over an interaction with h; `by` gives each its rows.",
-        f"This depends on x, which is held at its mean, {DATA.x.mean():.4g}; "
-        "`at` chooses other values.",
+        f"x is held at its mean, {DATA.x.mean():g}; `at` moves it.",
     ]
     assert str(table).splitlines()[-3:] == str(table.round(2)).splitlines()[-3:]
     assert str(table).splitlines()[-3:] == table.attrs["notes"]
@@ -75,10 +74,12 @@ def test_a_result_says_what_it_hides():
         "averaged_over": ["b"],
         "at": {"z": pytest.approx(DATA.z.mean()), "x": 2},
         "scale": "ratio of y",
-        "notes": ["Transformed back: each is a ratio of y."],
+        "notes": ["Transformed back from log(y) to a ratio of y."],
     }
     assert "x = [1, 2]" in str(post.marginal_means("b", at={"x": [1, 2]}))
-    assert "depends on x" in str(fit("y ~ f + poly(x, 2)").marginal_means(trend="x"))
+    assert "x is held at its mean" in str(fit("y ~ f + poly(x, 2)").marginal_means(trend="x"))
+    straight = fit("y ~ f * x").marginal_means("f", trend="x")
+    assert straight.attrs["notes"] == ["Computed from slopes in x."]
     assert type(fit("y ~ f + h * x").contrasts("f")) is pd.DataFrame
 
 
@@ -96,7 +97,7 @@ def test_the_names_of_rows():
 
 
 def test_a_mean_at_a_value_is_the_prediction_there():
-    post = fit("y ~ f * bs(x, df=4) + offset(log(z))", DATA[4:])
+    post = fit("y ~ f * bs(x, df=4) + offset(log(z + 20))", DATA[4:])
     rows = pd.DataFrame({"f": list("abc") * 2, "x": np.repeat([3.0, 1.5], 3), "z": 7})
     found = post.marginal_means("f", "x", at={"x": np.array([3, 1.5]), "z": 7})
     np.testing.assert_allclose(found[QUANTILES], post.predict(rows)[QUANTILES], rtol=1e-6)
@@ -126,6 +127,11 @@ def test_the_trend_of_a_column_with_two_values():
     post = fit("y ~ h * two", DATA.assign(two=np.where(DATA.z > 5, 4, 1)))
     found = post.contrasts("h", kind="reference", trend="two")
     np.testing.assert_allclose(found.iloc[0], post.summary().loc["h[T.v]:two"], rtol=1e-6)
+
+
+def test_slopes_that_the_model_makes_equal_differ_by_exactly_zero():
+    found = fit("y ~ scale(x)").contrasts("x", at={"x": [0.1, 3.3, 77.7]}, trend="x")
+    assert not found.to_numpy().any()
 
 
 # `back_transform`
@@ -169,7 +175,8 @@ def test_ratios_do_not_depend_on_the_logarithms_base_or_sign(response):
 def test_a_ratio_says_what_it_is_of_and_is_plotted_against_one():
     table = fit("log1p(y) ~ f").contrasts("f", back_transform=True)
     assert table.attrs["scale"] == "ratio of y + 1"
-    assert cs.plots.plot_forest(table).lines[-1].get_xdata() == [1, 1]
+    ax = cs.plots.plot_forest(table)
+    assert ax.lines[-1].get_xdata() == [1, 1] and ax.get_xlabel().startswith("ratio of y + 1")
     plt.close("all")
 
 
@@ -183,7 +190,7 @@ def test_differences_of_roots_stay_on_their_scale():
 
 @pytest.mark.parametrize(
     "response",
-    ["y", "I(2 * y)", "I(1 / y)", "I(y^2)", "scale(log(y))", "I(log(y) - log(z))", "I(x * log(y))"],
+    ["y", "I(2 * y)", "I(1 / y)", "I(y^2)", "scale(log(y))", "I(log(y) - log(x))", "I(x * log(y))"],
 )
 def test_other_responses_are_not_transformed_back(response):
     with pytest.raises(ValueError, match="undoes a logarithm or a root"):
@@ -206,13 +213,15 @@ def test_nested_factors_have_the_coefficients_of_lme4(case):
 def test_thirty_regions_with_ninety_cities(right):
     rng = np.random.default_rng(0)
     city = np.tile(np.arange(90), 4)
-    data = pd.DataFrame({"region": city // 3, "city": city}).astype(str)
+    data = pd.DataFrame({"region": city // 3, "city": city}).map("no. {}".format)
     data = data.assign(y=rng.normal(size=360), g=np.arange(360) // 90)
     post = fit(f"y ~ {right}", data, prior="reference")
     assert len(post.terms) == 90
     expected = data.groupby("region")["y"].mean()
     np.testing.assert_allclose(post.marginal_means("region")["50%"], expected, atol=1e-7)
     assert len(post.contrasts("city", by="region")) == 90
+    with pytest.raises(ValueError, match=r"only one of 'region'.*Write region / city"):
+        fit("y ~ city * region", data)
 
 
 def test_a_town_in_another_arm_has_no_prediction():
@@ -265,9 +274,11 @@ def test_updates_and_dask_frames_answer_alike(right):
         ("f * x", {"at": {"f": "a"}}, "only one level, 'a'"),
         ("f * log(x)", {"at": {"x": -1}}, r"as `at` gives them.*log\(x\)"),
         ("f / town", {"at": {"town": "an0"}}, "which is nested"),
-        ("f * x", {"by": "x"}, "Choose its values with at="),
-        ("f * x", {"trend": "f"}, "reads as numbers; got 'f'.*There are: 'x'"),
-        ("f * C(t)", {"trend": "t"}, "reads as numbers; got 't'.*It has none"),
+        ("f * x", {"by": "x"}, r"Choose its values with at=.*fit factor\(x\)"),
+        ("f * I(x > 2)", {"by": "I(x > 2)"}, "add it to the data as a column"),
+        ("f * log(x)", {"trend": "log(x)"}, "There are: 'x'. To ask about a computed term"),
+        ("f * x", {"trend": "f"}, "'f', which is not.*reads as numbers. There are: 'x'"),
+        ("f * C(t)", {"trend": "t"}, "'t', which is not.*reads as numbers. It has none"),
         ("f * x", {"trend": ["x"]}, "reads as numbers"),
         ("f * np.abs(x - 2)", {"trend": "x", "at": {"x": 2}}, "no slope at x = 2"),
         ("f * I(x > 2)", {"trend": "x", "at": {"x": 2}}, "no slope at x = 2"),

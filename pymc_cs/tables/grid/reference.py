@@ -1,5 +1,6 @@
 """The weights of marginal means and of their slopes, for the factors that a user names."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -52,26 +53,32 @@ class ReferenceGrid:
         """Each term's hypothesis of no effect, and notes on what those mean."""
         terms = [set(term.variables) for term in self._formula.terms if term.variables]
         others = {index for a in terms for b in terms if a < b for index in b - a}
-        numbers = [self._design.codings[index] for index in sorted(others)]
-        held = {
-            name: f", with {name} at its mean, {self._grid.held[name]:.4g}"
-            for coding in numbers
-            if not isinstance(coding, Factor)
+        covariates = [
+            name
+            for index, coding in enumerate(self._design.codings)
+            if index in others and not isinstance(coding, Factor)
             for name in coding.variable.columns
-            if name in self._grid.held
-        }
+        ]
+        held = [
+            f"{name} = {mean:g}" for name, mean in self._grid.held.items() if name in covariates
+        ]
         notes = self._note_on_scale()
         if others:
-            where = "".join(held.values())
-            notes.append(f"A term within a larger one is averaged over the rest of that{where}.")
+            where = f", at the mean {' and '.join(held)}" if held else ""
+            notes.append(f"Terms within an interaction are averaged over its other factors{where}.")
         return hypotheses(self._grid, self._formula.terms), notes
 
     def means(self, factors: Any, by: Any, at: Any, trend: Any) -> Means:
         """The weights of the marginal means. The first factor varies fastest, ``by`` slowest."""
-        design, chosen = self._design, self._chosen(at)
+        design = self._design
+        chosen = {
+            self._column(name, "at", "a column that the formula's terms read", design.fitted): x
+            for name, x in chosen_values(at).items()
+        }
         grid = grid_at(self._grid, chosen, self._ranges)
         if trend is not None:
-            grid = replace(grid, trend=(trend, self._range_of(trend)))
+            self._column(trend, "trend", "a column that the formula reads as numbers", self._ranges)
+            grid = replace(grid, trend=(trend, float(np.ptp(self._ranges[trend]))))
         compared, strata = self._named(factors, "factors", grid), self._named(by, "by", grid)
         if len({*compared, *strata}) < len(names := [*compared, *strata]):
             raise ValueError(f"`factors` and `by` must name each factor once; got {names}.")
@@ -108,24 +115,14 @@ class ReferenceGrid:
             len(strata),
         )
 
-    def _chosen(self, at: Any) -> dict[str, list]:
-        chosen = {}
-        for name, values in chosen_values(at).items():
-            if name not in self._columns_of:
-                raise ValueError(
-                    f"`at` names {name!r}, which is not a column that the formula's terms read. "
-                    + _there_are(self._design.fitted)
-                )
-            chosen[self._columns_of[name]] = values
-        return chosen
-
-    def _range_of(self, trend: Any) -> float:
-        if not isinstance(trend, str) or trend not in self._ranges:
-            raise ValueError(
-                f"`trend` must name a column that the formula reads as numbers; got {trend!r}. "
-                + _there_are(self._ranges)
-            )
-        return float(np.ptp(self._ranges[trend]))
+    def _column(self, name: Any, argument: str, what: str, allowed: Collection[str]) -> str:
+        """The table's column that an argument names, which must be one of those ``allowed``."""
+        if isinstance(name, str) and self._columns_of.get(name) in allowed:
+            return self._columns_of[name]
+        advice = f"There are: {', '.join(map(repr, allowed))}." if allowed else "It has none."
+        if any(name == item.name and item.tree is not None for item in self._formula.variables):
+            advice += " To ask about a computed term itself, add it to the data as a column."
+        raise ValueError(f"`{argument}` names {name!r}, which is not {what}. {advice}")
 
     def _named(self, given: Any, argument: str, grid: Grid) -> list[str]:
         """The columns that an argument names."""
@@ -141,14 +138,12 @@ class ReferenceGrid:
             if name in grid.held:
                 raise ValueError(
                     f"{name!r} is a covariate, held at its mean, and not a factor. Choose its "
-                    f"values with at={{{name!r}: [...]}}, or ask for slopes with trend={name!r}."
+                    f"values with at={{{name!r}: [...]}}, ask for slopes with trend={name!r}, or "
+                    f"fit factor({name}) if its numbers are labels."
                 )
-            if name not in self._columns_of:
-                raise ValueError(
-                    f"`{argument}` names {name!r}, which is not a factor of the formula. "
-                    + _there_are(grid.axes)
-                )
-        return [self._columns_of[name] for name in given]
+        return [
+            self._column(name, argument, "a factor of the formula", grid.axes) for name in given
+        ]
 
     def _note_on_scale(self) -> list[str]:
         return [f"Computed on the scale of {self.scale}."] if self.scale else []
@@ -176,11 +171,7 @@ class ReferenceGrid:
             if name in chosen:
                 notes.append(f"Averaged over {name} = {chosen[name]}; `by` gives each its rows.")
             elif name in grid.held:
-                notes.append(f"{name} is held at its mean, {grid.held[name]:.4g}; `at` moves it.")
+                notes.append(f"{name} is held at its mean, {grid.held[name]:g}; `at` moves it.")
             else:
                 notes.append(f"Averaged over an interaction with {name}; `by` gives each its rows.")
         return tuple(notes)
-
-
-def _there_are(names: Any) -> str:
-    return f"There are: {', '.join(map(repr, names))}." if names else "It has none."

@@ -15,7 +15,7 @@ from pymc_cs.tables.reading.expressions import Variable
 from pymc_cs.tables.reading.formula import ModelFormula
 from pymc_cs.tables.reading.kinds import Column, Kind, Labels, as_labels
 from pymc_cs.tables.reading.layout import ColumnBlock, lay_out, where_r_differs
-from pymc_cs.tables.reading.nesting import Nest, find_nests
+from pymc_cs.tables.reading.nesting import Nest, find_nests, require_crossed
 from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.values import require_finite
 
@@ -52,6 +52,7 @@ class Design:
         """The design, with its columns and its offset for these complete rows."""
         learned = [learn(variable, columns) for variable in formula.variables]
         codings, values = [item for item, _ in learned], [item for _, item in learned]
+        require_crossed(formula.terms, codings, values)
         nests = find_nests(formula.terms, codings, values)
         blocks = lay_out(formula.terms, codings, nests, len(columns.index))
         names = _names(blocks, codings)

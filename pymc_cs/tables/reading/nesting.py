@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from math import prod
 from typing import Any
 
@@ -68,6 +69,27 @@ def find_nests(
             if len(rows) < len(outer_rows) * codings[child].size:
                 nests[child] = Nest({i: values[i][rows] for i in parents}, values[child][rows])
     return nests
+
+
+def require_crossed(
+    terms: Sequence[Term], codings: Sequence[Coding], values: Sequence[Any]
+) -> None:
+    """Refuse ``region * city`` where each city is in one region: its main effects are collinear."""
+    main_effects = {
+        index: coding
+        for index, coding in enumerate(codings)
+        if isinstance(coding, Factor) and Term((index,)) in terms and coding.size > 1
+    }
+    pairs = {pair for term in terms for pair in permutations(term.variables, 2)}
+    for a, b in sorted(pair for pair in pairs if main_effects.keys() >= set(pair)):
+        outer, inner = main_effects[a], main_effects[b]
+        is_finer = outer.size < inner.size == len(combine([values[a], values[b]])[1])
+        if is_finer and len(inner.suffixes(reduced=True)) == inner.size - 1:
+            parent, child = outer.variable.name, inner.variable.name
+            raise ValueError(
+                f"Each level of {child!r} occurs with only one of {parent!r}, so their effects are "
+                f"collinear. Write {parent} / {child}, which nests one in the other."
+            )
 
 
 def possible_cells(
