@@ -18,8 +18,9 @@ from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.summaries.joint import JointStudent, finest_mixture
 
 _FEWEST_LINES, _MOST_LINES = 32, 2**13
-# Of the standard error that independent lines would leave. Sobol's leave less.
-_ABSOLUTE, _RELATIVE, _NEGLIGIBLE = 4e-4, 0.02, 1e-6
+_N_BATCHES = 16
+# Of the standard error that independent batches of lines would leave. Sobol's leave less.
+_ABSOLUTE, _RELATIVE, _NEGLIGIBLE = 1e-3, 0.05, 1e-6
 # The mass that each part of the mixture may have nearer than the first radius, and beyond the last.
 _TOO_NEAR, _TOO_FAR = 1e-8, 1e-20
 # How many interpolated radii stand for each at which the density is computed.
@@ -48,7 +49,8 @@ def _tail_prob(joint: JointStudent) -> float:
         directions = joint.values(parts, noise) - contour.centre
         shares = np.append(shares, contour.shares_outside(directions))
         allowed = min(_ABSOLUTE, _RELATIVE * shares.mean() + _NEGLIGIBLE)
-        if count >= _MOST_LINES or shares.std() <= allowed * np.sqrt(count):
+        batches = shares.reshape(_N_BATCHES, -1).mean(axis=1)
+        if count >= _MOST_LINES or batches.std(ddof=1) <= allowed * np.sqrt(_N_BATCHES):
             return float(shares.mean())
         count *= 2
 
