@@ -27,6 +27,18 @@ def cholesky_of_rows(*parts: np.ndarray) -> np.ndarray:
     return cholesky
 
 
+def inverse_of_upper(batch: np.ndarray) -> np.ndarray:
+    """The inverses of upper triangular matrices. LAPACK is slow for many tiny ones."""
+    if (size := batch.shape[-1]) > 8:
+        return inverse_or_nan(batch)
+    upper, inverse = np.moveaxis(batch, 0, -1), np.zeros((size, size, len(batch)))
+    for row in reversed(range(size)):
+        inverse[row] = -np.einsum("kn,kjn->jn", upper[row, row + 1 :], inverse[row + 1 :])
+        inverse[row, row] = 1
+        inverse[row] /= upper[row, row]
+    return np.moveaxis(inverse, -1, 0)
+
+
 def cholesky_or_nan(batch: np.ndarray) -> np.ndarray:
     """Lower Cholesky factors; NaN for each matrix that is not positive definite."""
     return _sparing_the_rest(np.linalg.cholesky, batch)

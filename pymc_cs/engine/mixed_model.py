@@ -26,7 +26,8 @@ class Covariance(NamedTuple):
     Attributes
     ----------
     ratios
-        n × terms: the variance of each random term's effects, over the residual variance.
+        n × terms: the variance of each random term's effects, over the residual variance. With
+        slopes, the entries of their relative Cholesky factor: see ``solver/slopes.py``.
     residual
         The residual variance: n, or n × rows, or n × visits × visits, as the rows' ``Residual``
         says. None stands for one.
@@ -76,6 +77,13 @@ class RelativeStructure(Structure):
     def starting_point(self, rows: Rows) -> np.ndarray:
         """Where the search for the posterior's mode begins."""
         return np.zeros(self.n_parameters)
+
+    def at_log_sd(self, log_sd: float) -> tuple[np.ndarray, float]:
+        """Each coordinate where its sd over w's has this log, and the log of its slope there.
+
+        A coordinate that stands for no sd is infinite.
+        """
+        return np.full(self.n_parameters, 2 * log_sd), float(np.log(2))
 
     def within_reach(self, points: np.ndarray) -> np.ndarray:
         """The nearest points at which the solver keeps enough digits."""

@@ -147,7 +147,17 @@ class UniformPrior:
     proper: ClassVar[bool] = True
 
 
-Prior = CSPrior | UniformPrior
+@dataclass(frozen=True)
+class SlopesPrior:
+    """An inverse gamma for each residual variance. The effects' prior has no numbers to choose."""
+
+    within: tuple[float, float]
+    between: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    d: ClassVar[None] = None
+    proper: ClassVar[bool] = True
+
+
+Prior = CSPrior | UniformPrior | SlopesPrior
 REFERENCE = CSPrior((0, 0), (0, 0))
 
 

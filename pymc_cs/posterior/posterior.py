@@ -39,7 +39,11 @@ class CSPosterior(Contrasts):
 
     @property
     def method(self) -> str:
-        """``"conjugate"`` for the closed form, or ``"quadrature"`` for the integral."""
+        """``"conjugate"`` for the closed form, ``"quadrature"`` for the integral, or ``"sampled"``.
+
+        The last is by importance sampling with a fixed seed. ``summary().attrs`` then has its
+        ``effective_size``, and the standard error of the log evidence.
+        """
         return self._fitted.solution.method
 
     @property
@@ -95,6 +99,7 @@ class CSPosterior(Contrasts):
 
     def prob_positive(self, *, grouping: str | None = None) -> float:
         """The probability that the correlation is positive; or, among several, a component."""
+        self._fitted.structure.require_signed()
         return self._fitted.solution.prob_positive(grouping_index(self, grouping))
 
     def icc_interval(
@@ -140,8 +145,8 @@ class CSPosterior(Contrasts):
             "n_obs": self.n_obs,
             "n_groups": self.n_groups,
             "n_dropped": self.n_dropped,
-        }
-        if len(self.groupings) == 1:
+        } | self._fitted.solution.sampling
+        if "reliability" in table.index[len(self.terms) :]:
             table.attrs["group_size"] = size
         return table
 
@@ -202,6 +207,7 @@ class CSPosterior(Contrasts):
         groups = results.posterior_groups(fitted, sampled, drawn, int(chains), log_likelihood)
         if kwargs.get("var_names") is not None:
             groups["posterior"] = results.only(groups["posterior"], kwargs["var_names"])
+        groups["posterior"].attrs |= {f"cs_{k}": v for k, v in fitted.solution.sampling.items()}
         return timed_result(groups, self.method if method == "exact" else method, started)
 
     def predict(
@@ -243,8 +249,7 @@ class CSPosterior(Contrasts):
             be too negative for a larger group to exist.
         """
         observation = one_of("kind", kind, ("mean", "observation")) == "observation"
-        rows = self._fitted.source.new_rows(new_data, groups)
-        return predicting.predictions(self._fitted, rows, observation, _levels(prob))
+        return predicting.predictions(self._fitted, new_data, groups, observation, _levels(prob))
 
     def group_means(
         self, prob: float | None = 0.95, *, grouping: str | None = None
@@ -332,7 +337,8 @@ def fitted_of(posterior: CSPosterior) -> Fitted:
 def solution_of(posterior: CSPosterior, user: str = "This") -> LineSolution:
     """The posterior on its line, for what the paper defines for compound symmetry alone."""
     if not isinstance(solution := posterior._fitted.solution, LineSolution):
-        raise ValueError(
-            f"{user} is for one grouping, and the posterior has several: {posterior.groupings}."
-        )
+        has = f"several: {posterior.groupings}"
+        if posterior._fitted.source.rows.slopes:
+            has = "slopes, weights or `residual_by`"
+        raise ValueError(f"{user} is for one grouping of intercepts, and the posterior has {has}.")
     return solution

@@ -1,23 +1,32 @@
 """Predictions, and the groups' shrunken means and effects, as labelled tables."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from pymc_cs.engine.summaries.prediction import Targets
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.report import level_names
-from pymc_cs.posterior.source import NewRows, Source
+from pymc_cs.posterior.source import Source
 
 # The most posterior mass that a prediction may set aside without saying so.
 _IGNORABLE = 1e-3
 
 
 def predictions(
-    fitted: Fitted, rows: NewRows, observation: bool, levels: np.ndarray
+    fitted: Fitted, new_data: Any, groups: Any, observation: bool, levels: np.ndarray
 ) -> pd.DataFrame:
-    source, k = fitted.source, rows.codes.shape[1]
+    source, k = fitted.source, len(fitted.source.groupings)
+    rows = source.new_rows(new_data, groups)
+    nothing = np.zeros((len(rows.codes), 0))
+    noise_shares = source.noise_shares(new_data, rows.usable) if observation else None
+    parts = [rows.design, rows.codes, rows.slopes, noise_shares]
+    every = Targets(*(nothing if part is None else part for part in parts))
     # Many rows share their groups and covariates, and so their prediction.
-    distinct, inverse = np.unique(np.hstack([rows.codes, rows.design]), axis=0, return_inverse=True)
-    codes, design = distinct[:, :k].astype(int), distinct[:, k:]
+    _, firsts, inverse = np.unique(np.hstack(every), True, True, axis=0)
+    distinct = every.take(firsts)
+    codes = distinct.codes
     excluded = np.zeros(len(codes))
     if observation and len(codes):
         excluded = fitted.predictions.prob_no_room(codes)
@@ -27,7 +36,7 @@ def predictions(
     for with_room in (True, False):
         if (chosen := (excluded > 0) == with_room).any():
             values[chosen] = fitted.predictions.summarise(
-                design[chosen], codes[chosen], levels, observation, with_room
+                distinct.take(chosen), levels, observation, with_room
             )
 
     table = np.full((len(rows.index), values.shape[1]), np.nan)
@@ -63,18 +72,26 @@ def group_means(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFra
     for (fine, coarse), parents in source.rows.groupings.parents.items():
         if fine == grouping:
             codes[:, coarse] = parents
-    values = fitted.predictions.summarise(means[:, :-1], codes, levels)
+    nothing, slopes = means[:, :0], source.rows.slopes
+    columns = source.rows.means_by_group(slopes.columns.T, grouping) if slopes else nothing
+    values = fitted.predictions.summarise(Targets(means[:, :-1], codes, columns, nothing), levels)
     table = _by_group(source, grouping, values + np.reshape(offsets, (-1, 1)), levels)
     table.insert(1, "observed_mean", means[:, -1] + offsets)
     return table
 
 
 def group_effects(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
-    codes = _codes_of_groups(fitted.source, grouping)
-    no_covariates = np.zeros((len(codes), len(fitted.source.terms)))
-    values = fitted.predictions.summarise(no_covariates, codes, levels)
+    source, slopes = fitted.source, fitted.source.rows.slopes
+    codes = _codes_of_groups(source, grouping)
+    units = np.eye(len(slopes.names))[slopes.places[grouping]] if slopes else np.zeros((1, 0))
+    units, codes = np.tile(units, (len(codes), 1)), np.repeat(codes, len(units), axis=0)
+    no_covariates = np.zeros((len(codes), len(source.terms)))
+    values = fitted.predictions.summarise(Targets(no_covariates, codes, units, units[:, :0]), levels)
     values[np.abs(values) < 1e-60] = 0  # the stand-in width of an effect that is exactly zero
-    return _by_group(fitted.source, grouping, values, levels)
+    table = _by_group(source, grouping, values, levels, codes[:, grouping])
+    if slopes:
+        table = table.set_index(pd.Index(np.take(slopes.names, units.argmax(axis=1)), name="term"), append=True)
+    return table
 
 
 def _codes_of_groups(source: Source, grouping: int) -> np.ndarray:
@@ -85,8 +102,8 @@ def _codes_of_groups(source: Source, grouping: int) -> np.ndarray:
 
 
 def _by_group(
-    source: Source, grouping: int, values: np.ndarray, levels: np.ndarray
+    source: Source, grouping: int, values: np.ndarray, levels: np.ndarray, groups: Any = slice(None)
 ) -> pd.DataFrame:
-    table = pd.DataFrame(values, source.labels[grouping], ["mean", *level_names(levels)])
-    table.insert(0, "size", source.sizes[grouping])
+    table = pd.DataFrame(values, source.labels[grouping][groups], ["mean", *level_names(levels)])
+    table.insert(0, "size", source.sizes[grouping][groups])
     return table

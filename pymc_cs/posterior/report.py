@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from pymc_cs.engine.prior import Prior, UniformPrior
+from pymc_cs.engine.prior import Prior, SlopesPrior, UniformPrior
 from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.posterior.fitted import Fitted
 
@@ -36,7 +36,7 @@ def describe_prior(prior: Prior, name: str | None) -> str:
         f"({shape:.4g}, {scale:.4g})" for shape, scale in (prior.between, prior.within)
     )
     first = "a flat ICC" if isinstance(prior, UniformPrior) else f"between={between}"
-    numbers = f"{first}, within={within}"
+    numbers = f"within={within}" if isinstance(prior, SlopesPrior) else f"{first}, within={within}"
     return f"{name}: {numbers}" if name else numbers
 
 
@@ -59,8 +59,8 @@ def facts(fitted: Fitted) -> dict[str, str]:
     lines = {
         "Model": source.description,
         "Data": describe_rows(source.sizes, source.groupings, source.n_dropped),
-        "Prior": f"{prior}, for {structure.describe_sizes()}",
-        "Method": f"{solution.method} ({solution.description}; exact)",
+        "Prior": structure.describe_prior(prior),
+        "Method": f"{solution.method} ({solution.description}{'' if solution.sampling else '; exact'})",
     }
     return lines | structure.facts(solution, fitted.typical_size)
 
@@ -70,7 +70,8 @@ def printed(fitted: Fitted, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     quantities = fitted.structure.quantities(fitted.typical_size)
     variances = [item.name for item in quantities if item.power == 1]
     positive = [item.name for item in quantities if item.is_positive]
-    return sections(table, len(fitted.source.terms), variances, positive)
+    sds = [item.name for item in quantities if item.power == 0.5]
+    return sections(table, len(fitted.source.terms), variances, positive, sds)
 
 
 def sections(
@@ -78,6 +79,7 @@ def sections(
     n_coefficients: int,
     variances: Sequence[str] = (),
     always_positive: Sequence[str] = (),
+    sds: Sequence[str] = (),
 ) -> dict[str, pd.DataFrame]:
     """A summary's medians and intervals as text, by kind of row.
 
@@ -86,7 +88,7 @@ def sections(
     low, high = table.columns[[2, 4]]
     quantiles = table[["50%", low, high]].to_numpy()
     text = pd.DataFrame([*map(_rounded, quantiles)], table.index, ["median", low, high])
-    is_variance = table.index.isin(variances)
+    is_variance, is_sd = table.index.isin(variances), table.index.isin(sds)
     text["Std.Dev."] = np.where(is_variance, [*map(_as_sd, quantiles)], "")
     probabilities = table["prob_positive"].map("{:.3f}".format)
     text["prob_positive"] = probabilities.mask(table.index.isin(always_positive), "")
@@ -94,7 +96,8 @@ def sections(
     parts = {
         "Coefficients": text[is_coefficient],
         "Variances": text[is_variance],
-        "Correlations": text[~is_coefficient & ~is_variance],
+        "Standard deviations": text[is_sd],
+        "Correlations": text[~is_coefficient & ~is_variance & ~is_sd],
     }
     return {name: part.loc[:, (part != "").any()] for name, part in parts.items() if len(part)}
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs.engine.data.slopes import INTERCEPT
 from pymc_cs.engine.solutions.solution import Draws
 from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
@@ -21,8 +22,11 @@ def require_memory_for_draws(
     count = whole_number("draws", draws, 1) * whole_number("chains", chains, 1)
     n_groups, remedy = [*map(len, source.sizes)], "Take fewer `draws` or `chains`"
     width = 6 * len(source.terms) + 25 + 10 * len(n_groups)
+    widths = source.rows.groupings.widths
+    if source.rows.slopes:
+        width += 4 * sum(widths) ** 2 + min(len(source.terms), 16) ** 2
     if effects:
-        width, remedy = width + sum(n_groups), f"{remedy}, or use `group_effects` for the effects"
+        width, remedy = width + 2 ** bool(source.rows.slopes) * int(np.dot(n_groups, widths)), f"{remedy}, or use `group_effects` for the effects"
     if log_likelihood:
         width += 2 * min(n_groups)
     require_memory(count * width, f"{count:,} draws", f"{remedy}.")
@@ -50,13 +54,17 @@ def posterior_groups(
     source, structure = fitted.source, fitted.structure
     ratios = structure.ratios(draws.points)
     variables = {"beta": (draws.beta, "term")} if source.terms else {}
-    named = variables | structure.variables(ratios * draws.within[:, None], draws.within, np)
+    named = variables | structure.draw_variables(draws.points, draws.within)
     coords = {dim: np.array(labels) for dim, labels in structure.coords.items()}
     coords["term"] = np.array(source.terms)
-    for grouping, labels, drawn in zip(source.groupings, source.labels, effects, strict=False):
-        name = grouping.replace("/", "_")  # which netCDF reads as a path
-        named[f"1|{name}"] = (drawn, f"{name}__factor_dim")
-        coords[f"{name}__factor_dim"] = as_coordinate(labels)
+    slopes = source.rows.slopes
+    for index, drawn in enumerate(effects):
+        dim = f"{source.groupings[index]}__factor_dim".replace("/", "_")  # netCDF reads / as a path
+        coords[dim] = as_coordinate(source.labels[index])
+        columns = [slopes.names[place] for place in slopes.places[index]] if slopes else [INTERCEPT]
+        for column, values in zip(columns, np.moveaxis(np.atleast_3d(drawn), 2, 0), strict=True):
+            name = f"{1 if column == INTERCEPT else column}|{source.groupings[index]}"
+            named[name.replace("/", "_")] = (values, dim)
     arrays = {name: values for name, (values, _) in named.items()}
     dims = {name: [dim] for name, (_, dim) in named.items() if dim}
     groups = {"posterior": draw_set(arrays, chains, dims, coords)}

@@ -61,6 +61,8 @@ class NewRows:
     index: pd.Index
     #: Added to the prediction of each usable row.
     offset: np.ndarray | float = 0.0
+    #: The columns of the random terms, if the model has slopes.
+    slopes: np.ndarray | None = None
 
 
 class Source(ABC):
@@ -104,6 +106,10 @@ class Source(ABC):
     def group_offsets(self, grouping: int) -> np.ndarray | float:
         """Each group's mean of the formula's offset, which the rows have lost."""
         return 0.0
+
+    def noise_shares(self, new_data: Any, usable: np.ndarray) -> np.ndarray | None:
+        """With slopes: the usable rows × arms, with the mean weight over each row's in its arm."""
+        return None
 
     def observed(self) -> dict[str, np.ndarray]:
         """The responses, by their names in ``to_model``."""

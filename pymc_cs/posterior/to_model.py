@@ -17,7 +17,7 @@ def build_model(fitted: Fitted) -> pm.Model:
     contributions = [item for item in source.contributions() if item.rows.n_rows]
     typical_within = float(next(solution.mixtures(1)).scales.mean() / solution.shape)
     with pm.Model(coords=structure.coords, model=None) as model:
-        variables = structure.variables(*structure.pymc_variances(typical_within), pt)
+        variables = structure.pymc_variables(typical_within)
         for name, (value, dim) in variables.items():
             if name not in model.named_vars:
                 pm.Deterministic(name, value, dims=dim)

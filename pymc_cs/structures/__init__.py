@@ -3,10 +3,12 @@
 from pymc_cs.structures.base import CovarianceStructure, Specification
 from pymc_cs.structures.compound_symmetry import CompoundSymmetry
 from pymc_cs.structures.nested import NestedIntercepts
+from pymc_cs.structures.slopes import RandomSlopes
 from pymc_cs.structures.variance_components import VarianceComponents
 
 #: A model gets the first of these that suits it.
 STRUCTURES: list[type[CovarianceStructure]] = [
+    RandomSlopes,
     CompoundSymmetry,
     NestedIntercepts,
     VarianceComponents,

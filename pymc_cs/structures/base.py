@@ -1,7 +1,8 @@
 """What a covariance structure tells users: its quantities, its printout and its PyMC form."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.mixed_model import MixedModel, RelativeStructure
 from pymc_cs.engine.prior import Prior
 from pymc_cs.engine.quantities import Quantity
-from pymc_cs.engine.solutions.lattice import LatticeSolution
+from pymc_cs.engine.solutions import lattice, sampled
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
@@ -57,13 +58,20 @@ class CovarianceStructure(RelativeStructure):
 
     def solve(self, progress: Progress | None = None) -> Solution:
         """The posterior. A structure that has a quicker back end returns that instead."""
-        try:
-            return LatticeSolution(self.rows, self, progress)
-        except UnresolvedError as error:
-            raise UnresolvedError(
-                "The posterior of the variances could not be integrated to a known accuracy: "
-                f"{error}. Check the prior's units, or drop a grouping that has very few groups."
-            ) from None
+        if self.n_parameters > lattice.MOST_PARAMETERS:
+            return self.sampled(progress)
+        with _naming_remedies("integrated"):
+            return lattice.LatticeSolution(self.rows, self, progress)
+
+    def sampled(self, progress: Progress | None = None) -> Solution:
+        if self.n_parameters > sampled.MOST_PARAMETERS:
+            raise ValueError(
+                f"The covariance has {self.n_parameters} parameters, and the limit is "
+                f"{sampled.MOST_PARAMETERS}. A term with q correlated effects has q(q + 1)/2: drop "
+                "some slopes, or their correlations with `||`."
+            )
+        with _naming_remedies("sampled"):
+            return sampled.SampledSolution(self.rows, self, self.quantities(1), progress)
 
     def quantities(self, group_size: float) -> list[Quantity]:
         """The rows of the summary, after the coefficients. A reliability is for ``group_size``."""
@@ -94,6 +102,9 @@ class CovarianceStructure(RelativeStructure):
             return ratios @ self.rows.groupings.inside[term] / (1 + ratios.sum(axis=-1))
 
         return Quantity(f"icc[{self.names[term]}]", correlation, is_positive=True)
+
+    def require_signed(self) -> None:
+        """Refuse to give the probability that a component is positive, if it has no components."""
 
     def reliability(self, size: float) -> Quantity:
         """The first term's share of the variance of a mean over ``size`` of everything else."""
@@ -133,10 +144,22 @@ class CovarianceStructure(RelativeStructure):
             "icc": (iccs, "grouping"),
         }
 
+    def draw_variables(self, points: np.ndarray, within: np.ndarray) -> dict[str, tuple]:
+        return self.variables(self.ratios(points) * within[:, None], within, np)
+
+    def pymc_variables(self, typical_within: float) -> dict[str, tuple]:
+        """Add the prior to the current PyMC model, and return the variables that follow from it."""
+        import pytensor.tensor as pt
+
+        return self.variables(*self.pymc_variances(typical_within), pt)
+
     @property
     def coords(self) -> dict[str, Sequence[str]]:
         """The labels of those dimensions."""
         return {"grouping": self.names}
+
+    def describe_prior(self, numbers: str) -> str:
+        return f"{numbers}, for {self.describe_sizes()}"
 
     def describe_sizes(self) -> str:
         """The group sizes that the prior is for, in the printout."""
@@ -149,9 +172,9 @@ class CovarianceStructure(RelativeStructure):
     def by_term(self, values: Sequence[str]) -> str:
         return ", ".join(f"{name} {value}" for name, value in zip(self.names, values, strict=True))
 
-    @abstractmethod
     def pymc_variances(self, typical_within: float) -> tuple[Any, Any]:
         """Add the prior to the current PyMC model, and return the components and w."""
+        raise NotImplementedError("A structure writes this, or else `pymc_variables`.")
 
     def pymc_observe(
         self, name: str, mu: Any, variables: dict[str, Any], groups: list[Any], response: np.ndarray
@@ -163,6 +186,17 @@ class CovarianceStructure(RelativeStructure):
             standard = pm.Normal(f"standard_effect_{index + 1}", shape=int(term.codes.max()) + 1)
             mu = mu + variables["component"][index] ** 0.5 * standard[term.codes]
         pm.Normal(name, mu, variables["within_variance"] ** 0.5, observed=response)
+
+
+@contextmanager
+def _naming_remedies(verb: str) -> Iterator[None]:
+    try:
+        yield
+    except UnresolvedError as error:
+        raise UnresolvedError(
+            f"The posterior of the variances could not be {verb} to a known accuracy: {error}. "
+            "Check the prior's units, or drop a term that has very few groups."
+        ) from None
 
 
 def describe_probability(value: float) -> str:

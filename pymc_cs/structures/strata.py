@@ -18,7 +18,6 @@ from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.mixed_model import REACH
 from pymc_cs.engine.prior import UniformPrior
 from pymc_cs.engine.quantities import Quantity
-from pymc_cs.engine.solutions.lattice import MOST_PARAMETERS
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
@@ -110,15 +109,6 @@ class StrataStructure(CovarianceStructure):
 
     def solve(self, progress: Progress | None = None) -> Solution:
         self.require_proper()
-        if self.n_parameters > MOST_PARAMETERS:
-            cause = "their sizes differ, or a covariate varies at several levels"
-            if self.positive:
-                cause = "some are crossed" if self.rows.groupings.crossed else "`positive` is set"
-            raise ValueError(
-                f"There are {len(self.names)} groupings ({', '.join(self.names)}), and {cause}. "
-                f"More than {MOST_PARAMETERS} can be solved only if they are nested and balanced. "
-                "Use bambi, or drop a grouping."
-            )
         return super().solve(progress)
 
     def require_proper(self) -> None:

@@ -26,7 +26,8 @@ def parent_codes(fine: np.ndarray, coarse: np.ndarray, n_fine: int) -> np.ndarra
 class Groupings:
     """Each row's group in each grouping, numbered from 0 without gaps.
 
-    With ``repeats``, each entry of the codes stands for that many rows.
+    With ``repeats``, each entry of the codes stands for that many rows. ``widths`` are the numbers
+    of effects in a group, if not one.
 
     Attributes
     ----------
@@ -37,8 +38,8 @@ class Groupings:
         in which the first is finer than the second. Nesting is read from the data.
     """
 
-    def __init__(self, codes: Sequence[np.ndarray], repeats: np.ndarray | None = None) -> None:
-        self.codes, self._repeats = tuple(codes), repeats
+    def __init__(self, codes: Sequence[np.ndarray], repeats: np.ndarray | None = None, widths: Sequence[int] = ()) -> None:
+        self.codes, self.repeats, self.widths = tuple(codes), repeats, widths or [1] * len(codes)
         self.counts = tuple(int(groups.max(initial=-1)) + 1 for groups in codes)
         self.parents: dict[tuple[int, int], np.ndarray] = {}
         for fine, coarse in combinations(self.finest_first, 2):
@@ -56,7 +57,7 @@ class Groupings:
     @cached_property
     def sizes(self) -> list[np.ndarray]:
         """The number of rows in each group."""
-        return [np.bincount(codes, self._repeats).astype(int) for codes in self.codes]
+        return [np.bincount(codes, self.repeats).astype(int) for codes in self.codes]
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -68,15 +69,15 @@ class Groupings:
 
     @cached_property
     def chain(self) -> tuple[int, ...]:
-        """The nested groupings that have the most groups between them, finest first."""
+        """The nested groupings that have the most effects between them, finest first."""
         best: dict[int, tuple[int, ...]] = {}
         for index in reversed(self.finest_first):
             above = [best[coarse] for fine, coarse in self.parents if fine == index]
-            best[index] = (index, *max(above, key=self._n_groups, default=()))
-        return max(best.values(), key=self._n_groups)
+            best[index] = (index, *max(above, key=self._n_effects, default=()))
+        return max(best.values(), key=self._n_effects)
 
-    def _n_groups(self, chosen: tuple[int, ...]) -> int:
-        return sum(self.counts[index] for index in chosen)
+    def _n_effects(self, chosen: tuple[int, ...]) -> int:
+        return sum(self.counts[index] * self.widths[index] for index in chosen)
 
     @property
     def crossed(self) -> tuple[int, ...]:

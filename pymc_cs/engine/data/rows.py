@@ -1,12 +1,14 @@
 """The rows of a mixed model: its columns, its random terms, and the layout of its residuals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymc_cs.engine.data.groupings import Groupings, group_summer
+from pymc_cs.engine.data.slopes import Slopes, SlopeSums
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.data.sums import GroupSums
 from pymc_cs.engine.data.whitening import Whitened
@@ -60,7 +62,11 @@ class Rows:
     loadings
         If given, z is ``columns`` times the structure's multipliers, times this matrix. A
         coefficient can then enter through several columns, each with its own function of θ.
+    slopes
+        If given, each of ``terms`` is a grouping, and these are its effects.
     """
+
+    slopes: Slopes | None = None
 
     def __init__(
         self,
@@ -85,7 +91,23 @@ class Rows:
 
     @cached_property
     def groupings(self) -> Groupings:
-        return Groupings([term.codes for term in self.terms])
+        return Groupings([term.codes for term in self.terms], self._repeats, self._widths)
+
+    @property
+    def _repeats(self) -> np.ndarray | None:
+        return None
+
+    @property
+    def _widths(self) -> list[int]:
+        return [*map(len, self.slopes.places)] if self.slopes else []
+
+    def with_slopes(self, slopes: Slopes) -> Self:
+        """The same rows with these effects in place of one intercept for each group."""
+        result = copy(self)
+        result.slopes = slopes
+        for name in ("groupings", "statistics", "whitened"):  # the chain may be another
+            vars(result).pop(name, None)
+        return result
 
     @property
     def codes(self) -> Sequence[np.ndarray]:
@@ -113,26 +135,36 @@ class Rows:
         """Of the whitened columns."""
         self.require_few_crossed_groups()
         transform = self.whitened.transform
-        return GroupSums.of(self.columns, self.groupings, None, self.statistics, transform)
+        return GroupSums.of(self.columns, self.groupings, self._repeats, self.statistics, transform)
+
+    @cached_property
+    def slope_sums(self) -> SlopeSums:
+        assert self.slopes is not None
+        return SlopeSums(self.slopes, self.groupings, self.whitened.transform)
 
     @cached_property
     def residual_line(self) -> tuple[int, float]:
-        """The residual degrees of freedom and mean square of y on X and a dummy for every group."""
+        """The residual degrees of freedom and mean square of y on X and every group's columns."""
         data = self.whitened
-        if not self.groupings.crossed:
+        if self.slopes is not None:
+            rank, rss = self.slope_sums.within_least_squares()
+        elif self.groupings.crossed:
+            rank, rss = self.sums.within_least_squares()
+            rank += len(data.sizes)
+        else:
             return data.within_dof, data.within_mean_square()
-        rank, rss = self.sums.within_least_squares()
-        dof = data.n_rows - len(data.sizes) - rank
+        dof = data.n_rows - rank
         return dof, data.residual_norm**2 * rss / dof if dof > 0 else 0.0
 
     def require_few_crossed_groups(self) -> None:
         groupings = self.groupings
-        count = sum(groupings.counts[term] for term in groupings.crossed)
+        count = sum(groupings.counts[term] * groupings.widths[term] for term in groupings.crossed)
         if count > MOST_CROSSED_GROUPS:
             crossed = " and ".join(repr(self.terms[term].name) for term in groupings.crossed)
+            unit = "effects" if self.slopes else "groups"
             raise ValueError(
                 f"The crossed design is too large: beside {self.terms[groupings.chain[0]].name!r}, "
-                f"which may have any number, {crossed} have {count:,} groups, and the limit is "
+                f"which may have any number, {crossed} have {count:,} {unit}, and the limit is "
                 f"{MOST_CROSSED_GROUPS:,}. If the groups are nested and reuse their labels, write "
                 "(1|a/b). Otherwise use lme4 or bambi."
             )
@@ -144,8 +176,13 @@ class Rows:
             return statistics.means
         if (finest, term) in groupings.parents:
             return statistics.pooled(groupings.parents[finest, term], groupings.counts[term]).means
-        sums = [np.bincount(self.terms[term].codes, column) for column in self.columns]
-        return np.column_stack(sums) / groupings.sizes[term][:, None]
+        return self.means_by_group(self.columns, term)
+
+    def means_by_group(self, columns: Iterable[np.ndarray], term: int) -> np.ndarray:
+        """Of any columns that have a value for each of the codes: groups × columns."""
+        codes, repeats = self.terms[term].codes, self.groupings.repeats
+        sums = [np.bincount(codes, x if repeats is None else x * repeats) for x in columns]
+        return np.column_stack(sums) / self.groupings.sizes[term][:, None]
 
     def residual_statistics(
         self, beta: np.ndarray
@@ -161,16 +198,29 @@ class Rows:
 
 
 class SummarisedRows(Rows):
-    """Rows of one grouping that are known by their statistics alone. They have no columns."""
+    """Rows that are known only by their statistics in each *cell*, or combination of groups.
 
-    def __init__(self, statistics: Statistics, name: str = "group") -> None:
-        groups = np.arange(len(statistics.sizes))
-        super().__init__((), [RandomTerm(groups, name)])
-        self.statistics, self.groupings = statistics, Groupings([groups], statistics.sizes)
+    ``columns`` are the cells' means, and ``terms`` have their codes. By default a cell is a group.
+    """
+
+    def __init__(self, cells: Statistics, terms: Sequence[RandomTerm] | str = "group") -> None:
+        if isinstance(terms, str):
+            terms, self.statistics = [RandomTerm(np.arange(len(cells.sizes)), terms)], cells
+        super().__init__(list(cells.means.T), terms)
+        self._cells = cells
 
     @property
     def n_rows(self) -> int:
-        return self.statistics.n_rows
+        return self._cells.n_rows
+
+    @property
+    def _repeats(self) -> np.ndarray:
+        return self._cells.sizes
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        finest = self.groupings.chain[0]
+        return self._cells.pooled(self.terms[finest].codes, self.groupings.counts[finest])
 
 
 class RepeatedRows(SummarisedRows):

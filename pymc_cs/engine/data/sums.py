@@ -95,8 +95,8 @@ class GroupSums:
     def within_least_squares(self) -> tuple[int, float]:
         """The rank of the dummies and X within groups, and y's residual sum of squares."""
         largest = max(sizes.max() for sizes in self.groupings.sizes)
-        rest, dummy_rank = _eliminated(self.within, self.n_dummies, 1e-11 * largest)
-        rest, rank = _eliminated(rest, len(rest) - 1, 100 * _LEFT_BY_ROUNDING)
+        rest, dummy_rank = eliminated(self.within, self.n_dummies, 1e-11 * largest)
+        rest, rank = eliminated(rest, len(rest) - 1, 100 * _LEFT_BY_ROUNDING)
         is_rounding = rest[0, 0] <= _LEFT_BY_ROUNDING * self.within[-1, -1]
         return dummy_rank + rank, 0.0 if is_rounding else float(rest[0, 0])
 
@@ -154,7 +154,7 @@ class GroupSums:
         return sparse.hstack([gather @ self.dummy_sums, gather @ self.sums], format="csr")
 
 
-def _eliminated(cross_products: np.ndarray, count: int, tolerance: float) -> tuple[np.ndarray, int]:
+def eliminated(cross_products: np.ndarray, count: int, tolerance: float) -> tuple[np.ndarray, int]:
     """The later columns' cross products about the first ``count``, and the rank of those."""
     rest = cross_products[count:, count:]
     if not count or np.diag(cross_products)[:count].max() <= tolerance:

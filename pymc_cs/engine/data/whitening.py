@@ -59,7 +59,7 @@ class Whitened:
         between = np.sqrt(statistics.sizes)[:, None] * statistics.means
         cholesky = cholesky_of_rows(statistics.within, between)
         norms = np.linalg.norm(cholesky, axis=0)
-        _require_full_rank(cholesky[:p, :p], norms[:p])
+        require_full_rank(cholesky[:p, :p], norms[:p])
 
         self.to_whitened = cholesky[:p, :p]
         transform = np.zeros((p + 1, p + 1))
@@ -133,7 +133,7 @@ class Whitened:
         return sizes, counts, grams
 
 
-def _require_full_rank(cholesky: np.ndarray, norms: np.ndarray) -> None:
+def require_full_rank(cholesky: np.ndarray, norms: np.ndarray) -> None:
     """Name the first column that is a combination of earlier ones, and those earlier ones."""
     with np.errstate(all="ignore"):
         pivots = np.diag(cholesky)

@@ -122,13 +122,23 @@ class JointSolution(Solution):
         return DensityCurve(values, distribution.density(values))
 
     def prob_no_room(self, variances: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
-        count, signs = 2**14, self.structure.signs
-        points = np.zeros((0, self.structure.n_parameters))
-        if len(signs):
-            points = self._draw_points(count, np.random.default_rng(0))
-            points = points[(points @ signs.T < 0).any(axis=1)]
-        parts = list(blocks(len(points), width, 2**20)) or [slice(0)]
-        return np.sum([np.sum(variances(points[at]) <= 0, axis=1) for at in parts], axis=0) / count
+        count = 2**14 if len(self.structure.signs) else 1
+        points, weights = self._draw_points(count, np.random.default_rng(0)), np.ones(count) / count
+        return share_without_room(self.structure, points, weights, variances, width)
 
     def _log_prior_mass(self) -> float:
         return self.structure.log_prior_mass
+
+
+def share_without_room(
+    structure: RelativeStructure,
+    points: np.ndarray,
+    weights: np.ndarray,
+    variances: Callable[[np.ndarray], np.ndarray],
+    width: int,
+) -> np.ndarray:
+    """:meth:`Solution.prob_no_room`, from weighted points."""
+    is_negative = (points @ structure.signs.T < 0).any(axis=1)
+    points, weights = points[is_negative], weights[is_negative]
+    parts = list(blocks(len(points), width, 2**20)) or [slice(0)]
+    return np.sum([(variances(points[at]) <= 0) @ weights[at] for at in parts], axis=0)

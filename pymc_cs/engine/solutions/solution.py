@@ -46,7 +46,7 @@ class Conditionals(NamedTuple):
 class Solution(ABC):
     """A posterior in three steps: θ; then the residual variance w given θ; then β given both."""
 
-    #: As users see it: ``"conjugate"`` or ``"quadrature"``; and the same in a few words.
+    #: As users see it: ``"conjugate"``, ``"quadrature"`` or ``"sampled"``; and in a few words.
     method: str
     description: str
     data: Whitened
@@ -96,7 +96,7 @@ class Solution(ABC):
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
-        """Independent draws."""
+        """Independent draws or, from a sampled solution, a Markov chain."""
 
     @abstractmethod
     def _log_kernel_integral(self) -> float:
@@ -130,6 +130,11 @@ class Solution(ABC):
         )
 
     @property
+    def sampling(self) -> dict[str, float]:
+        """What users are told of the Monte Carlo error. It is empty for an exact solution."""
+        return {}
+
+    @property
     def residual_dof(self) -> int:
         return self.data.n_rows - self.data.n_coefficients
 
@@ -148,13 +153,20 @@ class Solution(ABC):
 class Mixture:
     """Weighted points of a solution, each with its normal for the coefficients."""
 
-    def __init__(self, solution: Solution, points: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        solution: Solution,
+        points: np.ndarray,
+        weights: np.ndarray,
+        known: Conditionals | None = None,
+    ) -> None:
+        self._known = known
         self._solution, self.points, self.weights = solution, points, weights
         self._width = (solution.data.n_coefficients + 1) ** 2
 
     def parts(self) -> Iterator[tuple[slice, Conditionals]]:
         """The conditionals, for as many points at a time as fit in memory."""
-        if len(self.points) * self._width <= _MOST_KEPT:
+        if self._known or len(self.points) * self._width <= _MOST_KEPT:
             yield slice(0, len(self.points)), self._whole
             return
         for block in blocks(len(self.points), self._width, _MOST_KEPT):
@@ -162,7 +174,7 @@ class Mixture:
 
     @cached_property
     def _whole(self) -> Conditionals:
-        return self._solution.conditionals(self.points)
+        return self._known or self._solution.conditionals(self.points)
 
     @cached_property
     def scales(self) -> np.ndarray:

@@ -8,11 +8,13 @@ are eliminated by one Cholesky decomposition.
 Rounding grows as ρ × the rows in a group, and reaches 1e-4 of a log density where that is 1e12.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
 
+from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.sums import GroupSums, dummy_starts, weighted_cross_products
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solver.chain import Chain, inflation
@@ -23,19 +25,29 @@ Progress = Callable[[int], object]
 _NUMBERS_AT_ONCE = 2**19
 
 
-class Absorption:
-    """Ratios are n × terms. Points that share their ratios on the chain share most of the work."""
+class Absorber(ABC):
+    """Absorbs the chain of nested groupings, which leaves the dummies of the others, and z."""
 
-    def __init__(self, sums: GroupSums) -> None:
-        self.sums, self.groupings = sums, sums.groupings
-        self.chain = Chain.of(sums.groupings, sums.weights)
-        self.dummy_starts = dummy_starts(sums.groupings)
+    groupings: Groupings
+    n_dummies: int
+    #: The number of dummies and of z's columns.
+    n_top: int
+
+    @abstractmethod
+    def mixed_model_equations(
+        self, ratios: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """In blocks of points: their positions, log |V| so far, and Henderson's matrices.
+
+        Those are the cross products of the dummies and z once the chain is absorbed, with the
+        crossed effects' prior precisions added.
+        """
 
     def cross_products(
         self, ratios: np.ndarray, progress: Progress | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """log |V|, leaving out the row weights' part, and zᵀV⁻¹z: n, and n × columns × columns."""
-        q, m = self.sums.n_dummies, self.sums.sums.shape[1]
+        q, m = self.n_dummies, self.n_top - self.n_dummies
         log_determinant, cross_products = np.empty(len(ratios)), np.empty((len(ratios), m, m))
         for at, so_far, joint in self.mixed_model_equations(ratios):
             log_determinant[at], cross_products[at] = so_far, joint[:, q:, q:]
@@ -50,14 +62,19 @@ class Absorption:
                 progress(len(at))
         return log_determinant, cross_products
 
+
+class Absorption(Absorber):
+    """Ratios are n × terms. Points that share their ratios on the chain share most of the work."""
+
+    def __init__(self, sums: GroupSums) -> None:
+        self.sums, self.groupings = sums, sums.groupings
+        self.n_dummies, self.n_top = sums.n_dummies, len(sums.within)
+        self.chain = Chain.of(sums.groupings, sums.weights)
+        self.dummy_starts = dummy_starts(sums.groupings)
+
     def mixed_model_equations(
         self, ratios: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """In blocks of points: their positions, log |V| so far, and Henderson's matrices.
-
-        Those are the cross products of the dummies and z once the chain is absorbed, with the
-        crossed effects' prior precisions added to the diagonal.
-        """
         crossed, diagonal = list(self.groupings.crossed), np.arange(self.sums.n_dummies)
         for at, log_determinant, joint in self._chain_absorbed(ratios[:, self.groupings.chain]):
             if crossed:

@@ -11,7 +11,7 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dtrtri
 
 from pymc_cs.engine.linalg import blocks
-from pymc_cs.engine.solver.absorption import Absorption, Progress
+from pymc_cs.engine.solver.absorption import Absorber, Absorption, Progress
 from pymc_cs.engine.solver.chain import Chain
 
 
@@ -24,21 +24,16 @@ def _with_effects(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.logical_and.accumulate(ratios < 0), ratios, variances), variances
 
 
-def draw_effects(
-    absorption: Absorption,
+def draw_crossed_effects(
+    absorption: Absorber,
     ratios: np.ndarray,
     residuals: np.ndarray,
     sd: np.ndarray,
     rng: np.random.Generator,
-    progress: Progress | None = None,
-) -> list[np.ndarray]:
-    """Each term's effects, n × groups. Crossed terms cost one Cholesky decomposition a draw.
-
-    ``residuals`` (n × columns) is the combination of the columns that is y − Xβ, and ``sd`` is the
-    residual one.
-    """
-    sums, groupings, chain = absorption.sums, absorption.groupings, absorption.chain
-    q = sums.n_dummies
+    progress: Progress | None,
+) -> np.ndarray:
+    """n × dummies, for one Cholesky decomposition a draw. See :func:`draw_effects`."""
+    q = absorption.n_dummies
     crossed = np.empty((len(ratios), q))
     for at, _, joint in absorption.mixed_model_equations(ratios) if q else ():
         lowers = np.linalg.cholesky(joint[:, :q, :q])
@@ -48,6 +43,24 @@ def draw_effects(
             crossed[index] = cho_solve((lower, True), score, check_finite=False)
         if progress is not None:
             progress(len(at))
+    return crossed
+
+
+def draw_effects(
+    absorption: Absorption,
+    ratios: np.ndarray,
+    residuals: np.ndarray,
+    sd: np.ndarray,
+    rng: np.random.Generator,
+    progress: Progress | None = None,
+) -> list[np.ndarray]:
+    """Each term's effects, n × groups.
+
+    ``residuals`` (n × columns) is the combination of the columns that is y − Xβ, and ``sd`` is the
+    residual one.
+    """
+    sums, groupings, chain = absorption.sums, absorption.groupings, absorption.chain
+    crossed = draw_crossed_effects(absorption, ratios, residuals, sd, rng, progress)
     by_term = np.split(crossed, absorption.dummy_starts[1:-1], axis=1)
     effects = dict(zip(groupings.crossed, by_term, strict=False))
     effects |= {term: np.empty((len(ratios), groupings.counts[term])) for term in groupings.chain}
@@ -80,7 +93,7 @@ def condition_on_zero_sums(
 
 
 def joint_normals(
-    absorption: Absorption, ratios: np.ndarray
+    absorption: Absorber, ratios: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """In blocks of points: their positions, and the mean and a root of the covariance, over the
     residual variance, of the crossed effects followed by the coefficients."""

@@ -18,6 +18,8 @@ from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.solver.absorption import Absorption, Progress
 from pymc_cs.engine.solver.effects import condition_on_zero_sums, draw_effects
 from pymc_cs.engine.solver.residuals import residual_whitener, smallest_sd
+from pymc_cs.engine.solver.slope_effects import SlopeEffects
+from pymc_cs.engine.solver.slopes import SlopeAbsorption
 
 
 class Decomposition(NamedTuple):
@@ -54,6 +56,11 @@ class Solver:
         ]
         self._prior = None if precisions is None else np.diag(np.sqrt(np.append(precisions, 0)))
         self._without_parameters: Decomposition | None = None
+
+    @property
+    def cost(self) -> float:
+        """Roughly, the operations that one point takes."""
+        return sum(block.cost for block in self._blocks)
 
     def decompose(self, points: np.ndarray, progress: Progress | None = None) -> Decomposition:
         """With no parameters there is one decomposition, however many points."""
@@ -116,7 +123,10 @@ class Solver:
         scale: np.ndarray | float = 1.0,
         progress: Progress | None = None,
     ) -> list[list[np.ndarray]]:
-        """For each term of each block, n × groups, given θ and β. ``scale`` multiplies V."""
+        """For each term of each block, n × groups, given θ and β. ``scale`` multiplies V.
+
+        With slopes, the effects have one more axis, for their columns.
+        """
         pairs = zip(self._blocks, self.model.structure.covariances(points), strict=True)
         return [block.draw_effects(given, beta, scale, rng, progress) for block, given in pairs]
 
@@ -136,6 +146,11 @@ class _BlockSolver:
         self._log_weights = 0.0 if weights is None else np.log(weights).sum()
         self._summed = [index for index, term in enumerate(rows.terms) if term.zero_sum_over]
         self._largest, self._jitter = np.inf, 0.0
+        self._absorption: Absorption | SlopeAbsorption
+        if rows.slopes is not None:
+            self._to_columns, self._log_weights = rows.whitened.cholesky, rows.slopes.log_weights
+            self._absorption = SlopeAbsorption(rows.slope_sums)
+            return
         if has_full_rank:
             self._to_columns, self._absorption = rows.whitened.cholesky, Absorption(rows.sums)
             return
@@ -148,6 +163,10 @@ class _BlockSolver:
         sums = GroupSums.of(list(basis.T.copy()), rows.groupings, weights)
         self._absorption, self._jitter = Absorption(sums), 4e-16 * basis.shape[1]
         self._largest = _LARGEST_CROSSED / sums.weights.sum() if sums.n_dummies else _LARGEST_RATIO
+
+    @property
+    def cost(self) -> float:
+        return self._absorption.n_top**3 / 3 + 100 * max(self._rows.groupings.counts)
 
     def in_basis(self, covariance: Covariance) -> np.ndarray:
         """The R of z = Q·R, with a first axis for the points, of length one if they share it."""
@@ -235,6 +254,8 @@ class _BlockSolver:
         if covariance.multipliers is not None:
             residuals *= covariance.multipliers
         residuals = residuals @ self._to_columns.T
+        if isinstance(self._absorption, SlopeAbsorption):
+            return SlopeEffects(self._absorption).draw(ratios, residuals, sd, rng, progress)
         effects = draw_effects(self._absorption, ratios, residuals, sd, rng, progress)
         if self._summed:
             for term in self._summed:

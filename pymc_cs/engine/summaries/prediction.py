@@ -1,9 +1,7 @@
-"""The posterior of a group's mean or effect, or of one more observation.
-
-Rows come as their covariates and their ``codes``: rows × random terms, with −1 for no known group.
-"""
+"""The posterior of a group's mean or effect, or of one more observation."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,28 +10,52 @@ from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.solutions.solution import Mixture, Solution
 from pymc_cs.engine.solver.absorption import Absorption
 from pymc_cs.engine.solver.effects import Predictor, joint_normals
+from pymc_cs.engine.solver.slope_effects import SlopeEffects, SlopePredictor
+from pymc_cs.engine.solver.slopes import SlopeAbsorption
 from pymc_cs.engine.summaries.student import student_marginals
+
+
+class Targets(NamedTuple):
+    """Rows to predict. ``codes`` is rows × groupings, with −1 for no known group.
+
+    The last two are as in :class:`SlopePredictor`, and have no columns in a model without slopes.
+    """
+
+    design: np.ndarray
+    codes: np.ndarray
+    slopes: np.ndarray
+    noise_shares: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Targets":
+        return Targets(*(part[rows] for part in self))
 
 
 class Predictions:
     def __init__(self, rows: Rows, structure: RelativeStructure, solution: Solution) -> None:
-        self._absorption, self._data = Absorption(rows.sums), rows.whitened
-        self._structure, self._solution = structure, solution
+        self._data, self._structure, self._solution = rows.whitened, structure, solution
+        self._absorption = SlopeAbsorption(rows.slope_sums) if rows.slopes else Absorption(rows.sums)
+
+    def _predictor(self, rows: Targets, observation: bool) -> Predictor | SlopePredictor:
+        design = rows.design @ self._data.to_coefficients
+        if isinstance(self._absorption, Absorption):
+            return Predictor(self._absorption, design, rows.codes, observation)
+        noise_shares = rows.noise_shares if observation else None
+        effects = SlopeEffects(self._absorption)
+        return SlopePredictor(effects, design, rows.codes, rows.slopes, noise_shares)
 
     def summarise(
         self,
-        design: np.ndarray,
-        codes: np.ndarray,
+        rows: Targets,
         levels: np.ndarray,
         observation: bool = False,
         with_room: bool = False,
     ) -> np.ndarray:
         """The mean and quantiles of each row: rows × (1 + levels). See :class:`Predictor`."""
         data, solution = self._data, self._solution
-        whitened, least_squares = design @ data.to_coefficients, design @ data.ols
+        count, least_squares = len(rows.design), rows.design @ data.ols
 
         def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            predictor = Predictor(self._absorption, whitened[chosen], codes[chosen], observation)
+            predictor = self._predictor(rows.take(chosen), observation)
             centres, spreads = np.empty((2, len(chosen), len(mixture.points)))
             for at, ratios, means, roots in self._normals(mixture):
                 centres[:, at], spreads[:, at] = predictor.moments(ratios, means, roots)
@@ -42,14 +64,14 @@ class Predictions:
             spreads *= mixture.scales
             return centres, spreads
 
-        mixtures = solution.mixtures(len(design), of_effects=True, with_room=with_room)
-        marginals = student_marginals(mixtures, given, len(design), solution.shape, levels)
+        mixtures = solution.mixtures(count, of_effects=True, with_room=with_room)
+        marginals = student_marginals(mixtures, given, count, solution.shape, levels)
         return np.column_stack([marginals.mean, marginals.quantiles])
 
     def _normals(self, mixture: Mixture) -> Iterator[tuple]:
         """In blocks of points: their positions and ratios, and the whitened ``joint_normals``."""
         data, structure = self._data, self._structure
-        if self._absorption.sums.n_dummies:
+        if self._absorption.n_dummies:
             ratios = structure.ratios(structure.within_reach(mixture.points))
             for at, means, roots in joint_normals(self._absorption, ratios):
                 yield at, ratios[at], means, roots
@@ -61,6 +83,8 @@ class Predictions:
 
     def prob_no_room(self, codes: np.ndarray) -> np.ndarray:
         """For each row, the probability that a component is too negative for it to be added."""
+        if not isinstance(self._absorption, Absorption):
+            return np.zeros(len(codes))
         distinct, which = np.unique(codes, axis=0, return_inverse=True)
         predictor = Predictor(self._absorption, np.zeros((len(distinct), 0)), distinct, True)
 

@@ -1,0 +1,228 @@
+"""Densities in many dimensions, by adaptive importance sampling.
+
+The proposal is a Student's t, which starts as the Laplace approximation and is refitted to pilot
+samples. Points come from several independent shifts of a Sobol sequence, so the spread between
+these *replicates* gives the Monte Carlo error of any result.
+
+Where no such proposal is close enough, each point is moved towards the density through tempered
+ones (annealed importance sampling; Neal, 2001). Its weight stays exact, and varies far less.
+"""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainccinv, gammaincinv, gammaln, logsumexp, ndtr, ndtri, softmax
+
+from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.integration.modes import find_modes
+from pymc_cs.engine.integration.pushforward import even_levels
+
+REPLICATES = 16
+_DOF = 8
+_MOST_PILOTS = 8
+_GOOD_SHARE = 0.6
+_SCORES = np.linspace(-8, 8, 1601)
+
+
+class Sample(NamedTuple):
+    """Weighted points. The i-th belongs to the replicate i mod ``REPLICATES``.
+
+    ``extras`` are the density's further columns. ``spare`` is one more standard normal for each
+    point, which is independent of it.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    extras: np.ndarray
+    spare: np.ndarray
+
+    def followed_by(self, other: "Sample") -> "Sample":
+        return Sample(*map(np.concatenate, zip(self, other, strict=True)))
+
+    @property
+    def effective_size(self) -> float:
+        return effective_size(self.log_weights)
+
+    @property
+    def log_mass(self) -> float:
+        return float(logsumexp(self.log_weights) - np.log(len(self.points)))
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    """Kish's: the number of equal weights that would be as precise."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def standard_errors(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of the weighted means of ``values`` (columns × points), whose weights add up to one."""
+    centred = (values - (values @ weights)[:, None]) * weights
+    by_replicate = centred.reshape(len(values), -1, REPLICATES).sum(axis=1)
+    return np.sqrt(np.sum(by_replicate**2, axis=1) * REPLICATES / (REPLICATES - 1))
+
+
+def log_gamma_quantiles(shape: float, scores: np.ndarray) -> np.ndarray:
+    """The logs of a gamma variable's quantiles at these normal scores, to five digits."""
+    knots = _SCORES[:: 1 if shape < 10 else 8]
+    low, high = knots[knots < 0], knots[knots >= 0]
+    quantiles = np.append(gammaincinv(shape, ndtr(low)), gammainccinv(shape, ndtr(-high)))
+    return np.interp(scores, knots, np.log(np.maximum(quantiles, 1e-300)))
+
+
+class Student(NamedTuple):
+    centre: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def with_moments(cls, mean: np.ndarray, covariance: np.ndarray) -> "Student":
+        """Its variances are a fifth larger than those given, which guards the tails."""
+        return cls(mean, np.linalg.cholesky(covariance * 1.2 * (_DOF - 2) / _DOF))
+
+    def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their log densities, from k + 1 standard normals for each."""
+        k = len(self.centre)
+        standard = scores[:, :k] * np.interp(scores[:, k], _SCORES, _stretches())[:, None]
+        constant = gammaln((_DOF + k) / 2) - gammaln(_DOF / 2) - k / 2 * np.log(_DOF * np.pi)
+        constant -= np.log(np.diag(self.root)).sum()
+        kernel = np.log1p(np.einsum("ni,ni->n", standard, standard) / _DOF)
+        return self.centre + standard @ self.root.T, constant - (_DOF + k) / 2 * kernel
+
+
+class ImportanceSampler:
+    """It repeats exactly.
+
+    Parameters
+    ----------
+    log_density
+        Maps n × k points, and whether extras are wanted, to n × (1 + extras). The first column is
+        −∞ where there is no mass.
+    pilot_size
+        A power of two.
+    """
+
+    def __init__(
+        self,
+        log_density: Callable[[np.ndarray, bool], np.ndarray],
+        start: np.ndarray,
+        pilot_size: int,
+    ) -> None:
+        self._log_density, self._pilot_size, self.k = log_density, pilot_size, len(start)
+        self.n_steps, self._reach = 0, 0.5
+        found = find_modes(lambda points: log_density(points, False)[:, 0], start[None], False)
+        modes = [mode for mode, _ in found]
+        self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
+        masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode in modes]
+        shares = softmax(np.divide(masses, 2))
+        values, axes = np.linalg.eigh(np.tensordot(shares, [m.covariance for m in modes], 1))
+        # A flat top has no curvature to speak of. The pilots widen what this makes too narrow.
+        within = axes * np.minimum(values, 4) @ axes.T
+        mean, between = _moments(centres, shares)
+        self._proposal = Student.with_moments(mean, 1.3 * within + between)
+        self.efficiency = self._adapt()
+
+    def anneal(self, n_steps: int) -> None:
+        """From now on, move every point this many times."""
+        self.n_steps = n_steps
+        self.efficiency = self._adapt(most_pilots=2)
+
+    def _adapt(self, most_pilots: int = _MOST_PILOTS) -> float:
+        """Refit the proposal until it stops improving, and return the last effective share."""
+        size, best = self._pilot_size, 0.0
+        for seed in range(1, most_pilots + 1):
+            scores = _shifted_sobol(self.k + 2, 0, size, 1, seed)
+            pilot = self._weighted(scores, np.random.default_rng(seed), is_pilot=True)
+            if not np.isfinite(pilot.log_weights).any():
+                raise UnresolvedError("the density has no mass around its mode")
+            share, power = pilot.effective_size / size, 1.0
+            while effective_size(power * pilot.log_weights) < size / 8 and power > 1e-3:
+                power *= 0.8
+            mean, covariance = _moments(pilot.points, softmax(power * pilot.log_weights))
+            before = self._proposal.root @ self._proposal.root.T
+            self._proposal = Student.with_moments(mean, covariance + before * self.k / size)
+            if share > _GOOD_SHARE or (share < 1.25 * best and (power == 1 or seed > 3)):
+                break
+            best = max(best, share)
+        return share
+
+    def sample(self, start: int, stop: int) -> Sample:
+        """The points from ``start`` to ``stop`` of every replicate."""
+        scores = _shifted_sobol(self.k + 2, start, stop, REPLICATES, 0)
+        return self._weighted(scores, np.random.default_rng([start, self.n_steps]))
+
+    def chain(
+        self, sample: Sample, count: int, thinning: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points and extras of an independence Metropolis chain that starts in ``sample``.
+
+        A point repeats only in a run, where an estimate of the effective size can see it.
+        """
+        at = rng.choice(len(sample.points), p=softmax(sample.log_weights))
+        state, points, extras = Sample(*(part[at : at + 1] for part in sample)), [], []
+        for start in range(0, count, 1024):
+            size = min(1024, count - start) * thinning
+            fresh = self._weighted(rng.standard_normal((size, self.k + 2)), rng)
+            offered, visited, at = state.followed_by(fresh), [], 0
+            weights = offered.log_weights.tolist()
+            for index, slack in enumerate(rng.standard_exponential(size).tolist(), 1):
+                at = index if weights[index] + slack > weights[at] else at
+                visited.append(at)
+            points.append(offered.points[kept := visited[thinning - 1 :: thinning]])
+            extras.append(offered.extras[kept])
+            state = Sample(*(part[at : at + 1] for part in offered))
+        return np.vstack(points), np.vstack(extras)
+
+    def _weighted(
+        self, scores: np.ndarray, rng: np.random.Generator, is_pilot: bool = False
+    ) -> Sample:
+        spare, annealed = scores[:, -1], None
+        if self.n_steps:
+            scores, annealed = self._annealed(scores, rng, is_pilot)
+        points, log_proposal = self._proposal.at(scores)
+        values = self._log_density(points, not is_pilot)
+        log_weights = values[:, 0] - log_proposal
+        if annealed is not None:
+            log_weights = annealed + log_weights / (self.n_steps + 1)
+        return Sample(points, log_weights, values[:, 1:], spare)
+
+    def _annealed(
+        self, scores: np.ndarray, rng: np.random.Generator, may_tune: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores after Crank–Nicolson moves, and the log weights that they have gathered."""
+
+        def log_ratio(at: np.ndarray) -> np.ndarray:
+            points, log_proposal = self._proposal.at(at)
+            return self._log_density(points, False)[:, 0] - log_proposal
+
+        current, gathered = log_ratio(scores), np.zeros(len(scores))
+        for step in range(1, self.n_steps + 1):
+            gathered += current / (self.n_steps + 1)
+            noise = self._reach * rng.standard_normal(scores.shape)
+            offered = log_ratio(moved := np.sqrt(1 - self._reach**2) * scores + noise)
+            slack = rng.standard_exponential(len(scores)) * (self.n_steps + 1) / step
+            accepted = offered + slack > current
+            scores = np.where(accepted[:, None], moved, scores)
+            current = np.where(accepted, offered, current)
+            if may_tune and 2 * step > self.n_steps:
+                self._reach = min(self._reach * np.exp(accepted.mean() - 0.3), 1.0)
+        return scores, gathered
+
+
+def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weights @ points
+    return mean, (points - mean).T * weights @ (points - mean)
+
+
+@cache
+def _stretches() -> np.ndarray:
+    """What turns a normal into a Student's t, at each of ``_SCORES``."""
+    return np.sqrt(_DOF / 2) * np.exp(-log_gamma_quantiles(_DOF / 2, _SCORES) / 2)
+
+
+@lru_cache(maxsize=16)
+def _shifted_sobol(width: int, start: int, stop: int, n_shifts: int, seed: int) -> np.ndarray:
+    """Normal scores of a run of Sobol points under several random digital shifts, interleaved."""
+    digits = (even_levels(width, 1 << (stop - 1).bit_length())[start:stop] * 2**30).astype(int)
+    shifts = np.random.default_rng(seed).integers(2**30, size=(n_shifts, width))
+    return ndtri(((digits[:, None] ^ shifts) + 0.5) / 2**30).reshape(-1, width)

@@ -1,0 +1,59 @@
+"""What is read from a weighted sample: quantiles, their errors, and fewer points that stand for it."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtr, softmax
+
+from pymc_cs.engine.integration.importance import standard_errors
+
+
+class WeightedValues:
+    """The distribution of one function. The weights add up to one, and keep their replicates' order."""
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
+        self._values, self._weights = values, weights
+        order = np.argsort(values)
+        order = order[weights[order] > 0]
+        self._sorted, self._levels = values[order], np.cumsum(weights[order]) - weights[order] / 2
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return np.interp(levels, self._levels, self._sorted)
+
+    def relative_error(self, levels: np.ndarray) -> float:
+        """The largest standard error of these quantiles, over the distance between the outer two."""
+        quantiles = self.quantiles(levels)
+        errors = standard_errors(self._weights, self._values <= quantiles[:, None])
+        step = 0.3 * np.minimum(levels, 1 - levels)
+        slopes = (self.quantiles(levels + step) - self.quantiles(levels - step)) / (2 * step)
+        # A correlation may be ±1 to its last digits.
+        width = max(np.ptp(quantiles), 1e-12 * np.abs(quantiles).max())
+        return float(np.max(errors * slopes) / width)
+
+    def density(self) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and the density there, from a smoothed quantile function."""
+        scores = np.linspace(-3, 3, 301)
+        values = self.quantiles(ndtr(scores))
+        slopes = gaussian_filter1d(np.gradient(values, scores), 12, mode="nearest")
+        return values, np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / slopes
+
+
+def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and weights of at most ``count`` points that stand for them all.
+
+    They are resampled systematically. Their weights are then tilted to give back the means of the
+    coordinates and of their squares, which removes most of the error that resampling adds.
+    """
+    if len(points) <= count:
+        return np.flatnonzero(weights), weights[weights > 0]
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+    at, repeats = np.unique(chosen, return_counts=True)
+    centred = points - weights @ points
+    standard = centred[at] / np.sqrt(weights @ centred**2)
+    features = np.hstack([standard, standard**2 - 1])[:, : len(at) // 8]
+    logs = np.log(repeats)
+    for _ in range(3):
+        tilted = softmax(logs)
+        gap = tilted @ features
+        covariance = (features - gap).T * tilted @ (features - gap)
+        logs -= features @ np.linalg.solve(covariance, gap)
+    return at, softmax(logs)

@@ -1,0 +1,277 @@
+"""The back end for many parameters: weighted points of θ, from importance sampling.
+
+The coefficients and the residual variance are still integrated out exactly at each point. Points
+are added until every row of the summary is within its limit of Monte Carlo error.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, ndtr, poch, softmax
+
+from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.integration.importance import (
+    REPLICATES,
+    ImportanceSampler,
+    Sample,
+    log_gamma_quantiles,
+    standard_errors,
+)
+from pymc_cs.engine.integration.weighted import WeightedValues, thinned
+from pymc_cs.engine.linalg import blocks, inverse_of_upper
+from pymc_cs.engine.mixed_model import REACH, MixedModel, RelativeStructure
+from pymc_cs.engine.quantities import DensityCurve, Quantity
+from pymc_cs.engine.solutions.joint import share_without_room
+from pymc_cs.engine.solutions.solution import Conditionals, Draws, Mixture, Solution
+from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.solver.solver import Solver
+
+MOST_PARAMETERS = 45
+#: The most Monte Carlo standard error of a quantile, over the width of its 95% interval.
+QUANTILE_ERROR, COEFFICIENT_ERROR = 0.015, 0.003
+_LEVELS = np.array([0.025, 0.5, 0.975])
+_MOST_POINTS = 2**17
+# Moves of each point, in the order that they are tried.
+_ANNEALING = (0, 12, 48)
+# Up to this many coefficients, each point keeps its normal for them.
+_FEW_COEFFICIENTS = 16
+# Of the operations for one point, above which as few as possible are taken.
+_COSTLY = 1e7
+
+
+class SampledSolution(Solution):
+    """``quantities`` are those whose error it checks. It raises ``UnresolvedError`` if that fails."""
+
+    method = "sampled"
+
+    def __init__(
+        self,
+        rows: Rows,
+        structure: RelativeStructure,
+        quantities: Sequence[Quantity],
+        progress: Progress | None = None,
+    ) -> None:
+        self.structure, self.data = structure, rows.whitened
+        self.shape = structure.shape + self.residual_dof / 2
+        self._solver, self._progress = Solver(MixedModel([rows], structure)), progress
+        self._cost, k = self._solver.cost, structure.n_parameters
+        pilot_size = 1 << ((32 if self._cost > _COSTLY else 128) * max(k, 4) - 1).bit_length()
+        self._sampler = ImportanceSampler(
+            self._log_density, structure.starting_point(rows), min(pilot_size, 4096)
+        )
+        self._require_within_reach(self._sampler.mode[None], np.ones(1))
+        for n_steps in _ANNEALING:
+            if n_steps:
+                self._sampler.anneal(n_steps)
+            if self._sample_until_accurate(quantities, is_last_try=n_steps == _ANNEALING[-1]):
+                break
+        else:
+            raise UnresolvedError(
+                f"{len(self.weights):,} points were worth only {self.effective_size:,.0f}"
+            )
+        self._require_within_reach(self._points, self.weights)
+        self._progress = None
+        self.description = (
+            f"{len(self.weights):,} weighted points in {k} dimension{'s' * (k > 1)}, with an "
+            f"effective size of {self.effective_size:,.0f}"
+        )
+
+    def _require_within_reach(self, points: np.ndarray, weights: np.ndarray) -> None:
+        if weights @ (points > self.structure.at_log_sd(REACH / 2 - 1)[0]).any(axis=1) > 2e-3:
+            raise UnresolvedError("two of the variances may differ by more than nine powers of ten")
+
+    def _sample_until_accurate(self, quantities: Sequence[Quantity], is_last_try: bool) -> bool:
+        """Whether the errors came within their limits, for fewer points than annealing would take."""
+        most = _MOST_POINTS >> 2 * bool(self._sampler.n_steps)
+        if self._sampler.efficiency * most < 2500 and not is_last_try:
+            return False
+        step = count = 64 if self._cost > _COSTLY else 256
+        sample = self._sampler.sample(0, count)
+        while True:
+            self._adopt(sample)
+            # No one point may hold a tenth of a tail.
+            shortfall = max(self._error_over_limit(quantities) ** 2, self.weights.max() / 0.005)
+            if shortfall <= 1 or len(self.weights) >= most:
+                return shortfall <= 1
+            more = step * int(np.ceil(count * min(0.7 * (shortfall - 1), 1) / step))
+            sample = sample.followed_by(self._sampler.sample(count, count + more))
+            count += more
+
+    def _adopt(self, sample: Sample) -> None:
+        self._sample, self.weights = sample, softmax(sample.log_weights)
+        self.effective_size = sample.effective_size
+        # A point without mass stands at the mode, so that every function of it is defined.
+        has_mass = np.isfinite(sample.log_weights)[:, None]
+        self._points = np.where(has_mass, sample.points, self._sampler.mode)
+        self._extras = np.where(has_mass, sample.extras, sample.extras[self.weights.argmax()])
+        self._within = self._extras[:, 0] / np.exp(log_gamma_quantiles(self.shape, sample.spare))
+        self._sorted: dict[str, WeightedValues] = {}
+
+    def _log_density(self, points: np.ndarray, with_extras: bool) -> np.ndarray:
+        """Of θ. The extras are w's scale, β's estimate, its variances over w and, if small, a root."""
+        p = self.data.n_coefficients
+        width = 2 + 2 * p + p * p * (p <= _FEW_COEFFICIENTS) if with_extras else 1
+        result = np.zeros((len(points), width))
+        result[:, 0] = -np.inf
+        reached = np.flatnonzero((self.structure.within_reach(points) == points).all(axis=1))
+        for part in blocks(len(reached), (p + 1) ** 2 + 4 * points.shape[1], 2**21):
+            at = reached[part]
+            log_determinant, cholesky = self._solver.decompose(points[at], self._progress)
+            log_prior, prior_scale = self.structure.log_prior(points[at])
+            diagonal = np.abs(np.diagonal(cholesky, 0, 1, 2))
+            scale = prior_scale + diagonal[:, -1] ** 2 / 2
+            log_prior -= log_determinant / 2 + np.log(diagonal[:, :-1]).sum(axis=1)
+            result[at, 0] = np.nan_to_num(log_prior - self.shape * np.log(scale), nan=-np.inf, neginf=-np.inf)
+            if with_extras:
+                estimate, root = _coefficients(cholesky)
+                parts = [scale, estimate, np.einsum("nij,nij->ni", root, root)]
+                parts += [root.reshape(len(at), -1)] * (p <= _FEW_COEFFICIENTS)
+                result[at, 1:] = np.column_stack(parts)
+        return result
+
+    def conditionals(self, points: np.ndarray) -> Conditionals:
+        cholesky = self._solver.decompose(points).cholesky
+        scale = self.structure.log_prior(points)[1] + cholesky[:, -1, -1] ** 2 / 2
+        return Conditionals(scale, *_coefficients(cholesky))
+
+    def _mixture_of(self, points: np.ndarray, weights: np.ndarray, extras: np.ndarray) -> Mixture:
+        p = self.data.n_coefficients
+        if p > _FEW_COEFFICIENTS:
+            return Mixture(self, points, weights)
+        roots = extras[:, 1 + 2 * p :].reshape(len(points), p, p)
+        known = Conditionals(extras[:, 0], extras[:, 1 : 1 + p], roots)
+        return Mixture(self, points, weights, known)
+
+    def _error_over_limit(self, quantities: Sequence[Quantity]) -> float:
+        worst = max(self._of(quantity).relative_error(_LEVELS) for quantity in quantities)
+        return max(worst / QUANTILE_ERROR, self._coefficients_error() / COEFFICIENT_ERROR)
+
+    def _coefficients_error(self) -> float:
+        """The largest, over the interval's width. Normals stand in for the Student's t's."""
+        p, worst = self.data.n_coefficients, 0.0
+        estimates, variances = self._extras[:, 1 : 1 + p].T, self._extras[:, 1 + p : 1 + 2 * p].T
+        for part in blocks(p, len(self.weights), 2**18):
+            centres = estimates[part]
+            sds = np.sqrt(variances[part] * self._extras[:, 0] / self.shape)
+            mean = (centres @ self.weights)[:, None]
+            half = 2 * np.sqrt((sds @ self.weights) ** 2 + (centres - mean) ** 2 @ self.weights)
+            for side in (-1, 1):
+                scores = (mean + side * half[:, None] - centres) / sds
+                density = np.exp(-(scores**2) / 2) / sds @ self.weights / np.sqrt(2 * np.pi)
+                errors = standard_errors(self.weights, ndtr(scores)) / density
+                worst = max(worst, np.max(errors / (2 * half)))
+        return worst
+
+    def _of(self, quantity: Quantity) -> WeightedValues:
+        if quantity.name not in self._sorted:
+            values = quantity.function(self._points) * self._within**quantity.power
+            self._sorted[quantity.name] = WeightedValues(values, self.weights)
+        return self._sorted[quantity.name]
+
+    def mixtures(
+        self, n_quantities: int, of_effects: bool = False, with_room: bool = False
+    ) -> Iterator[Mixture]:
+        count = int(3 * self.effective_size)
+        if of_effects:
+            count = int(np.clip(min(2**21 / max(n_quantities, 1), 1e11 / self._cost), 128, 2048))
+        at, weights = thinned(self._points, self.weights, count)
+        yield self._mixture_of(self._points[at], weights, self._extras[at])
+
+    def quantiles(self, quantities: Sequence[Quantity], levels: np.ndarray) -> np.ndarray:
+        return np.array([self._of(quantity).quantiles(levels) for quantity in quantities])
+
+    def moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = np.empty((2, len(quantities)))
+        for index, quantity in enumerate(quantities):
+            powers = quantity.power * np.array([1, 2])
+            first, second = np.where(self.shape > powers, poch(self.shape, -powers), np.inf)
+            values = quantity.function(self._points) * self._extras[:, 0] ** quantity.power
+            centre = values @ self.weights
+            spread = (values - centre) ** 2 @ self.weights
+            mean[index] = centre * first
+            sd[index] = np.inf if np.isinf(second) else np.sqrt(spread * second + centre**2 * (second - first**2))
+            if quantity.power and len(self._heavy_tails[1]):
+                order = self._first_infinite_moment(quantity.function(self._heavy_tails[0])[None])[0]
+                mean[index] = np.inf if order <= 1 else mean[index]
+                sd[index] = np.inf if order <= 2 else sd[index]
+        return mean, sd
+
+    def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        points, decays = self._heavy_tails
+        if not np.any(decays <= 2):
+            return None
+        far = Mixture(self, points, np.ones(len(points)))
+        orders = self._first_infinite_moment(np.sqrt(far.projected(matrix)[1]))
+        mixture = next(self.mixtures(len(matrix)))
+        centres, spreads = mixture.projected(matrix)
+        mean = centres @ mixture.weights
+        variance = (spreads / (self.shape - 1) + (centres - mean[:, None]) ** 2) @ mixture.weights
+        return np.where(orders > 1, mean, np.nan), np.where(orders > 2, variance, np.inf)
+
+    @cached_property
+    def _heavy_tails(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two far points along each sd whose tail is heavy, and the power at which that falls."""
+        mode, points, logs = self._sampler.mode, [], []
+        for log_sd in (REACH / 2 - 1.5, REACH / 2 - 0.5):
+            values, log_slope = self.structure.at_log_sd(log_sd)
+            far = np.where(np.eye(len(mode)), values, mode)[np.isfinite(values)]
+            points.append(far)
+            logs.append(self._log_density(far, False)[:, 0] + log_slope)
+        with np.errstate(invalid="ignore"):
+            decays = logs[0] - logs[1]
+        is_heavy = (decays > 0) & (decays < 4.05)
+        return np.vstack([far[is_heavy] for far in points]), decays[is_heavy]
+
+    def _first_infinite_moment(self, values: np.ndarray) -> np.ndarray:
+        """Its order, for functions with these values at the far points: functions × points."""
+        near, far = np.hsplit(np.abs(values) + 1e-300, 2)
+        growth = np.maximum(np.log(far / near), 1e-3)
+        return np.min(self._heavy_tails[1] / growth, axis=1) - 0.02
+
+    def prob_positive(self, term: int = 0) -> float:
+        if not len(signs := self.structure.signs):
+            return 1.0
+        return min(float(self.weights @ (self._points @ signs[term] > 0)), 1.0)
+
+    def _prob_above_zero(self, quantity: Quantity) -> float:
+        if quantity.is_positive:
+            return 1.0
+        return min(float(self.weights @ (quantity.function(self._points) > 0)), 1.0)
+
+    def density_curve(self, quantity: Quantity) -> DensityCurve:
+        return DensityCurve(*self._of(quantity).density())
+
+    def prob_no_room(self, variances: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
+        return share_without_room(self.structure, self._points, self.weights, variances, width)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Draws:
+        """A Markov chain of θ, thinned until its draws are nearly independent if that is cheap."""
+        share = self.effective_size / len(self.weights)
+        thinning = 1 if self._cost > _COSTLY else int(np.clip(1 / share, 1, 16))
+        points, extras = self._sampler.chain(self._sample, count, thinning, rng)
+        within = extras[:, 0] / rng.standard_gamma(self.shape, count)
+        beta = np.empty((count, self.data.n_coefficients))
+        for at, (_, estimate, root) in self._mixture_of(points, np.ones(count), extras).parts():
+            noise = rng.standard_normal(estimate.shape) * np.sqrt(within[at, None])
+            beta[at] = estimate + np.einsum("nij,nj->ni", root, noise)
+        return Draws(beta, points, within)
+
+    @property
+    def sampling(self) -> dict[str, float]:
+        shares = self.weights.reshape(-1, REPLICATES).sum(axis=0)
+        error = float(shares.std(ddof=1) * np.sqrt(REPLICATES))
+        return {"effective_size": round(self.effective_size), "log_evidence_error": error}
+
+    def _log_kernel_integral(self) -> float:
+        return float(gammaln(self.shape)) + self._sample.log_mass
+
+    def _log_prior_mass(self) -> float:
+        return self.structure.log_prior_mass
+
+
+def _coefficients(cholesky: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """β's estimate and a root of its covariance over w, from factors of zᵀV⁻¹z."""
+    root = inverse_of_upper(cholesky[:, :-1, :-1])
+    return np.einsum("nij,nj->ni", root, cholesky[:, :-1, -1]), root
