@@ -86,11 +86,15 @@ def group_effects(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataF
     units = np.eye(len(slopes.names))[slopes.places[grouping]] if slopes else np.zeros((1, 0))
     units, codes = np.tile(units, (len(codes), 1)), np.repeat(codes, len(units), axis=0)
     no_covariates = np.zeros((len(codes), len(source.terms)))
-    values = fitted.predictions.summarise(Targets(no_covariates, codes, units, units[:, :0]), levels)
+    values = fitted.predictions.summarise(
+        Targets(no_covariates, codes, units, units[:, :0]), levels
+    )
     values[np.abs(values) < 1e-60] = 0  # the stand-in width of an effect that is exactly zero
     table = _by_group(source, grouping, values, levels, codes[:, grouping])
     if slopes:
-        table = table.set_index(pd.Index(np.take(slopes.names, units.argmax(axis=1)), name="term"), append=True)
+        table = table.set_index(
+            pd.Index(np.take(slopes.names, units.argmax(axis=1)), name="term"), append=True
+        )
     return table
 
 

@@ -79,7 +79,9 @@ class RandomSlopes(CovarianceStructure):
     def ratios(self, points: np.ndarray) -> np.ndarray:
         (below, above, arms), q = self._split(points), self._n_sds
         result = np.zeros((q * q + self._n_arms, len(points)))
-        for (row, column), values in self._root(below[:q] / above[:q], below[q:], above[q:]).items():
+        for (row, column), values in self._root(
+            below[:q] / above[:q], below[q:], above[q:]
+        ).items():
             result[row * q + column] = values
         result[q * q :] = arms
         return result.T
@@ -99,7 +101,9 @@ class RandomSlopes(CovarianceStructure):
         return values, float(np.log(above * (1 - above)) + probit**2 / 2)
 
     def within_reach(self, points: np.ndarray) -> np.ndarray:
-        limits = np.where(np.arange(self.n_parameters) < self._n_probits, _FURTHEST_PROBIT, REACH / 2)
+        limits = np.where(
+            np.arange(self.n_parameters) < self._n_probits, _FURTHEST_PROBIT, REACH / 2
+        )
         return np.clip(points, -limits, np.minimum(limits, self.at_log_sd(REACH / 2)[0]))
 
     def starting_point(self, rows: Rows) -> np.ndarray:

@@ -10,6 +10,7 @@ from pymc_cs.engine.prior import (
     CSPrior,
     MeanSizePrior,
     Prior,
+    SlopesPrior,
     UniformPrior,
     agreed_size,
     centred_prior,
@@ -27,6 +28,8 @@ def fit(
     prior: str | CSPrior = "default",
     d: int | None = None,
     positive: bool = False,
+    weights: Any = None,
+    residual_by: str | None = None,
     progressbar: bool = True,
 ) -> CSPosterior:
     """The exact posterior of a linear model whose errors are correlated within groups.
@@ -77,21 +80,35 @@ def fit(
     >>> cs.fit([[3.1, 2.4], [5.0, 4.2, 4.9], [1.0, 1.8, 2.2, 0.7]]).method
     'quadrature'
     """
-    numbers, positive = choose_prior(prior), true_or_false("positive", positive)
-    source = read_source(formula, data, groups, agreed_size(prior, d), several=True)
+    positive, d = true_or_false("positive", positive), agreed_size(prior, d)
+    if not isinstance(prior, SlopesPrior):
+        choose_prior(prior)  # a misspelt name is refused before any data are read
+    source = read_source(formula, data, groups, d, several=True, residuals=(weights, residual_by))
+    numbers = _for_slopes(prior) if source.rows.slopes else choose_prior(prior)
     name = prior if isinstance(prior, str) else None
     return CSPosterior(Fitted.of(source, numbers, name, positive=positive, progressbar=progressbar))
 
 
 def choose_prior(prior: Any) -> Prior | Callable[[Scaled], Prior]:
     """A prior's numbers or, where they follow the data's units, the function that finds them."""
-    if isinstance(prior, Prior):
+    if isinstance(prior, CSPrior | UniformPrior):
         return prior
     if not isinstance(prior, str) or prior not in _NAMED:
         raise ValueError(
             f"`prior` must be {', '.join(map(repr, _NAMED))} or a CSPrior; got {prior!r}."
         )
     return _NAMED[prior]
+
+
+def _for_slopes(prior: Any) -> Prior | Callable[[Scaled], Prior]:
+    if isinstance(prior, SlopesPrior):
+        return prior
+    if prior not in ("default", "weak"):
+        raise ValueError(
+            f"prior={prior!r} is for random intercepts. A model with slopes, `weights` or "
+            "`residual_by` takes the default; for other priors, write it in PyMC."
+        )
+    return lambda data: SlopesPrior(_weak_prior(data).within)
 
 
 def _weak_prior(data: Scaled) -> CSPrior:

@@ -12,12 +12,14 @@ import pandas as pd
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.posterior.source import Contribution, NewRows, Source
-from pymc_cs.tables import informative
+from pymc_cs.tables import informative, slopes
 from pymc_cs.tables.grid.reference import ReferenceGrid
 from pymc_cs.tables.grid.settings import Settings
-from pymc_cs.tables.reading import advice
+from pymc_cs.tables.reading import advice, residuals
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
+from pymc_cs.tables.reading.formula import WEIGHTS
+from pymc_cs.tables.reading.frames import as_frame
 from pymc_cs.tables.reading.new_data import as_fitted
 from pymc_cs.tables.reading.reader import FrameReader
 from pymc_cs.tables.reading.rows import (
@@ -31,6 +33,9 @@ from pymc_cs.tables.reading.rows import (
 class FormulaSource(Source):
     """What a table in memory and one in partitions have in common."""
 
+    #: The rows that were read, if they are in memory.
+    columns: Columns
+
     def __init__(
         self,
         reader: FrameReader,
@@ -38,6 +43,7 @@ class FormulaSource(Source):
         rows: Rows,
         labels: Sequence[pd.Index],
         d: int | None,
+        slope_data: slopes.SlopeData | None = None,
     ) -> None:
         self.reader, self.design, self.terms, self.rows = reader, design, design.names, rows
         formula, self.sizes, self.given_d = reader.formula, rows.groupings.sizes, d
@@ -46,20 +52,30 @@ class FormulaSource(Source):
         self.description = formula.text
         if not formula.writes_groupings:
             self.description += f", grouped by {self.groupings[0]}"
-        if len(labels) == 1:
+        self.description += "".join(
+            f", {role} {name}"
+            for role, name in (("weights", formula.weights), ("residuals by", formula.residual_by))
+            if name is not None
+        ).replace(f" {WEIGHTS}", "")
+        if len(labels) == 1 and not formula.random_terms:
             self.d = informative.size_limit(self.sizes[0], labels[0], d)
         elif d is not None:
             raise ValueError(
-                f"`d`={d!r}, given here or in the prior, is the group size of one grouping, "
-                "and the formula has several. Each takes its size from the data."
+                f"`d`={d!r}, given here or in the prior, is the group size of one grouping of "
+                "intercepts, and the model has several groupings, or slopes or weights."
             )
         else:
             informative.require_distinct_groupings(rows)
-            rows.require_few_crossed_groups()
+            if slope_data is not None:
+                self.rows = slopes.with_slopes(rows, formula, design, slope_data)
+                self._arms = slope_data.arm_labels
+            self.rows.require_few_crossed_groups()
         self._require_memory_to_fit()
 
     def _require_memory_to_fit(self) -> None:
         """The solvers keep each group's means, and a square matrix for each size of group."""
+        if self.rows.slopes:
+            slopes.require_memory_for_slopes(self.rows)
         groupings, p = self.rows.groupings, len(self.terms)
         sizes = self.sizes[groupings.chain[0]]
         order = p + sum(groupings.counts[term] for term in groupings.crossed)
@@ -76,7 +92,18 @@ class FormulaSource(Source):
 
     def require_informative(self) -> None:
         with advice.noting(self.likely_causes):
-            informative.require_informative(self.rows)
+            if not self.rows.slopes:
+                informative.require_informative(self.rows)
+                return
+            slopes.require_informative_slopes(self.rows)
+        slopes.warn_of_what_is_partly_learned(self.rows)
+
+    def noise_shares(self, new_data: Any, usable: np.ndarray) -> np.ndarray | None:
+        if self.rows.slopes is None:
+            return None
+        source = self.columns if new_data is None else as_frame(new_data, "new_data")
+        shares = residuals.noise_shares(self.reader.formula, source, usable, self._arms)
+        return shares * self.rows.slopes.mean_weight
 
     def collinear_error(self, terms: list[str]) -> ValueError:
         return ValueError(f"{informative.collinear_error(terms)} {self.likely_causes()}".strip())
@@ -113,7 +140,7 @@ class FormulaSource(Source):
                     f"(1|{outer}/{inner})."
                 )
             codes[:, coarse] = implied
-        return NewRows(rows.matrix, codes, rows.usable, rows.index, rows.offset)
+        return NewRows(rows.matrix, codes, rows.usable, rows.index, rows.offset, rows.effects)
 
 
 class Table(FormulaSource):
@@ -139,7 +166,12 @@ class Table(FormulaSource):
         pairs = zip(fitted.groups, reader.formula.groupings, strict=True)
         terms = [RandomTerm(groups.codes, ":".join(names)) for groups, names in pairs]
         rows = Rows([*fitted.covariates, response], terms)
-        super().__init__(reader, fitted.design, rows, [item.levels for item in fitted.groups], d)
+        slope_data = None
+        if fitted.effects:
+            used = columns.take(fitted.complete)
+            slope_data = slopes.SlopeData.of(reader.formula, used, fitted.effects, rows)
+        labels = [item.levels for item in fitted.groups]
+        super().__init__(reader, fitted.design, rows, labels, d, slope_data)
 
     def group_offsets(self, grouping: int) -> np.ndarray | float:
         if not self.design.offsets:
@@ -180,5 +212,8 @@ class Table(FormulaSource):
                 return self.rows_to_predict(self.columns, fitted_rows_to_predict)
             self._require_memory_to_predict(self.rows.n_rows)
             every, codes = self.columns.complete(), np.column_stack(self.rows.codes)
-            return NewRows(self.rows.design(), codes, every, self.columns.index, self.offset)
+            effects = self.rows.slopes.columns if self.rows.slopes else None
+            return NewRows(
+                self.rows.design(), codes, every, self.columns.index, self.offset, effects
+            )
         return self.rows_to_predict(self.reader.read(new_data, groups, fitting=False))

@@ -38,7 +38,12 @@ class Groupings:
         in which the first is finer than the second. Nesting is read from the data.
     """
 
-    def __init__(self, codes: Sequence[np.ndarray], repeats: np.ndarray | None = None, widths: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        codes: Sequence[np.ndarray],
+        repeats: np.ndarray | None = None,
+        widths: Sequence[int] = (),
+    ) -> None:
         self.codes, self.repeats, self.widths = tuple(codes), repeats, widths or [1] * len(codes)
         self.counts = tuple(int(groups.max(initial=-1)) + 1 for groups in codes)
         self.parents: dict[tuple[int, int], np.ndarray] = {}

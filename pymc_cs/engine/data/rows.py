@@ -1,8 +1,8 @@
 """The rows of a mixed model: its columns, its random terms, and the layout of its residuals."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np

@@ -90,7 +90,9 @@ class Slopes:
     @cached_property
     def spans(self) -> list[slice]:
         """Where each term's columns are in ``rows.effects``."""
-        return [slice(*pair) for pair in pairwise(np.cumsum([0, *(len(t.names) for t in self.terms)]))]
+        return [
+            slice(*pair) for pair in pairwise(np.cumsum([0, *(len(t.names) for t in self.terms)]))
+        ]
 
     @cached_property
     def names(self) -> list[str]:

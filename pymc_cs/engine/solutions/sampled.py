@@ -123,7 +123,9 @@ class SampledSolution(Solution):
             diagonal = np.abs(np.diagonal(cholesky, 0, 1, 2))
             scale = prior_scale + diagonal[:, -1] ** 2 / 2
             log_prior -= log_determinant / 2 + np.log(diagonal[:, :-1]).sum(axis=1)
-            result[at, 0] = np.nan_to_num(log_prior - self.shape * np.log(scale), nan=-np.inf, neginf=-np.inf)
+            result[at, 0] = np.nan_to_num(
+                log_prior - self.shape * np.log(scale), nan=-np.inf, neginf=-np.inf
+            )
             if with_extras:
                 estimate, root = _coefficients(cholesky)
                 parts = [scale, estimate, np.einsum("nij,nij->ni", root, root)]
@@ -191,9 +193,15 @@ class SampledSolution(Solution):
             centre = values @ self.weights
             spread = (values - centre) ** 2 @ self.weights
             mean[index] = centre * first
-            sd[index] = np.inf if np.isinf(second) else np.sqrt(spread * second + centre**2 * (second - first**2))
+            sd[index] = (
+                np.inf
+                if np.isinf(second)
+                else np.sqrt(spread * second + centre**2 * (second - first**2))
+            )
             if quantity.power and len(self._heavy_tails[1]):
-                order = self._first_infinite_moment(quantity.function(self._heavy_tails[0])[None])[0]
+                order = self._first_infinite_moment(quantity.function(self._heavy_tails[0])[None])[
+                    0
+                ]
                 mean[index] = np.inf if order <= 1 else mean[index]
                 sd[index] = np.inf if order <= 2 else sd[index]
         return mean, sd

@@ -117,7 +117,7 @@ def _invert_with_identity(entries: np.ndarray, q: int) -> np.ndarray:
         np.divide(-1, pivot, out=pivot)
         scaled = {i: at(i, k) * pivot for i in range(q) if i != k}
         for i, multiple in scaled.items():
-            for j in filter(lambda j: j <= i, scaled):  # noqa: B023
+            for j in filter(lambda j: j <= i, scaled):
                 np.add(at(i, j), multiple * at(j, k), out=at(i, j))
         for i, multiple in scaled.items():
             np.negative(multiple, out=at(i, k))

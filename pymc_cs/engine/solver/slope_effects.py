@@ -29,7 +29,9 @@ class SlopeEffects:
 
     @cached_property
     def _with_top(self) -> list[Any]:
-        flat = [arm[..., self.n_chain :].reshape(self._n_products, -1) for arm in self.sums.by_group]
+        flat = [
+            arm[..., self.n_chain :].reshape(self._n_products, -1) for arm in self.sums.by_group
+        ]
         return [*map(sparse.csr_array, flat)] if self.sums.n_dummies else flat
 
     def _levels(self, ratios: np.ndarray, combinations: np.ndarray) -> list[list[Step]]:

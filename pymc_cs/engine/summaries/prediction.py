@@ -33,7 +33,9 @@ class Targets(NamedTuple):
 class Predictions:
     def __init__(self, rows: Rows, structure: RelativeStructure, solution: Solution) -> None:
         self._data, self._structure, self._solution = rows.whitened, structure, solution
-        self._absorption = SlopeAbsorption(rows.slope_sums) if rows.slopes else Absorption(rows.sums)
+        self._absorption = (
+            SlopeAbsorption(rows.slope_sums) if rows.slopes else Absorption(rows.sums)
+        )
 
     def _predictor(self, rows: Targets, observation: bool) -> Predictor | SlopePredictor:
         design = rows.design @ self._data.to_coefficients

@@ -26,7 +26,7 @@ class ReferenceGrid:
     def __init__(self, formula: ModelFormula, design: Design, settings: Settings) -> None:
         self._formula, self._design, self._ranges = formula, design, settings.ranges
         self._grid = Grid.of(design, settings)
-        self._columns_of = {name: name for name in design.fitted}
+        self._columns_of = {name: name for name in design.of_the_mean}
         for coding in design.codings:
             if isinstance(coding, Factor) and coding.column is not None:
                 self._columns_of.setdefault(coding.variable.name, coding.column)
@@ -72,7 +72,9 @@ class ReferenceGrid:
         """The weights of the marginal means. The first factor varies fastest, ``by`` slowest."""
         design = self._design
         chosen = {
-            self._column(name, "at", "a column that the formula's terms read", design.fitted): x
+            self._column(
+                name, "at", "a column that the formula's terms read", design.of_the_mean
+            ): x
             for name, x in chosen_values(at).items()
         }
         grid = grid_at(self._grid, chosen, self._ranges)

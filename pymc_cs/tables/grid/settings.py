@@ -37,7 +37,7 @@ class Settings:
             for name in coding.variable.columns
         }
         sums, ranges, distinct = {}, {}, {}
-        for name, fitted in design.fitted.items():
+        for name, fitted in design.of_the_mean.items():
             column = of_the_same_kind(name, fitted, columns.variables[name])
             column = take(column, ~is_missing(column))
             if name not in in_factors and kind_of(fitted) in (None, Kind.LONG):

@@ -31,7 +31,7 @@ def about_a_fit(design: Design, columns: Columns) -> None:
     """Warn of what is doubtful in the formula, the covariates and the groups' labels."""
     for doubt in design.doubts:
         warn(doubt)
-    variables = [coding.variable for coding in design.codings]
+    variables = [coding.variable for coding in design.all_codings]
     plain = {variable.columns[0] for variable in variables if variable.tree is None}
     for name in design.fitted:
         column = columns.variables[name]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,8 @@ class Design:
     nests: dict[int, Nest]
     empty_cells: EmptyCells | None = None
     doubts: tuple[str, ...] = ()
+    #: The design of each of the formula's random terms.
+    random_terms: tuple["Design", ...] = ()
 
     @classmethod
     def learn(
@@ -82,7 +84,27 @@ class Design:
 
     @property
     def states(self) -> dict[Variable, State]:
-        return {item.variable: item.state for item in (*self.offsets, *self.codings)}
+        return {item.variable: item.state for item in (*self.offsets, *self.all_codings)}
+
+    @property
+    def all_codings(self) -> list[Coding]:
+        return [coding for design in (self, *self.random_terms) for coding in design.codings]
+
+    @cached_property
+    def of_the_mean(self) -> dict[str, Column]:
+        """Those of ``fitted`` that more than a random slope reads."""
+        read = {name for item in (*self.offsets, *self.codings) for name in item.variable.columns}
+        return {name: column for name, column in self.fitted.items() if name in read}
+
+    def with_random_terms(
+        self, formula: ModelFormula, columns: Columns
+    ) -> tuple["Design", list[np.ndarray]]:
+        """The design that has learned those too, and all their columns for these complete rows."""
+        learned = [Design.learn(term.formula, columns) for term in formula.random_terms]
+        designs = tuple(design for design, _, _ in learned)
+        doubts = tuple(dict.fromkeys(doubt for item in (self, *designs) for doubt in item.doubts))
+        effects = [column for _, built, _ in learned for column in built]
+        return replace(self, random_terms=designs, doubts=doubts), effects
 
     def require_fitted_levels(self, columns: Columns) -> None:
         """Refuse a new level, even of a factor that only code reads, as in ``I(f == "a")``."""

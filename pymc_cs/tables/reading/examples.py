@@ -19,14 +19,14 @@ def examples_of(formula: ModelFormula, columns: Columns) -> Columns:
     numbers = (formula.response, *formula.offsets)
     states = {variable: NumberColumn.learn(variable, columns)[0].state for variable in numbers}
     codes = {}
-    for index, variable in enumerate(formula.variables):
+    for variable in formula.all_variables:
         values = values_of(variable, columns, {})
         states[variable] = values.state
         if values.as_factor or kind_of(values.columns[0]) in _FACTORS:
             labels = as_labels(values.columns[0])
             if len(labels.levels) > limits.MOST_COEFFICIENTS:
                 raise limits.too_wide_error(variable.name, len(labels.levels))
-            codes[index] = labels.codes
+            codes[variable] = labels.codes
     for variable, state in states.items():
         if any(state.values()):
             raise not_rowwise_error(variable)
@@ -37,9 +37,10 @@ def examples_of(formula: ModelFormula, columns: Columns) -> Columns:
         for column in columns.variables.values()
         if isinstance(column, Labels) and column.kind in _FACTORS
     ]
-    by_term = (codes.keys() & term.variables for term in formula.terms)
-    if crossed := set().union(*(factors for factors in by_term if len(factors) > 1)):
-        shown.append(combine([codes[index] for index in crossed])[0])
+    for part in (formula, *(term.formula for term in formula.random_terms)):
+        by_term = (codes.keys() & {part.variables[i] for i in t.variables} for t in part.terms)
+        if crossed := set().union(*(factors for factors in by_term if len(factors) > 1)):
+            shown.append(combine([codes[variable] for variable in crossed])[0])
     chosen = np.arange(len(columns.index)) < 2
     for item in shown:
         chosen[np.unique(item, return_index=True)[1]] = True

@@ -5,7 +5,7 @@ from typing import Any
 from pymc_cs.tables.reading.arrays import ArrayReader, WideReader
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.frames import Frame, as_frame
-from pymc_cs.tables.reading.reader import FrameReader
+from pymc_cs.tables.reading.reader import NO_RESIDUALS, FrameReader, Residuals
 
 
 def is_dask(data: Any) -> bool:
@@ -20,14 +20,18 @@ def require_in_memory(*arguments: Any) -> None:
         )
 
 
-def read_columns(formula: Any, data: Any, groups: Any) -> tuple[FrameReader, Columns]:
+def read_columns(
+    formula: Any, data: Any, groups: Any, residuals: Residuals = NO_RESIDUALS
+) -> tuple[FrameReader, Columns]:
     """The columns of data in memory, and the reader that suits their form."""
     require_in_memory(formula, data)
     reader: FrameReader
     if isinstance(formula, str):
         frame = as_frame(data)
-        reader = frame_reader(formula, frame, groups)
+        reader = frame_reader(formula, frame, groups, residuals)
         columns = reader.read(frame, groups)
+    elif any(item is not None for item in residuals):
+        raise ValueError("`weights` and `residual_by` need a formula and a data frame.")
     elif groups is None and data is None:
         reader = wide = WideReader()
         columns = wide.read_groups(formula, 0, "the data")
@@ -38,9 +42,11 @@ def read_columns(formula: Any, data: Any, groups: Any) -> tuple[FrameReader, Col
     return reader, columns
 
 
-def frame_reader(text: str, frame: Frame, groups: Any) -> FrameReader:
+def frame_reader(
+    text: str, frame: Frame, groups: Any, residuals: Residuals = NO_RESIDUALS
+) -> FrameReader:
     """The reader for a formula, which must have a response."""
-    reader = FrameReader.of(text, frame, groups)
+    reader = FrameReader.of(text, frame, groups, residuals=residuals)
     if reader.formula.response is None:
         raise ValueError(f"The formula {text!r} needs a response, as in 'y ~ x'.")
     return reader

@@ -2,13 +2,24 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from pymc_cs.tables.reading.algebra import Term
 from pymc_cs.tables.reading.expressions import Variable
 
 Grouping = tuple[str, ...]
+#: The name under which weights that were given as an array are kept.
+WEIGHTS = "(weights)"
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """What stands before a bar, for one of the groupings. ``||`` makes it uncorrelated."""
+
+    formula: "ModelFormula"
+    grouping: int
+    is_correlated: bool = True
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,28 @@ class ModelFormula:
     doubts: tuple[str, ...] = ()
     #: Whether ``text`` names the groupings, which may be given beside it.
     writes_groupings: bool = False
+    #: In the order written. There are none in a model of intercepts with one residual variance.
+    random_terms: tuple[RandomEffects, ...] = ()
+    #: The columns that hold the rows' weights, and the arms with their own residual variance.
+    weights: str | None = None
+    residual_by: str | None = None
+
+    def with_residuals(self, weights: str | None, residual_by: str | None) -> "ModelFormula":
+        if weights is None and residual_by is None:
+            return self
+        intercepts = (RandomEffects(ONLY_INTERCEPT, index) for index in range(len(self.groupings)))
+        terms = self.random_terms or tuple(intercepts)
+        return replace(self, random_terms=terms, weights=weights, residual_by=residual_by)
+
+    @property
+    def residual_columns(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.weights, self.residual_by) if name is not None)
+
+    @cached_property
+    def all_variables(self) -> tuple[Variable, ...]:
+        """Those of the mean, and of the slopes."""
+        slopes = (item for term in self.random_terms for item in term.formula.variables)
+        return tuple(dict.fromkeys((*self.variables, *slopes)))
 
     @property
     def response_columns(self) -> tuple[str, ...]:
@@ -41,12 +74,15 @@ class ModelFormula:
 
     @cached_property
     def covariate_columns(self) -> tuple[str, ...]:
-        variables = (*self.variables, *self.offsets)
+        variables = (*self.all_variables, *self.offsets)
         return tuple(dict.fromkeys(name for item in variables for name in item.columns))
 
     @cached_property
     def group_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for grouping in self.groupings for name in grouping))
+
+
+ONLY_INTERCEPT = ModelFormula("1", None, (), (Term(()),), ())
 
 
 def require_columns(names: Sequence[str], columns: Sequence[str], user: str) -> None:

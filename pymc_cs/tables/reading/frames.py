@@ -40,6 +40,8 @@ class Frame:
             name for name in levels if isinstance(name, str) and name not in column_names
         )
         self.names = column_names + self.index_names
+        #: Columns that were given beside the frame. They are not among ``names``.
+        self.beside: dict[str, Any] = {}
 
     @property
     def column_names(self) -> tuple[str, ...]:

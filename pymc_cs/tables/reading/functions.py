@@ -98,6 +98,14 @@ def _interaction(*parts: Any, drop: bool = True) -> AsFactor:
     return AsFactor(cells.mask(np.any([part.isna() for part in values], axis=0)))
 
 
+def _group_average(x: Any, *groups: Any) -> np.ndarray:
+    """R's ``ave``: the mean of x in each row's combination of the groups."""
+    if not groups:
+        return np.full(len(x), np.mean(x))
+    keys = [np.asarray(_factor(part).values) for part in groups]
+    return pd.Series(_as_numeric(x)).groupby(keys, sort=False).transform("mean").to_numpy()
+
+
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> AsFactor:
     buckets = pd.Series(TRANSFORMS["hashed"](data, levels, **options).__wrapped__)
     buckets = buckets.astype(object).mask(np.asarray(pd.isna(data)))
@@ -205,6 +213,7 @@ FUNCTIONS = {
     **{name: _limited(TRANSFORMS[name]) for name in ("poly", "bs", "cc", "cr", "cs")},
     "ns": _limited(_natural_spline),
     "c": operators.concatenate,
+    "ave": _group_average,
     "mean": np.mean,
     "median": np.median,
     "sd": lambda x: np.std(x, ddof=1),

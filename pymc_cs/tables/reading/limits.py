@@ -7,7 +7,7 @@ from pymc_cs._arguments.memory import require_memory
 #: Time grows with the cube of either.
 MOST_COEFFICIENTS = 2_000
 MOST_CONDITIONS = 2_000
-USE_DASK = "With a formula and one grouping, `fit` takes a Dask frame, which is read in parts."
+USE_DASK = "With a formula, `fit` takes a Dask frame, which is read in parts."
 
 
 def require_few_coefficients(widths: Mapping[str, int], n_rows: int) -> None:

@@ -47,8 +47,8 @@ def _response(text: str, tokens: Sequence[Token]) -> Variable:
     if additions:
         what = text[additions[0][0].start : tokens[-1].stop] if additions[0] else "|"
         raise ValueError(
-            f"The formula has `{what}` after its response, but weights, known standard errors, "
-            "censoring and trials are not supported: every row counts once."
+            f"The formula has `{what}` after its response, but known standard errors, censoring "
+            "and trials are not supported. `fit` takes lme4's weights as `weights=`."
         )
     summands = split(first, "+")
     is_list = len(summands) > 1 and all(

@@ -3,21 +3,25 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pymc_cs._arguments.labels import require_same_order
+from pymc_cs._arguments.labels import as_pandas, require_same_order
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.tables.reading import advice, limits
 from pymc_cs.tables.reading.columns import Columns
-from pymc_cs.tables.reading.formula import ModelFormula, require_columns
+from pymc_cs.tables.reading.formula import WEIGHTS, ModelFormula, require_columns
 from pymc_cs.tables.reading.frames import Frame, as_frame
-from pymc_cs.tables.reading.kinds import Labels, column_of, labels_of
+from pymc_cs.tables.reading.kinds import Column, Labels, column_of, labels_of
 from pymc_cs.tables.reading.parsing import parse
 from pymc_cs.tables.reading.values import model_frame
 from pymc_cs.tables.warn import warn
 
 #: The name under which groups that were given as an array are kept.
 GROUP = "group"
+#: The arguments ``weights`` and ``residual_by``.
+Residuals = tuple[Any, Any]
+NO_RESIDUALS = (None, None)
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,18 @@ class FrameReader:
 
     @classmethod
     def of(
-        cls, text: str, frame: Frame, groups: Any, not_in_dot: tuple[str, ...] = ()
+        cls,
+        text: str,
+        frame: Frame,
+        groups: Any,
+        not_in_dot: tuple[str, ...] = (),
+        residuals: Residuals = NO_RESIDUALS,
     ) -> "FrameReader":
         """The reader for a formula and its groups. ``.`` leaves out the columns ``not_in_dot``."""
         names = group_names(groups, frame)
         require_columns(names, frame.names, "`groups`")
+        weights, residual_by = _residual_columns(residuals, frame)
+        not_in_dot += (weights,) if weights else ()
         formula = parse(text, frame.names, (*names, *frame.index_names, *not_in_dot))
         if groups is None:
             if not formula.groupings:
@@ -48,6 +59,8 @@ class FrameReader:
             )
         elif len(formula.groupings) < 2:
             formula = replace(formula, groupings=(names or (GROUP,),))
+        formula = formula.with_residuals(weights, residual_by)
+        frame.want(formula.residual_columns)
         is_array = groups is not None and not names
         frame.want((*formula.response_columns, *formula.covariate_columns))
         frame.want(() if is_array else formula.group_columns)
@@ -68,11 +81,21 @@ class FrameReader:
         response = formula.response_columns if fitting else ()
         names = list(dict.fromkeys([*response, *formula.covariate_columns]))
         require_columns(names, frame.names, "The formula")
+        if fitting and formula.weights == WEIGHTS and not frame.beside:
+            raise ValueError(
+                "The weights were given as an array, so these rows have none. Fit with `weights` "
+                "as the name of a column."
+            )
+        residual = [name for name in formula.residual_columns if fitting and name != WEIGHTS]
+        require_columns(residual, frame.names, "`weights` or `residual_by`")
+        names += residual
         sources = self._group_sources(frame, groups, fitting)
         frame.want([*names, *(sources or {}).values()])
         n_rows, width = len(frame.index), 2 * len(names) + 5 * len(formula.group_columns)
         require_memory(n_rows * width, f"Reading {n_rows:,} rows", limits.USE_DASK)
         variables = {name: column_of(frame[name], name) for name in names}
+        if fitting and formula.weights == WEIGHTS:
+            variables[WEIGHTS] = _weight_array(frame.beside[WEIGHTS], frame.index)
         if sources is None:
             grouping = {formula.group_columns[0]: group_array(groups, frame.index)}
         else:
@@ -123,12 +146,40 @@ class FrameReader:
         return tuple(dict.fromkeys(name for item in (*whole, *partial) for name in item))
 
 
+def _residual_columns(residuals: Residuals, frame: Frame) -> tuple[str | None, str | None]:
+    weights, residual_by = residuals
+    if not isinstance(residual_by, str | None):
+        raise ValueError(f"`residual_by` must name a column; got {type(residual_by).__name__}.")
+    require_columns([] if residual_by is None else [residual_by], frame.names, "`residual_by`")
+    if isinstance(weights, str):
+        require_columns([weights], frame.names, "`weights`")
+    elif weights is not None:
+        frame.beside[WEIGHTS], weights = weights, WEIGHTS
+    return weights, residual_by
+
+
+def _weight_array(weights: Any, index: pd.Index) -> Column:
+    if np.shape(weights) != index.shape:
+        raise ValueError(
+            f"`weights` must name a column, or have one number for each of the {len(index)} rows; "
+            f"got the shape {np.shape(weights)}."
+        )
+    if isinstance(weights, pd.Series):
+        require_same_order(weights.index, index, "weights")
+    return column_of(as_pandas(weights), "weights")
+
+
 def require_one_grouping(formula: ModelFormula) -> None:
+    if formula.random_terms:
+        raise ValueError(
+            f"This takes compound symmetry, `(1|group)`, and {formula.text!r} has random slopes. "
+            "`fit` solves those."
+        )
     if len(formula.groupings) > 1:
         written = " + ".join(f"(1|{':'.join(grouping)})" for grouping in formula.groupings)
         raise ValueError(
             f"This takes one grouping, and the formula has several: `{written}`. `fit` solves "
-            "nested and crossed groupings, from a table in memory."
+            "nested and crossed groupings."
         )
 
 

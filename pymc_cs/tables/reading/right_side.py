@@ -13,7 +13,7 @@ from pymc_cs.tables.reading.algebra import (
     intercepts_outside_brackets,
 )
 from pymc_cs.tables.reading.expressions import NotAColumn, Variable, safe_name, variable_of
-from pymc_cs.tables.reading.formula import Grouping, ModelFormula
+from pymc_cs.tables.reading.formula import ONLY_INTERCEPT, Grouping, ModelFormula, RandomEffects
 from pymc_cs.tables.reading.tokens import Token, Unreadable, closing, outside_brackets, split
 
 
@@ -57,6 +57,12 @@ class RightSide:
             if token.is_symbol("(") and _has_bar(tokens[start + 1 : closing(tokens, start)]):
                 stop = closing(tokens, start) + 1
                 items.append(self.number(self._groupings(tokens[start:stop])))
+            elif _is_a_structure(tokens[start:stop]):
+                raise ValueError(
+                    f"`{self.text[token.start : tokens[stop - 1].stop]}` asks for a covariance "
+                    "structure, which formulas do not have. Write random effects as `(x|g)`, or as "
+                    "`(x||g)` for uncorrelated ones."
+                )
             elif token[:2] == ("word", "offset") and stop > start + 1:
                 inner = variable_of(tokens[start + 2 : stop - 1], "offset({})")
                 items.append(self.number(_Offset(inner)))
@@ -86,11 +92,9 @@ class RightSide:
     def _groupings(self, tokens: Sequence[Token]) -> "_Groupings":
         written = self.text[tokens[0].start : tokens[-1].stop]
         left, right, *others = split(tokens[1:-1], "|", "||")
-        if others or [token[:2] for token in left] != [("number", "1")]:
-            raise ValueError(
-                f"`{written}` is not compound symmetry, which has one correlation for all the "
-                "members of a group: `(1|group)`. For random slopes, use bambi."
-            )
+        if others or not left or _has_bar(left):
+            raise Unreadable(f"`{written}` must have effects, one bar and groups, as `(1 + x|g)`")
+        effects = self._effects(left, written)
         side = RightSide(self.text)
         items = side.items(right)
         columns = [_labelling_columns(item) for item in side.numbers]
@@ -101,17 +105,33 @@ class RightSide:
             tuple(
                 tuple(dict.fromkeys(name for index in term.variables for name in columns[index]))
                 for term in expand(items, intercept=False)
-            )
+            ),
+            effects,
+            effects == ONLY_INTERCEPT or not tokens[len(left) + 1].is_symbol("||"),
         )
+
+    def _effects(self, tokens: Sequence[Token], written: str) -> ModelFormula:
+        side = RightSide(self.text)
+        items = side.items(tokens)
+        if "." in items or not all(isinstance(item, Variable) for item in side.numbers):
+            raise Unreadable(f"in `{written}`, only covariates may stand before the bar")
+        effects = side.formula(None, items, [])
+        if not effects.terms:
+            raise Unreadable(f"`{written}` has no effects")
+        return ONLY_INTERCEPT if effects.terms == ONLY_INTERCEPT.terms else effects
 
     def formula(
         self, response: Variable | None, items: list[int | str], free: list[str]
     ) -> ModelFormula:
         """The formula that these items make. ``free`` has the columns that ``.`` may mean."""
         groupings: dict[frozenset, Grouping] = {}
-        for item in self.numbers:
-            for grouping in item.groupings if isinstance(item, _Groupings) else ():
+        random_terms: dict[RandomEffects, None] = {}
+        for bar in (item for item in self.numbers if isinstance(item, _Groupings)):
+            for grouping in bar.groupings:
                 groupings.setdefault(frozenset(grouping), grouping)
+                place = list(groupings).index(frozenset(grouping))
+                random_terms[RandomEffects(bar.effects, place, bar.is_correlated)] = None
+        has_slopes = any(term.formula != ONLY_INTERCEPT for term in random_terms)
         offsets = tuple(item.variable for item in self.numbers if isinstance(item, _Offset))
         if "." in items:
             labelling = {name for grouping in groupings for name in grouping}
@@ -134,6 +154,7 @@ class RightSide:
             offsets,
             tuple(self.doubts),
             bool(groupings),
+            tuple(random_terms) if has_slopes else (),
         )
 
     def _terms(self, items: list[int | str]) -> list[Term]:
@@ -170,6 +191,8 @@ class _Offset:
 @dataclass(frozen=True)
 class _Groupings:
     groupings: tuple[Grouping, ...]
+    effects: ModelFormula
+    is_correlated: bool
 
 
 def _degree(term: Term) -> int:
@@ -178,6 +201,11 @@ def _degree(term: Term) -> int:
 
 def _has_bar(tokens: Sequence[Token]) -> bool:
     return any(token.is_symbol("|", "||") for _, token in outside_brackets(tokens))
+
+
+def _is_a_structure(tokens: Sequence[Token]) -> bool:
+    names = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "diag", "homdiag", "homcs")
+    return tokens[0].value in names and len(tokens) > 3 and _has_bar(tokens[2:-1])
 
 
 def _labelling_columns(item: object) -> tuple[str, ...]:

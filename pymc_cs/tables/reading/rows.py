@@ -31,6 +31,8 @@ class FittedRows:
     offset: np.ndarray | float
     groups: tuple[Labels, ...]
     complete: np.ndarray
+    #: The columns of the random terms, if the formula has slopes.
+    effects: list[np.ndarray]
 
 
 def rows_to_fit(formula: ModelFormula, columns: Columns) -> FittedRows:
@@ -39,10 +41,11 @@ def rows_to_fit(formula: ModelFormula, columns: Columns) -> FittedRows:
     require_rows(len(used.index), list(columns.gaps))
     response = NumberColumn.learn(formula.response, used)[1] if formula.response else None
     design, covariates, offset = Design.learn(formula, used)
+    design, effects = design.with_random_terms(formula, used)
     if response is not None and design.offsets:
         response = response - offset
     groups = tuple(used.groups(grouping) for grouping in formula.groupings)
-    return FittedRows(design, covariates, response, offset, groups, complete)
+    return FittedRows(design, covariates, response, offset, groups, complete, effects)
 
 
 def require_rows(count: int, columns_with_gaps: list[str]) -> None:
@@ -64,6 +67,8 @@ class OtherRows:
     codes: tuple[np.ndarray, ...]
     usable: np.ndarray
     index: pd.Index
+    #: The columns of the random terms, if the formula has slopes.
+    effects: np.ndarray | None
 
 
 def rows_to_predict(
@@ -84,7 +89,7 @@ def fitted_rows_to_predict(
 ) -> OtherRows:
     """The model frame's own rows. A dropped row is usable if the design has columns for it."""
     usable = np.ones(len(columns.index), dtype=bool)
-    for item in (*design.codings, *design.offsets):
+    for item in (*design.all_codings, *design.offsets):
         for column in values_of(item.variable, columns, item.state).columns:
             if isinstance(item, Factor):
                 usable &= as_labels(column).codes_among(item.levels) >= 0
@@ -109,20 +114,33 @@ def _other_rows(
     columns: Columns,
     usable: np.ndarray,
 ) -> OtherRows:
-    n_rows = int(usable.sum())
-    built, offset = design.apply(columns.take(usable)) if n_rows else ([], 0.0)
-    matrix = np.array(built).reshape(len(design.all_names), n_rows).T
-    offsets = np.broadcast_to(offset, n_rows)
-    if design.empty_cells is not None:
-        estimable = design.empty_cells.is_estimable(matrix)
-        estimable &= design.is_in_its_nests(columns.take(usable))
-        if not estimable.all():
-            warn(
-                f"{np.sum(~estimable)} row(s) are in a cell that had no data, and are NaN: "
-                f"{design.empty_cells.reason}."
-            )
-        matrix = np.delete(matrix[estimable], design.empty_cells.dropped, axis=1)
-        offsets, usable[usable.copy()] = offsets[estimable], estimable
+    used = columns.take(usable)
+    matrices, offsets, estimable = zip(
+        *(_applied(item, used) for item in (design, *design.random_terms)), strict=True
+    )
+    kept = np.all(estimable, axis=0)
+    if not kept.all():
+        lacking = (design, *design.random_terms)[np.all(estimable, axis=1).argmin()].empty_cells
+        assert lacking is not None
+        warn(
+            f"{np.sum(~kept)} row(s) are in a cell that had no data, and are NaN: {lacking.reason}."
+        )
+        usable[usable.copy()] = kept
+    effects = np.hstack(matrices[1:])[kept] if design.random_terms else None
     pairs = zip(formula.groupings, fitted_labels, strict=True)
     codes = (columns.groups(names).take(usable).codes_among(fitted) for names, fitted in pairs)
-    return OtherRows(matrix, offsets, tuple(codes), usable, columns.index)
+    return OtherRows(
+        matrices[0][kept], offsets[0][kept], tuple(codes), usable, columns.index, effects
+    )
+
+
+def _applied(design: Design, columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The design's matrix and offset for complete rows, and which of them are in a fitted cell."""
+    n_rows = len(columns.index)
+    built, offset = design.apply(columns) if n_rows else ([], 0.0)
+    matrix = np.array(built).reshape(len(design.all_names), n_rows).T
+    estimable = np.ones(n_rows, dtype=bool)
+    if (cells := design.empty_cells) is not None:
+        estimable = cells.is_estimable(matrix) & design.is_in_its_nests(columns)
+        matrix = np.delete(matrix, cells.dropped, axis=1)
+    return matrix, np.broadcast_to(offset, n_rows), estimable

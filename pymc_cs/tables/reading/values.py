@@ -27,7 +27,7 @@ def model_frame(
         return columns
     response = [formula.response] if formula.response and states is None else []
     numeric = [*response, *formula.offsets]
-    variables = [*numeric, *formula.variables]
+    variables = [*numeric, *formula.all_variables]
     computed = {
         variable: (numeric_values if variable in numeric else values_of)(
             variable, columns, (states or {}).get(variable, {})
@@ -36,6 +36,7 @@ def model_frame(
         if variable.tree is not None
     }
     plain = {variable.columns[0] for variable in variables if variable.tree is None}
+    plain.update(formula.residual_columns if states is None else ())
     inputs = {name for variable in computed for name in variable.columns}
     return replace(columns, computed=computed, only_in_code=frozenset(inputs - plain))
 
