@@ -33,7 +33,7 @@ class RandomSlopes(CovarianceStructure):
         super().__init__(specification)
         assert self.rows.slopes is not None
         self._slopes = slopes = self.rows.slopes
-        self._n_sds, self._n_arms = slopes.spans[-1].stop, max(len(slopes.arm_labels), 1)
+        self._n_sds, self._n_arms = len(slopes.names), max(len(slopes.arm_labels), 1)
         self._pairs = [
             (first, second, span)
             for span in slopes.spans
