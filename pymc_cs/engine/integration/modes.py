@@ -77,23 +77,26 @@ def find_modes(
 
 
 @cache
-def _stencil(k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets, and the matrix that turns values there into a gradient and a Hessian."""
+def _stencil(k: int) -> np.ndarray:
+    """The offsets at which values give a gradient and a Hessian."""
     eye = np.eye(k)
-    corners = [sign * (eye[a] + eye[b]) for a, b in combinations(range(k), 2) for sign in (1, -1)]
-    offsets = np.vstack([np.zeros(k), eye, -eye, *corners])
-    squares = (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1) / 2
-    fit = np.linalg.pinv(np.hstack([offsets, squares]))
-    # The diagonal differences are one-sided in the mixed terms, and would bias the gradient.
-    fit[:k] = 0
-    fit[:k, 1 : 2 * k + 1] = np.hstack([eye, -eye]) / 2
-    return offsets, fit
+    forwards = np.vstack([eye, *(eye[a] + eye[b] for a, b in combinations(range(k), 2))])
+    return np.vstack([np.zeros(k), forwards, -forwards])
+
+
+def _derivatives(values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the Hessian, by central differences."""
+    forwards, backwards = np.split(values[1:] - values[0], 2)
+    bends, (a, b) = forwards + backwards, np.triu_indices(k, 1)
+    hessian = np.diag(bends[:k])
+    hessian[a, b] = hessian[b, a] = (bends[k:] - bends[a] - bends[b]) / 2
+    return (forwards - backwards)[:k] / 2, hessian
 
 
 def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode | None:
     """The mode that Newton's method reaches; None if it is known, or the start has no mass."""
     k = len(point)
-    offsets, fit = _stencil(k)
+    offsets = _stencil(k)
     spacing, radius, step, best = np.full(k, 0.1), 3.0, np.zeros(k), -np.inf
     for _ in range(_MOST_STEPS):
         values = log_density(point + step + offsets * spacing)
@@ -109,8 +112,7 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
         if not np.isfinite(values).all():
             step, spacing = np.zeros(k), spacing / 8
             continue
-        derivatives = fit @ (values - best)
-        gradient, hessian = derivatives[:k], derivatives[k:].reshape(k, k)
+        gradient, hessian = _derivatives(values, k)
         curvatures, directions = np.linalg.eigh(-hessian)
         inverse = directions / np.maximum(np.abs(curvatures), 1e-7) @ directions.T
         step = spacing * (inverse @ gradient)
