@@ -1,7 +1,7 @@
 """Densities in many dimensions, by adaptive importance sampling.
 
-The proposal is a Student's t, which starts as the Laplace approximation and is refitted to pilot
-samples. Points come from several independent shifts of a Sobol sequence, so the spread between
+The proposal starts as the Laplace approximation at each mode, and is refitted to pilot samples.
+ Points come from several independent shifts of a Sobol sequence, so the spread between
 these *replicates* gives the Monte Carlo error of any result.
 
 Where no such proposal is close enough, each point is moved towards the density through tempered
@@ -9,21 +9,20 @@ ones (annealed importance sampling; Neal, 2001). Its weight stays exact, and var
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainccinv, gammaincinv, gammaln, logsumexp, ndtr, ndtri, softmax
+from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.modes import find_modes
+from pymc_cs.engine.integration.proposal import StudentMixture
 from pymc_cs.engine.integration.pushforward import even_levels
 
 REPLICATES = 16
-_DOF = 8
 _MOST_PILOTS = 8
 _GOOD_SHARE = 0.6
-_SCORES = np.linspace(-8, 8, 1601)
 
 
 class Sample(NamedTuple):
@@ -63,33 +62,6 @@ def standard_errors(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.sum(by_replicate**2, axis=1) * REPLICATES / (REPLICATES - 1))
 
 
-def log_gamma_quantiles(shape: float, scores: np.ndarray) -> np.ndarray:
-    """The logs of a gamma variable's quantiles at these normal scores, to five digits."""
-    knots = _SCORES[:: 1 if shape < 10 else 8]
-    low, high = knots[knots < 0], knots[knots >= 0]
-    quantiles = np.append(gammaincinv(shape, ndtr(low)), gammainccinv(shape, ndtr(-high)))
-    return np.interp(scores, knots, np.log(np.maximum(quantiles, 1e-300)))
-
-
-class Student(NamedTuple):
-    centre: np.ndarray
-    root: np.ndarray
-
-    @classmethod
-    def with_moments(cls, mean: np.ndarray, covariance: np.ndarray) -> "Student":
-        """Its variances are a fifth larger than those given, which guards the tails."""
-        return cls(mean, np.linalg.cholesky(covariance * 1.2 * (_DOF - 2) / _DOF))
-
-    def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points and their log densities, from k + 1 standard normals for each."""
-        k = len(self.centre)
-        standard = scores[:, :k] * np.interp(scores[:, k], _SCORES, _stretches())[:, None]
-        constant = gammaln((_DOF + k) / 2) - gammaln(_DOF / 2) - k / 2 * np.log(_DOF * np.pi)
-        constant -= np.log(np.diag(self.root)).sum()
-        kernel = np.log1p(np.einsum("ni,ni->n", standard, standard) / _DOF)
-        return self.centre + standard @ self.root.T, constant - (_DOF + k) / 2 * kernel
-
-
 class ImportanceSampler:
     """It repeats exactly.
 
@@ -115,40 +87,42 @@ class ImportanceSampler:
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
         masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode in modes]
         shares = softmax(np.divide(masses, 2))
-        values, axes = np.linalg.eigh(np.tensordot(shares, [m.covariance for m in modes], 1))
+        values, axes = np.linalg.eigh([mode.covariance for mode in modes])
         # A flat top has no curvature to speak of. The pilots widen what this makes too narrow.
-        within = axes * np.minimum(values, 4) @ axes.T
-        mean, between = _moments(centres, shares)
-        self._proposal = Student.with_moments(mean, 1.3 * within + between)
-        self.efficiency = self._adapt()
+        covariances = axes * np.minimum(1.3 * values, 4)[:, None] @ axes.mT
+        self._proposal, best = StudentMixture.with_moments(shares, centres, covariances), 0.0
+        for seed in range(1, _MOST_PILOTS + 1):
+            pilot = self._pilot(seed)
+            self.refit(pilot, len(modes))
+            share = pilot.effective_size / pilot_size
+            if share > _GOOD_SHARE or (share < 1.25 * best and (share > 0.1 or seed > 3)):
+                break
+            best = max(best, share)
+
+    def _pilot(self, seed: int) -> Sample:
+        scores = _shifted_sobol(self.k + 3, 0, self._pilot_size, 1, seed)
+        pilot = self._weighted(scores, np.random.default_rng(seed), is_pilot=True)
+        if not np.isfinite(pilot.log_weights).any():
+            raise UnresolvedError("the density has no mass around its mode")
+        return pilot
+
+    def refit(self, sample: Sample, n_components: int) -> None:
+        """Fit the proposal to a sample, whose weights are tempered if a few would hold it all."""
+        power, least = 1.0, min(len(sample.points) / 8, 25 * self.k * n_components)
+        while effective_size(power * sample.log_weights) < least and power > 1e-3:
+            power *= 0.8
+        weights = softmax(power * sample.log_weights)
+        self._proposal = self._proposal.refitted(sample.points, weights, n_components)
 
     def anneal(self, n_steps: int) -> None:
         """From now on, move every point this many times."""
         self.n_steps = n_steps
-        self.efficiency = self._adapt(most_pilots=2)
-
-    def _adapt(self, most_pilots: int = _MOST_PILOTS) -> float:
-        """Refit the proposal until it stops improving, and return the last effective share."""
-        size, best = self._pilot_size, 0.0
-        for seed in range(1, most_pilots + 1):
-            scores = _shifted_sobol(self.k + 2, 0, size, 1, seed)
-            pilot = self._weighted(scores, np.random.default_rng(seed), is_pilot=True)
-            if not np.isfinite(pilot.log_weights).any():
-                raise UnresolvedError("the density has no mass around its mode")
-            share, power = pilot.effective_size / size, 1.0
-            while effective_size(power * pilot.log_weights) < size / 8 and power > 1e-3:
-                power *= 0.8
-            mean, covariance = _moments(pilot.points, softmax(power * pilot.log_weights))
-            before = self._proposal.root @ self._proposal.root.T
-            self._proposal = Student.with_moments(mean, covariance + before * self.k / size)
-            if share > _GOOD_SHARE or (share < 1.25 * best and (power == 1 or seed > 3)):
-                break
-            best = max(best, share)
-        return share
+        if n_steps:
+            self._pilot(1)  # which tunes the size of a move
 
     def sample(self, start: int, stop: int) -> Sample:
         """The points from ``start`` to ``stop`` of every replicate."""
-        scores = _shifted_sobol(self.k + 2, start, stop, REPLICATES, 0)
+        scores = _shifted_sobol(self.k + 3, start, stop, REPLICATES, 0)
         return self._weighted(scores, np.random.default_rng([start, self.n_steps]))
 
     def chain(
@@ -162,7 +136,7 @@ class ImportanceSampler:
         state, points, extras = Sample(*(part[at : at + 1] for part in sample)), [], []
         for start in range(0, count, 1024):
             size = min(1024, count - start) * thinning
-            fresh = self._weighted(rng.standard_normal((size, self.k + 2)), rng)
+            fresh = self._weighted(rng.standard_normal((size, self.k + 3)), rng)
             offered, visited, at = state.followed_by(fresh), [], 0
             weights = offered.log_weights.tolist()
             for index, slack in enumerate(rng.standard_exponential(size).tolist(), 1):
@@ -207,17 +181,6 @@ class ImportanceSampler:
             if may_tune and 2 * step > self.n_steps:
                 self._reach = min(self._reach * np.exp(accepted.mean() - 0.3), 1.0)
         return scores, gathered
-
-
-def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = weights @ points
-    return mean, (points - mean).T * weights @ (points - mean)
-
-
-@cache
-def _stretches() -> np.ndarray:
-    """What turns a normal into a Student's t, at each of ``_SCORES``."""
-    return np.sqrt(_DOF / 2) * np.exp(-log_gamma_quantiles(_DOF / 2, _SCORES) / 2)
 
 
 @lru_cache(maxsize=16)

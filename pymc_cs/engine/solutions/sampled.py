@@ -6,6 +6,7 @@ are added until every row of the summary is within its limit of Monte Carlo erro
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, ndtr, poch, softmax
@@ -16,9 +17,9 @@ from pymc_cs.engine.integration.importance import (
     REPLICATES,
     ImportanceSampler,
     Sample,
-    log_gamma_quantiles,
     standard_errors,
 )
+from pymc_cs.engine.integration.proposal import log_gamma_quantiles
 from pymc_cs.engine.integration.weighted import WeightedValues, thinned
 from pymc_cs.engine.linalg import blocks, inverse_of_upper
 from pymc_cs.engine.mixed_model import REACH, MixedModel, RelativeStructure
@@ -32,13 +33,29 @@ MOST_PARAMETERS = 45
 #: The most Monte Carlo standard error of a quantile, over the width of its 95% interval.
 QUANTILE_ERROR, COEFFICIENT_ERROR = 0.015, 0.003
 _LEVELS = np.array([0.025, 0.5, 0.975])
-_MOST_POINTS = 2**17
-# Moves of each point, in the order that they are tried.
-_ANNEALING = (0, 12, 48)
 # Up to this many coefficients, each point keeps its normal for them.
 _FEW_COEFFICIENTS = 16
 # Of the operations for one point, above which as few as possible are taken.
 _COSTLY = 1e7
+
+
+class _Attempt(NamedTuple):
+    """It is given up at ``most_points``, or sooner if its effective share is under ``least_share``."""
+
+    n_components: int
+    n_moves: int
+    least_share: float
+    most_points: int
+
+
+_ATTEMPTS = [
+    _Attempt(1, 0, 0.45, 2**16),
+    _Attempt(4, 0, 0.2, 2**16),
+    _Attempt(6, 0, 0.1, 2**17),
+    _Attempt(8, 0, 0.02, 2**18),
+    _Attempt(8, 16, 0.1, 2**16),
+    _Attempt(8, 64, 0, 2**16),
+]
 
 
 class SampledSolution(Solution):
@@ -62,10 +79,11 @@ class SampledSolution(Solution):
             self._log_density, structure.starting_point(rows), min(pilot_size, 4096)
         )
         self._require_within_reach(self._sampler.mode[None], np.ones(1))
-        for n_steps in _ANNEALING:
-            if n_steps:
-                self._sampler.anneal(n_steps)
-            if self._sample_until_accurate(quantities, is_last_try=n_steps == _ANNEALING[-1]):
+        for attempt in _ATTEMPTS:
+            if attempt.n_components > 1:
+                self._sampler.refit(self._sample, attempt.n_components)
+            self._sampler.anneal(attempt.n_moves)
+            if self._sample_until_accurate(quantities, attempt):
                 break
         else:
             raise UnresolvedError(
@@ -82,18 +100,18 @@ class SampledSolution(Solution):
         if weights @ (points > self.structure.at_log_sd(REACH / 2 - 1)[0]).any(axis=1) > 2e-3:
             raise UnresolvedError("two of the variances may differ by more than nine powers of ten")
 
-    def _sample_until_accurate(self, quantities: Sequence[Quantity], is_last_try: bool) -> bool:
-        """Whether the errors came within their limits, for fewer points than annealing would take."""
-        most = _MOST_POINTS >> 2 * bool(self._sampler.n_steps)
-        if self._sampler.efficiency * most < 2500 and not is_last_try:
-            return False
+    def _sample_until_accurate(self, quantities: Sequence[Quantity], attempt: _Attempt) -> bool:
         step = count = 64 if self._cost > _COSTLY else 256
         sample = self._sampler.sample(0, count)
         while True:
             self._adopt(sample)
             # No one point may hold a tenth of a tail.
             shortfall = max(self._error_over_limit(quantities) ** 2, self.weights.max() / 0.005)
-            if shortfall <= 1 or len(self.weights) >= most:
+            size = len(self.weights)
+            # The next proposal is fitted to this sample, which must be large enough for that.
+            can_refit = size >= 64 * attempt.n_components * self._sampler.k
+            is_poor = shortfall > 2 and self.effective_size < attempt.least_share * size
+            if shortfall <= 1 or size >= attempt.most_points or (is_poor and can_refit):
                 return shortfall <= 1
             more = step * int(np.ceil(count * min(0.7 * (shortfall - 1), 1) / step))
             sample = sample.followed_by(self._sampler.sample(count, count + more))

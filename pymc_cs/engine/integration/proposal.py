@@ -1,0 +1,97 @@
+"""The proposal of the importance sampler: a mixture of Student's t's, fitted to weighted points."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, softmax
+
+_DOF = 8
+# A component's variances are this much larger than those that it is fitted to, to guard the tails.
+_INFLATION = 1.2
+_EM_POINTS, _EM_STEPS = 8192, 12
+_SCORES = np.linspace(-8, 8, 1601)
+
+
+class StudentMixture(NamedTuple):
+    """With probability ``shares[c]``: centres[c] + choleskys[c]·(a standard multivariate t)."""
+
+    shares: np.ndarray
+    centres: np.ndarray
+    choleskys: np.ndarray
+
+    @classmethod
+    def with_moments(
+        cls, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray
+    ) -> "StudentMixture":
+        return cls(shares, means, np.linalg.cholesky(covariances * _INFLATION * (1 - 2 / _DOF)))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Without the inflation."""
+        within = np.tensordot(self.shares, self.choleskys @ self.choleskys.mT, 1)
+        return within / (_INFLATION * (1 - 2 / _DOF)) + moments(self.centres, self.shares)[1]
+
+    def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their log densities, from k + 2 standard normals for each."""
+        k = self.centres.shape[1]
+        standard = scores[:, :k] * np.interp(scores[:, k], _SCORES, _stretches())[:, None]
+        points = self.centres[0] + standard @ self.choleskys[0].T
+        if len(self.shares) > 1:
+            chosen = np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(scores[:, k + 1]))
+            for index in range(1, len(self.shares)):
+                at = chosen == index
+                points[at] = self.centres[index] + standard[at] @ self.choleskys[index].T
+        logs = self._log_parts(points)
+        top = logs.max(axis=0)
+        return points, top + np.log(np.exp(logs - top).sum(axis=0))
+
+    def _log_parts(self, points: np.ndarray) -> np.ndarray:
+        """Components × points."""
+        k = points.shape[1]
+        standard = np.linalg.inv(self.choleskys) @ (points.T - self.centres[..., None])
+        kernel = np.log1p(np.einsum("ckn,ckn->cn", standard, standard) / _DOF)
+        constant = gammaln((_DOF + k) / 2) - gammaln(_DOF / 2) - k / 2 * np.log(_DOF * np.pi)
+        constant += np.log(self.shares) - np.log(np.diagonal(self.choleskys, 0, 1, 2)).sum(axis=1)
+        return constant[:, None] - (_DOF + k) / 2 * kernel
+
+    def refitted(self, points: np.ndarray, weights: np.ndarray, count: int) -> "StudentMixture":
+        """With ``count`` components, by EM. Each is shrunk to the whole where it has few points."""
+        k, (mean, whole) = points.shape[1], moments(points, weights)
+        whole += self.covariance * k / len(points)
+        if count == 1:
+            return self.with_moments(np.ones(1), mean[None], whole[None])
+        levels = (np.arange(_EM_POINTS) + 0.5) / _EM_POINTS
+        at, repeats = np.unique(np.searchsorted(np.cumsum(weights), levels), return_counts=True)
+        points, weights = points[at], repeats / _EM_POINTS
+        # Half of the components start where this proposal fell short the most.
+        seeds = np.append(np.argsort(-repeats)[: count // 2], np.linspace(0, len(at) - 1, count))
+        starts = (mean + points[seeds[:count].astype(int)]) / 2
+        fitted = self.with_moments(np.ones(count) / count, starts, np.tile(whole, (count, 1, 1)))
+        for _ in range(_EM_STEPS):
+            parts = softmax(fitted._log_parts(points), axis=0) * weights + 1e-12
+            shares = parts.sum(axis=1)
+            pairs = [moments(points, part) for part in parts / shares[:, None]]
+            means, covariances = map(np.array, zip(*pairs, strict=True))
+            pull = ((k + 2) / (k + 2 + shares**2 / np.sum(parts**2, axis=1)))[:, None, None]
+            fitted = self.with_moments(shares, means, covariances + pull * (whole - covariances))
+        return fitted._replace(shares=0.8 * shares / shares.sum() + 0.2 / count)
+
+
+def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weights @ points
+    return mean, (points - mean).T * weights @ (points - mean)
+
+
+def log_gamma_quantiles(shape: float, scores: np.ndarray) -> np.ndarray:
+    """The logs of a gamma variable's quantiles at these normal scores, to about four digits."""
+    knots = _SCORES[:: 1 if shape < 10 else 8]
+    low, high = knots[knots < 0], knots[knots >= 0]
+    quantiles = np.append(gammaincinv(shape, ndtr(low)), gammainccinv(shape, ndtr(-high)))
+    return np.interp(scores, knots, np.log(np.maximum(quantiles, 1e-300)))
+
+
+@cache
+def _stretches() -> np.ndarray:
+    """What turns a normal into a Student's t, at each of ``_SCORES``."""
+    return np.sqrt(_DOF / 2) * np.exp(-log_gamma_quantiles(_DOF / 2, _SCORES) / 2)
