@@ -161,6 +161,7 @@ def test_the_order_of_time(data, ar1):
         ((np.outer([1, 3, 4], [1, -1, 1]),), True, "minus the one before"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Row 2 looks like the total")
 def test_an_unclear_order_of_time_is_refused(data, ar1, message):
     with pytest.raises(ValueError, match=message):
         cs.compare_structures(*data, ar1=ar1)
@@ -198,14 +199,17 @@ def test_a_difference_of_iccs_against_two_f_distributions(seed, n, icc):
     assert row["mean"] == pytest.approx(mean, abs=1e-5)
 
 
-def test_differences_are_those_of_separate_fits():
+@pytest.mark.parametrize("options", [{}, {"prior": "default"}])
+def test_differences_are_those_of_separate_fits(options):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(30), np.arange(30) % 7 + 1)
     frame = pd.DataFrame({"g": groups, "x": rng.normal(size=len(groups)), "arm": groups % 3})
     frame["y"] = frame.x + rng.normal(size=len(groups)) + frame.arm * rng.normal(size=30)[groups]
-    table = cs.icc_differences("y ~ x + (1|g)", frame, populations="arm")
+    table = cs.icc_differences("y ~ x + (1|g)", frame, populations="arm", **options)
     assert table.index.tolist() == ["0 - 1", "0 - 2", "1 - 2"]
+    prior = options.get("prior", "weak")
     first, last = (
-        cs.fit("y ~ x + (1|g)", frame[frame.arm == arm]).summary().loc["icc"] for arm in (0, 2)
+        cs.fit("y ~ x + (1|g)", frame[frame.arm == arm], prior=prior).summary().loc["icc"]
+        for arm in (0, 2)
     )
     assert table.columns.equals(first.index)
     expected = [first["mean"] - last["mean"], np.hypot(first["sd"], last["sd"])]
