@@ -12,9 +12,6 @@ from pymc_cs.posterior.drawing import generator
 from pymc_cs.tables.joint_table import read_outcomes
 from pymc_cs.tables.warn import warn
 
-# Where the weak prior's coverage is in doubt: see the manual's simulation.
-_FEW_GROUPS, _LOPSIDED = 30, 3
-
 
 def fit_multivariate(
     outcomes: Any,
@@ -22,7 +19,7 @@ def fit_multivariate(
     *,
     formula: str = "1",
     data: Any = None,
-    prior: str | CSPrior = "weak",
+    prior: str | CSPrior = "default",
     d: int | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -42,10 +39,11 @@ def fit_multivariate(
         An array, a data frame or an xarray, whose rows match those of ``data`` by position; or a
         list of ``data``'s column names.
     groups, formula, data
-        As in :func:`fit_many`. Each outcome has coefficients of its own, with flat priors.
-    prior : {"weak", "reference"} or CSPrior
-        Each outcome has this prior of :func:`fit`. ``"weak"`` follows the outcomes' units, and the
-        one ``CSPrior`` does not. ``"reference"`` needs the closed form.
+        As in :func:`fit_many`. Each outcome has separate coefficients, with flat priors.
+    prior : {"default", "weak", "reference"} or CSPrior
+        This prior of :func:`fit`, extended to covariance matrices. ``"default"`` is for a group of
+        the mean size, and ``"weak"`` is the same for the largest. Both follow the outcomes' units,
+        and the one ``CSPrior`` does not. ``"reference"`` needs the closed form.
     d : int, optional
         As in :func:`fit`.
     draws, chains, tune : int
@@ -94,17 +92,15 @@ def fit_multivariate(
         raise ImproperPosteriorError(
             "An improper prior needs the closed form: equal groups, and no covariate that varies "
             "both within and between them. Otherwise the posterior may be improper, and a sampler "
-            "would not show it. Use prior='weak'."
-        )
-    is_lopsided = len(problem.sizes) < _FEW_GROUPS and problem.d > _LOPSIDED * problem.typical_size
-    if prior == "weak" and has_pairs and is_lopsided:
-        warn(
-            f"With only {len(problem.sizes)} groups, of {problem.typical_size:.3g} on average "
-            f"where d={problem.d}, the weak prior pulls the correlations between their means "
-            "towards ±1, and their intervals may be too narrow. Compare a fit with a smaller d, "
-            "on fewer rows of the largest groups."
+            "would not show it. Use the default prior."
         )
     run = run_chains(problem, draws, chains, rng, tune, progressbar)
     if run.complaint:
         warn(run.complaint)
+    if names := problem.positive_only_jointly(run.draws):
+        warn(
+            f"The ICC of {listing(names)} is clearly positive here, but not in a fit of that "
+            "outcome alone. With several outcomes and groups far smaller than the largest, the "
+            "prior lifts small ICCs. Take those from `fit` or `fit_many`."
+        )
     return BlockCSPosterior(problem, run)

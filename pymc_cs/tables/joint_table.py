@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -14,7 +15,8 @@ from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.errors import CollinearColumns
 from pymc_cs.engine.outcomes.data import BlockData
-from pymc_cs.engine.prior import CSPrior
+from pymc_cs.engine.outcomes.wishart import BlockPrior
+from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, MeanSizePrior, centred_prior
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.report import describe_prior
 from pymc_cs.tables.informative import collinear_error, require_informative_design, size_limit
@@ -65,10 +67,7 @@ def read_outcomes(
     description = f"{', '.join(names)} ~ {formula.text.lstrip('~ ')}"
     if not formula.writes_groupings:
         description += f", grouped by {':'.join(formula.groupings[0])}"
-    block_prior = data.prior(prior, d)
-    prior_description = prior if isinstance(prior, str) else describe_prior(prior, None)
-    if prior == "default" and block_prior.mean_size is None and sizes.min() < d:
-        prior_description = "weak (the largest groups' means tie exactly)"
+    block_prior, prior_description = _block_prior(prior, data, d)
     return BlockProblem(
         data,
         block_prior,
@@ -81,6 +80,22 @@ def read_outcomes(
         sizes=z.sizes,
         n_dropped=len(complete) - z.n_rows,
     )
+
+
+def _block_prior(choice: str | CSPrior, data: BlockData, d: int) -> tuple[BlockPrior, str]:
+    """The inverse Wisharts that generalise this prior of ``fit``, and what to call them."""
+    name = choice if isinstance(choice, str) else describe_prior(choice, None)
+    if choice in ("default", "weak"):
+        root = data.within_residual / np.sqrt(data.design.within_dof)
+        prior = BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
+    else:
+        numbers = choice if isinstance(choice, CSPrior) else REFERENCE
+        prior = BlockPrior.of_each_outcome(numbers, np.eye(data.n_outcomes))
+    if not (choice == "default" or isinstance(choice, MeanSizePrior)) or np.all(data.sizes == d):
+        return prior, name
+    if data.full_groups_tie(d):
+        return prior, f"{name.replace('default', 'weak')} (the largest groups' means tie exactly)"
+    return replace(prior, mean_size=float(data.sizes.mean())), name
 
 
 def _listed(outcomes: Any) -> Any:

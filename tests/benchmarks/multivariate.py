@@ -11,8 +11,9 @@ from tests.benchmarks.measure import least_ess, require, target, timed
 
 
 def simulated(icc):
-    rng, own = np.random.default_rng(0), np.array([[1, 0.5], [0.5, 1]])
-    outcomes, groups = dense.simulate(rng, [1, 2, 3, 4, 5, 6] * 10, np.stack([own, icc * own]))
+    rng, covariance = np.random.default_rng(0), np.array([[1, 0.5], [0.5, 1]])
+    pair = np.stack([covariance, icc * covariance])
+    outcomes, groups = dense.simulate(rng, [1, 2, 3, 4, 5, 6] * 10, pair)
     data = pd.DataFrame(outcomes, columns=["a", "b"])
     return data.assign(x=rng.normal(size=len(data)), g=groups), ["a", "b"], "x", "g"
 
@@ -31,7 +32,7 @@ def equal_groups():
 def unequal_groups(name, data, outcomes, covariate, groups):
     def gibbs():
         return cs.fit_multivariate(
-            outcomes, groups, formula=covariate, data=data, progressbar=False
+            outcomes, groups, formula=covariate, data=data, prior="weak", progressbar=False
         )
 
     def nuts():

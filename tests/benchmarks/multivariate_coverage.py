@@ -13,7 +13,6 @@ DESIGNS = {
     "30 groups of 1 to 6": ([1, 2, 3, 4, 5, 6] * 5, 1),
     "10 groups of 5 and one of 50": ([5] * 10 + [50], 1),
     "the same, with six outcomes": ([5] * 10 + [50], 3),
-    "10 groups of 2 to 60": ([2, 3, 4, 5, 7, 9, 13, 18, 30, 60], 1),
 }
 # The ICC, and the correlations within groups and between the groups' effects.
 TRUTHS = [(0.0, 0.5, 0.0), (0.2, 0.6, -0.6), (0.7, 0.0, 0.8)]

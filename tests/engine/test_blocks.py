@@ -24,8 +24,8 @@ def data_of(X, Y, groups):
 
 
 def random_prior(rng, q, dof=2.5):
-    triangles = [np.linalg.cholesky(dof * dense.random_covariance(rng, q)).T for _ in range(2)]
-    return BlockPrior(*(InverseWishart(q + dof + i, t) for i, t in enumerate(triangles)))
+    roots = [np.linalg.cholesky(dof * dense.random_covariance(rng, q)).T for _ in range(2)]
+    return BlockPrior(*(InverseWishart(q + dof + i, root) for i, root in enumerate(roots)))
 
 
 def in_scipy(block):

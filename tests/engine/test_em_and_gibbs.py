@@ -32,7 +32,6 @@ def test_the_log_likelihood_never_falls_and_is_the_dense_one(seed, icc):
 
 
 def test_a_plain_step_climbs_with_no_safeguard():
-
     rng = np.random.default_rng(0)
     y, groups = simulate(rng, [6, 6, 6, 1, 2, 4, 3], icc=0.2)
     step = _Step(CompletedGroups(solution_of(cs.fit(y, rng.normal(size=len(y)), groups)).data, 6))
@@ -86,6 +85,20 @@ def test_gibbs_agrees_with_the_integral(icc, capsys):
     assert "Gibbs" in capsys.readouterr().err
     assert gibbs.posterior.attrs["cs_method"] == "gibbs"
     assert_same_posterior(posterior.sample(6000, random_seed=1), gibbs)
+
+
+@pytest.mark.parametrize(("icc", "d"), [(-0.08, None), (0.5, 16)])
+def test_gibbs_has_the_tails_of_the_integral_under_the_default_prior(icc, d):
+    rng = np.random.default_rng(4)
+    y, groups = simulate(rng, [12, 1, 2, 5, 3, 4, 2], icc)
+    posterior = cs.fit(y, rng.normal(size=len(y)), groups, d=d)
+    exact = posterior.summary().loc[[posterior.terms[0], "icc", "within_variance"]]
+    # Only the last draw of each chain is used, so that the draws are independent.
+    last = posterior.sample(1, 4000, 0, method="gibbs", tune=150, progressbar=False).posterior
+    found = np.hstack([last["beta"][..., 0], last["icc"], last["within_variance"]])
+    below = (found[..., None] < exact.iloc[:, 2:5].to_numpy()).mean(axis=0)
+    levels = np.array([0.025, 0.5, 0.975])
+    assert np.all(np.abs(below - levels) < 4 * np.sqrt(levels * (1 - levels) / 4000))
 
 
 def test_slow_mixing_is_reported(caplog):

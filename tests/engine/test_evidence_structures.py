@@ -55,22 +55,22 @@ def by_identity(structure, values, rate, m, centre=None, kappa=None, extra=1):
     rng, (n, d), average = np.random.default_rng(5), values.shape, values.mean(axis=0)
     precision = any_precision(structure, d, rng)
     covariance, normal = np.linalg.inv(precision), stats.multivariate_normal.logpdf
-    mean, scatter = average + rng.normal(size=d), (values - average).T @ (values - average)
+    mean, products = average + rng.normal(size=d), (values - average).T @ (values - average)
     if centre is None:
         count, of_mean = n - 1, -normal(mean, average, covariance / n)
     elif kappa is None:
-        count, of_mean, mean, scatter = n, 0, centre, (values - centre).T @ (values - centre)
+        count, of_mean, mean, products = n, 0, centre, (values - centre).T @ (values - centre)
     else:
         updated = (kappa * centre + n * average) / (kappa + n)
         count = n
-        scatter += kappa * n / (kappa + n) * np.outer(average - centre, average - centre)
+        products += kappa * n / (kappa + n) * np.outer(average - centre, average - centre)
         of_mean = normal(mean, centre, covariance / kappa)
         of_mean -= normal(mean, updated, covariance / (kappa + n))
     return (
         np.sum(normal(values, mean, covariance))
         + of_mean
         + log_restricted(structure, precision, m, rate, extra)
-        - log_restricted(structure, precision, m + count, rate + scatter, extra)
+        - log_restricted(structure, precision, m + count, rate + products, extra)
     )
 
 
@@ -212,13 +212,13 @@ def test_autoregression_against_dense_matrices(weight, m, extra, known):
     rate = m * np.sum(residuals**2) / count / d * linalg.toeplitz(lag_one ** np.arange(d))
     rhos, taus = np.tanh(np.linspace(-9, 9, 361)), np.exp(np.linspace(-14, 6, 401))
 
-    def log_integral(count, scatter):
+    def log_integral(count, products):
         logs = []
         for rho in rhos:
             unit = np.linalg.inv(linalg.toeplitz(rho ** np.arange(d)) / (1 - rho**2))
             log_determinant = np.linalg.slogdet(unit)[1] + d * np.log(taus)
             measure = extra * np.log((1 - rho**2) * taus**2)
-            logs.append(count / 2 * log_determinant - taus * np.sum(unit * scatter) / 2 + measure)
+            logs.append(count / 2 * log_determinant - taus * np.sum(unit * products) / 2 + measure)
         return logsumexp(logs)
 
     expected = log_integral(m + count, rate + residuals.T @ residuals) - log_integral(m, rate)

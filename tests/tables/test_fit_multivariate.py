@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,18 +38,18 @@ def joint_of(frame, outcomes=NAMES, **kwargs):
     return cs.fit_multivariate(outcomes, "g", data=frame, **SHORT | kwargs)
 
 
-def own_rows(joint, name):
+def rows_of(joint, name):
     return joint.summary().loc[[*(f"beta[{term}, {name}]" for term in joint.terms), f"icc[{name}]"]]
 
 
-@pytest.mark.parametrize("prior", ["weak", "reference", cs.CSPrior((2, 3), (1, 0.5))])
+@pytest.mark.parametrize("prior", ["default", "weak", "reference", cs.CSPrior((2, 3), (1, 0.5))])
 def test_with_equal_groups_each_outcome_is_as_in_fit(prior):
     joint = joint_of(EQUAL, formula="time + age + offset(age**2)", prior=prior)
     assert joint.method == "conjugate" and joint.diagnostics().empty
     for name in NAMES:
         alone = cs.fit(f"{name} ~ time + age + offset(age**2)", EQUAL, "g", prior=prior)
         expected = alone.summary().loc[[*alone.terms, "icc"]]
-        np.testing.assert_allclose(own_rows(joint, name), expected, rtol=1e-7, atol=1e-9)
+        np.testing.assert_allclose(rows_of(joint, name), expected, rtol=1e-7, atol=1e-9)
 
 
 def test_one_outcome_has_the_evidence_of_fit():
@@ -56,9 +57,13 @@ def test_one_outcome_has_the_evidence_of_fit():
     assert found == pytest.approx(cs.fit("b ~ age", EQUAL, "g").log_evidence)
 
 
-def test_gibbs_for_one_outcome_against_the_exact_integral():
-    joint = joint_of(UNEQUAL, ["a"], formula="time", d=6, chains=16)
-    exact = cs.fit("a ~ time", UNEQUAL, "g", d=6).summary(0.8).loc[["Intercept", "time", "icc"]]
+@pytest.mark.parametrize("prior", ["default", "weak", "that of a fit"])
+def test_gibbs_for_one_outcome_against_the_exact_integral(prior):
+    if prior == "that of a fit":
+        prior = cs.fit("b ~ 1", UNEQUAL, "g").prior
+    joint = joint_of(UNEQUAL, ["a"], formula="time", d=6, chains=16, prior=prior)
+    exact = cs.fit("a ~ time", UNEQUAL, "g", d=6, prior=prior).summary(0.8)
+    exact = exact.loc[["Intercept", "time", "icc"]]
     draws = group(joint.sample(), "posterior")
     values = np.column_stack([draws[key].to_numpy().reshape(8000, -1) for key in ("beta", "icc")])
     below = (values[..., None] < exact.iloc[:, 2:5].to_numpy()).mean(axis=0)
@@ -122,10 +127,37 @@ def test_chains_that_mix_slowly_are_thinned_until_they_give_the_exact_answer():
     np.testing.assert_allclose(below, [0.2, 0.8], atol=4 * 0.4 / np.sqrt(240))
 
 
-def test_a_few_lopsided_groups_get_a_warning():
-    with pytest.warns(UserWarning) as caught:
-        joint_of(table([3] * 8 + [30]), draws=10)
-    assert "only 9 groups, of 6 on average where d=30" in str(caught[0].message)
+def test_the_printout_and_the_parameters_say_which_size_the_prior_is_for():
+    default, weak = joint_of(UNEQUAL), joint_of(UNEQUAL, prior="weak")
+    assert "default, for the mean size 2.833, within the range for d=4" in repr(default)
+    assert "weak, for d=4" in repr(weak)
+    with warnings.catch_warnings(action="error"):
+        expected = weak.prior_params()
+    with pytest.warns(UserWarning, match="mean size, 2.833.*prior='weak'"):
+        np.testing.assert_equal(default.prior_params(), expected)
+
+
+def test_ties_that_would_make_the_posterior_improper_get_the_weak_prior():
+    means = UNEQUAL.groupby("g").b.transform("mean")
+    tied = UNEQUAL.assign(b=UNEQUAL.b - (means - 5).where(UNEQUAL.g % 6 % 4 == 0, 0))
+    found, weak = (joint_of(tied, draws=20, prior=prior) for prior in ("default", "weak"))
+    assert "weak (the largest groups' means tie exactly), for d=4" in repr(found)
+    pd.testing.assert_frame_equal(found.summary(), weak.summary())
+    for options in ({"d": 5}, {"formula": "0", "d": 5}, {"outcomes": ["a", "c"]}):
+        assert joint_of(tied, draws=20, **options).summary().attrs["prior"] == "default"
+
+
+def test_iccs_that_only_the_joint_prior_makes_positive_are_pointed_out():
+    rng, groups = np.random.default_rng(0), np.repeat(range(11), [5] * 10 + [50])
+    noise, options = rng.normal(size=(100, 6)), SHORT | {"draws": 99, "chains": 8}
+    with pytest.warns(UserWarning, match="clearly positive here") as caught:
+        joint = cs.fit_multivariate(noise, groups, **options).summary()["prob_positive"]
+    message = next(str(item.message) for item in caught if "clearly" in str(item.message))
+    for index, alone in enumerate(cs.fit_many(noise, groups)["prob_positive"]):
+        assert (f"'{index}'" in message) == (joint[f"icc[{index}]"] > 0.975 and alone < 0.9)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The ICC of")
+        cs.fit_multivariate(noise + 2 * rng.normal(size=(11, 6))[groups], groups, **options)
 
 
 def test_the_same_model_in_pymc():

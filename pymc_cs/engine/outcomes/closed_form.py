@@ -39,7 +39,7 @@ class BlockClosedForm:
             if block.shape <= 0 or data.collinear_outcomes(block.cholesky):
                 raise ImproperPosteriorError(
                     f"The posterior is improper: the {dof} degree(s) of freedom {name} groups do "
-                    f"not span all {data.n_outcomes} outcome(s). Use prior='weak'."
+                    f"not span all {data.n_outcomes} outcome(s). Use the default prior."
                 )
 
     @property

@@ -1,7 +1,5 @@
 """The statistics of z = [X Y] for q outcomes that share a design, in well-scaled coordinates."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import fdtr
@@ -9,8 +7,6 @@ from scipy.special import fdtr
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.data.whitening import COLLINEAR, ROUNDING, Whitened
 from pymc_cs.engine.linalg import cholesky_of_rows
-from pymc_cs.engine.outcomes.wishart import BlockPrior
-from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, centred_prior
 
 # Beyond this, a covariance matrix of doubles is singular to all but its last few digits.
 _LEAST_UNEXPLAINED = 1e-6
@@ -62,18 +58,7 @@ class BlockData:
         p = self.n_coefficients
         return Whitened(self._statistics.select([*range(p), p + index]))
 
-    def prior(self, choice: str | CSPrior, d: int) -> BlockPrior:
-        """The inverse Wisharts that generalise this prior of ``fit``, for groups of up to d."""
-        if choice in ("default", "weak"):
-            root = self.within_residual / np.sqrt(self.design.within_dof)
-            weak = BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
-            if choice == "weak" or np.all(self.sizes == d) or self._full_groups_tie(d):
-                return weak
-            return replace(weak, mean_size=float(self.sizes.mean()))
-        numbers = choice if isinstance(choice, CSPrior) else REFERENCE
-        return BlockPrior.of_each_outcome(numbers, np.eye(self.n_outcomes))
-
-    def _full_groups_tie(self, d: int) -> bool:
+    def full_groups_tie(self, d: int) -> bool:
         """Whether the means of the groups of d leave a posterior at the mean size improper.
 
         If their k residual degrees of freedom span r < q outcomes, the likelihood grows as

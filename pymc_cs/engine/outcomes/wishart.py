@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import multigammaln
 
 from pymc_cs.engine.linalg import cholesky_of_rows
-from pymc_cs.engine.prior import CSPrior
+from pymc_cs.engine.prior import CSPrior, MeanSizePrior
 
 # Relative to the diagonal: far above what rounding leaves, and far below a slip of the hand.
 ASYMMETRY = 1e-6
@@ -95,11 +95,13 @@ class BlockPrior:
         return self.between.proper and self.within.proper
 
     def of_outcome(self, index: int, d: int) -> CSPrior:
-        """The marginal prior of one outcome's two eigenvalues."""
+        """The prior of one outcome fitted alone. Without a ``mean_size`` it is the marginal."""
         between, within = (
             (part.shape, part.scale[index, index]) for part in (self.between, self.within)
         )
-        return CSPrior(between, within, d)
+        if self.mean_size is None:
+            return CSPrior(between, within, d)
+        return MeanSizePrior(between, within, d, self.mean_size)
 
     def log_kernel_integral(self) -> float:
         return self.between.log_kernel_integral() + self.within.log_kernel_integral()

@@ -72,10 +72,21 @@ class BlockCSPosterior:
         return np.nan if solution is None else solution.log_evidence + self._problem.log_constant
 
     def prior_params(self) -> dict[str, Any]:
-        """The keyword arguments that make :class:`BlockCSCovariance` this fit's prior."""
+        """The keyword arguments that make :class:`BlockCSCovariance` this fit's prior.
+
+        That distribution is for groups of d. So for unequal groups under the default prior, which
+        is for the mean size, they give ``prior="weak"`` instead, and a warning says so.
+        """
         prior, d = self._problem.prior, self.d
         if not prior.proper:
             raise ValueError("The prior is improper, so no BlockCSCovariance equals it.")
+        if prior.mean_size is not None:
+            warnings.warn(
+                f"This fit's prior is for groups of the mean size, {prior.mean_size:.4g}, and "
+                f"BlockCSCovariance is for groups of d={d}, so a model with these parameters has "
+                "a different posterior. Fit with prior='weak' for one that it reproduces.",
+                stacklevel=2,
+            )
         scales = np.stack([prior.between.scale, prior.within.scale])
         lam = scales / np.reshape(scale_multipliers(d), (2, 1, 1))
         return {"d": d, "alpha": (prior.between.shape, prior.within.shape), "lam": lam}
@@ -162,10 +173,13 @@ class BlockCSPosterior:
 
     def _facts(self) -> dict[str, str]:
         problem, chains = self._problem, self._chains
+        sizes = f"d={self.d}"
+        if problem.prior.mean_size is not None:
+            sizes = f"the mean size {problem.prior.mean_size:.4g}, within the range for {sizes}"
         facts = {
             "Model": problem.description,
             "Data": report.describe_rows([problem.sizes], [""], problem.n_dropped),
-            "Prior": f"{problem.prior_description}, for d={self.d}",
+            "Prior": f"{problem.prior_description}, for {sizes}",
             "Between": f"correlations of the means of {problem.typical_size:.4g} members",
             "Method": "conjugate (closed form; exact)",
         }

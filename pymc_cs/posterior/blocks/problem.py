@@ -1,5 +1,6 @@
 """Several outcomes with their prior, and the named quantities that are reported of them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -11,6 +12,8 @@ import numpy as np
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine import cone
+from pymc_cs.engine.errors import ImproperPosteriorError
+from pymc_cs.engine.line.solve import solve
 from pymc_cs.engine.outcomes.closed_form import BlockClosedForm, BlockDraws, closed_form
 from pymc_cs.engine.outcomes.correlations import correlation_marginals
 from pymc_cs.engine.outcomes.data import BlockData
@@ -24,6 +27,8 @@ from pymc_cs.structures.compound_symmetry import reliability
 _CORRELATIONS = ("within_correlation", "between_correlation")
 # Measured: a few arrays over the nodes of a correlation's integral.
 _NUMBERS_PER_PAIR = 4000
+# Probabilities that an ICC is positive.
+_CLEARLY_POSITIVE, _IN_DOUBT = 0.975, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +123,22 @@ class BlockProblem:
             sd = np.sqrt(np.einsum("nii->ni", block))
             arrays[name] = block[:, first, second] / sd[:, first] / sd[:, second]
         return arrays
+
+    def positive_only_jointly(self, draws: BlockDraws) -> list[str]:
+        """The outcomes whose ICC is clearly positive in these draws, but not when fitted alone.
+
+        A prior at the mean size is restricted in every combination of outcomes. With many
+        outcomes and d far above that size, this lifts each ICC, even of pure noise.
+        """
+        if self.prior.mean_size is None:
+            return []
+        names, jointly = [], np.mean(self._variables(draws)["icc"] > 0, axis=0)
+        for index in np.flatnonzero(jointly > _CLEARLY_POSITIVE).tolist():
+            prior = self.prior.of_outcome(index, self.d)
+            with suppress(ImproperPosteriorError):  # its largest groups' means tie
+                if solve(self.data.outcome(index), prior, self.d).prob_positive() < _IN_DOUBT:
+                    names.append(self.outcomes[index])
+        return names
 
     def columns(self, draws: BlockDraws) -> np.ndarray:
         """A matrix with a row for each draw, and a column for each of ``names``."""
