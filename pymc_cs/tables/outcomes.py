@@ -30,7 +30,7 @@ class Block:
 
 
 class SharedDesign:
-    """``columns`` holds the complete rows, which are the rows ``usable`` of the outcomes."""
+    """The covariates, groups and prior of ``fit_many``, which summarise any block of outcomes."""
 
     def __init__(
         self,
@@ -45,8 +45,8 @@ class SharedDesign:
         self._usable = columns.complete()
         self._columns = columns.take(self._usable)
         with advice.noting(lambda: advice.likely_causes(columns)):
-            self._whole = self._many(Table(reader, columns, d))
-        self.design = self._whole[1].design
+            self._no_gaps = self._solver(Table(reader, columns, d))
+        self.design = self._no_gaps[1].design
         self.terms = self.design.names
 
     @property
@@ -64,7 +64,7 @@ class SharedDesign:
     def _posterior(self, table: Table) -> CSPosterior:
         return CSPosterior(Fitted.of(table, choose_prior(self._prior)))
 
-    def _many(self, table: Table) -> tuple[ManyOutcomes, Table]:
+    def _solver(self, table: Table) -> tuple[ManyOutcomes, Table]:
         unit = 1.0
         if not isinstance(self._prior, str):
             unit = np.sqrt(self._prior.within[1] or self._prior.between[1] or 1)
@@ -75,7 +75,7 @@ class SharedDesign:
         return ManyOutcomes(rows, solution, follows_units, self._levels), table
 
     def summarise(self, outcomes: np.ndarray) -> Block:
-        """The results for rows × outcomes."""
+        """The posterior summary of each column of ``outcomes``, which is rows × outcomes."""
         # One memory order, so that the rounding does not depend on the caller's container.
         outcomes = np.ascontiguousarray(outcomes, dtype=float)
         if not self._usable.all():
@@ -103,11 +103,11 @@ class SharedDesign:
     def _fill(
         self, block: Block, chosen: np.ndarray, outcomes: np.ndarray, present: np.ndarray
     ) -> None:
-        """Solve outcomes that have the same gaps."""
+        """Write into ``block`` the summaries of the ``chosen`` outcomes, which share their gaps."""
         if len(chosen) < outcomes.shape[1] or not present.all():
             outcomes = outcomes[np.ix_(present, chosen)]
         try:
-            many, table = self._whole if present.all() else self._many(self._table(present))
+            many, table = self._no_gaps if present.all() else self._solver(self._table(present))
         except ValueError as error:
             block.status[chosen] = str(error)
             return
@@ -115,14 +115,14 @@ class SharedDesign:
         values = many.summarise(outcomes - np.c_[table.offset] if has_offset else outcomes)
         for index in np.flatnonzero(np.isnan(values[:, 0])):
             try:
-                values[index] = self._one(present, np.ascontiguousarray(outcomes[:, index]))
+                values[index] = self._fit_alone(present, np.ascontiguousarray(outcomes[:, index]))
             except ValueError as error:
                 block.status[chosen[index]] = str(error)
         # Where the gaps remove a factor's level, the coefficients mean something else.
         width = values.shape[1] - (0 if terms == self.terms else 2 * len(terms))
         block.values[chosen, :width] = values[:, :width]
 
-    def _one(self, present: np.ndarray, response: np.ndarray) -> np.ndarray:
+    def _fit_alone(self, present: np.ndarray, response: np.ndarray) -> np.ndarray:
         posterior = self._posterior(self._table(present, response))
         table = posterior.summary(self._levels[-1] - self._levels[0])
         coefficients = table.iloc[: len(posterior.terms)]

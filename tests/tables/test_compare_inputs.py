@@ -155,7 +155,7 @@ def test_every_form_of_populations_agrees(wide):
         assert_frame_equal(table, cs.compare_populations(wide, populations=ARMS))
 
 
-def test_each_population_has_its_own_coefficients(wide):
+def test_each_population_has_separate_coefficients(wide):
     long = melted(wide).query("arm == 'a' or day != 1")
     moved = long.assign(y=long.y + (long.arm == "b") * (50 + long.day.astype(float)))
     tables = (

@@ -33,7 +33,7 @@ def test_the_true_structure_wins(truth, at_6, at_12):
         assert wins.count(right) / 60 >= least
 
 
-# From BayesFactor's anovaBF with whichRandom and 300,000 iterations: the log, and its own error.
+# From BayesFactor's anovaBF with whichRandom and 300,000 iterations: the log, and its error.
 @pytest.mark.parametrize(
     ("data", "formula", "expected", "error"),
     [

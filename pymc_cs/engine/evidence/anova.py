@@ -78,9 +78,9 @@ def _log_shrinkage(
         axes, lengths, _ = np.linalg.svd(root[:, 1:], full_matrices=False)
         spreads, squares = lengths**2, np.einsum("ti,tij->tj", estimate[:, 1:], axes) ** 2
 
-    def given(effect_sizes: np.ndarray) -> np.ndarray:
+    def log_factor_at(effect_sizes: np.ndarray) -> np.ndarray:
         widths = effect_sizes[:, None, None] + spreads
         misfit = np.sum(squares / widths, axis=2) / 2
         return -np.log(widths).sum(axis=2) / 2 - shape * np.log1p(misfit / scale)
 
-    return over_effect_sizes(given, n_contrasts)
+    return over_effect_sizes(log_factor_at, n_contrasts)

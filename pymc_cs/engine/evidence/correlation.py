@@ -1,6 +1,6 @@
 """The evidence for hypotheses that confine the correlation to a range or to a point.
 
-It rises with t, the ratio of the between to the within eigenvalue of the covariance.
+The correlation rises with t, the ratio of the between to the within eigenvalue of the covariance.
 Each hypothesis takes one prior, conditioned on what it asserts. Its evidence is then that prior's
 evidence times the ratio of the posterior to the prior mass, or density, of the assertion.
 """
@@ -23,22 +23,24 @@ def evidence_of_signs(solution: LineSolution) -> Evidence:
     """The evidence for a negative, a zero and a positive correlation. Zero's is Savage–Dickey's."""
     zero = np.zeros(1)
     gain = log_posterior_density(solution, zero) - log_prior_density(solution.conjugate_prior, zero)
-    negative, positive = (_within(solution, [side])[0] for side in ((-np.inf, 0), (0, np.inf)))
+    sides = (-np.inf, 0), (0, np.inf)
+    negative, positive = (_given_range(solution, [side])[0] for side in sides)
     return Evidence(np.array([negative, solution.log_evidence + gain[0], positive]))
 
 
 def evidence_of_range(solution: LineSolution, low: float, high: float) -> Evidence:
     """The evidence that log t is inside this range, and that it is outside."""
     rest = [(start, stop) for start, stop in [(-np.inf, low), (high, np.inf)] if start < stop]
-    return Evidence(*np.transpose([_within(solution, [(low, high)]), _within(solution, rest)]))
+    inside, outside = _given_range(solution, [(low, high)]), _given_range(solution, rest)
+    return Evidence(*np.transpose([inside, outside]))
 
 
-def _within(solution: LineSolution, ranges: Sequence[Range]) -> tuple[float, float]:
+def _given_range(solution: LineSolution, ranges: Sequence[Range]) -> tuple[float, float]:
     """The log evidence that log t is in one of these disjoint ranges, and its log prior mass."""
     prior = solution.conjugate_prior
-    before = logsumexp([_log_prior_mass(prior, bounds) for bounds in ranges])
-    after = logsumexp([solution.line_within(bounds).log_mass[0] for bounds in ranges])
-    return float(solution.log_evidence + after - solution.line.log_mass[0] - before), float(before)
+    log_prior = logsumexp([_log_prior_mass(prior, bounds) for bounds in ranges])
+    log_mass = logsumexp([solution.line_within(bounds).log_mass[0] for bounds in ranges])
+    return solution.log_evidence + log_mass - solution.line.log_mass[0] - log_prior, log_prior
 
 
 def log_posterior_density(solution: LineSolution, log_ratio: np.ndarray) -> np.ndarray:

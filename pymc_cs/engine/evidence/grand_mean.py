@@ -6,12 +6,7 @@ from scipy.special import betaln
 
 from pymc_cs.engine.evidence import Evidence
 from pymc_cs.engine.evidence.effect_size import over_effect_sizes
-from pymc_cs.engine.evidence.structures import (
-    CrossProducts,
-    StructurePrior,
-    contrasts_of,
-    log_gamma_integral,
-)
+from pymc_cs.engine.evidence.structures import CrossProducts, StructurePrior, contrasts_of
 from pymc_cs.engine.integration.line import LineDensity, Panels
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.outcomes.wishart import InverseWishart
@@ -25,7 +20,7 @@ def evidence_of_pairs(data: CrossProducts, average: np.ndarray, weight: float | 
     if weight is None:
         return Evidence(_under_default_priors(data, average).ravel())
     prior = StructurePrior.of(data, weight)
-    return Evidence(np.ravel([_given(data, average, prior, g) for g in (0, 1 / weight)], "F"))
+    return Evidence(np.ravel([_at_g(data, average, prior, g) for g in (0, 1 / weight)], "F"))
 
 
 def _under_default_priors(data: CrossProducts, average: np.ndarray) -> np.ndarray:
@@ -36,16 +31,16 @@ def _under_default_priors(data: CrossProducts, average: np.ndarray) -> np.ndarra
     """
     n, squares = data.count + 1, np.sum(contrasts_of(average) ** 2)
 
-    def given(effect_size: float) -> np.ndarray:
+    def evidence_at(effect_size: float) -> np.ndarray:
         within = (data.within + squares / (1 / n + effect_size)) / n / (data.d - 1)
         prior = StructurePrior.default(data.d, data.between / data.count, within)
-        return _given(data, average, prior, effect_size)
+        return _at_g(data, average, prior, effect_size)
 
-    free = over_effect_sizes(lambda sizes: np.array([given(g) for g in sizes]), data.d - 1)
-    return np.column_stack([given(0), free])
+    free = over_effect_sizes(lambda sizes: np.array([evidence_at(g) for g in sizes]), data.d - 1)
+    return np.column_stack([evidence_at(0), free])
 
 
-def _given(data: CrossProducts, average: np.ndarray, prior: StructurePrior, g: float) -> np.ndarray:
+def _at_g(data: CrossProducts, average: np.ndarray, prior: StructurePrior, g: float) -> np.ndarray:
     """Each structure's log evidence at one g.
 
     Z is taken at B + S + precision·(average − γ)(average − γ)ᵀ, and integrated over γ.
@@ -54,22 +49,22 @@ def _given(data: CrossProducts, average: np.ndarray, prior: StructurePrior, g: f
     precision = 1 / (1 / n + g)
     offsets = contrasts_of(average)
     total = prior.pseudo_data + data
-    shape_all, shape_one, shape_w = prior.shapes(total.count + 1)
-    within = total.within + precision * (offsets @ offsets)
-    trace = total.between + within
-    spherical = log_gamma_integral(shape_all, trace)
-    spherical += _log_student_integral(shape_all, trace / precision / d)
-    diagonal = log_gamma_integral(shape_one, total.diagonal).sum()
-    diagonal += _log_product_integral(shape_one, average, total.diagonal / precision)
-    symmetric = log_gamma_integral(shape_one, total.between) + log_gamma_integral(shape_w, within)
-    symmetric += _log_student_integral(shape_one, total.between / precision / d)
+    shape_all, shape_one, _ = prior.shapes(total.count + 1)
+    of_mean = precision * (offsets @ offsets)
+    trace = total.between + total.within + of_mean
+    over_mean = [
+        _log_student_integral(shape_all, trace / precision / d),
+        _log_product_integral(shape_one, average, total.diagonal / precision),
+        _log_student_integral(shape_one, total.between / precision / d),
+    ]
     wisharts = [part.updated(n, data.cholesky) for part in prior.wisharts]
     unstructured = [_log_unstructured(part, offsets, precision) for part in wisharts]
-    logs = prior.log_ratios([spherical, diagonal, symmetric], unstructured)
+    logs = prior.log_ratios(prior.log_integrals(total, of_mean) + over_mean, unstructured)
     return logs + d / 2 * np.log(precision / n) - n * d / 2 * LOG_2PI
 
 
 def _log_unstructured(total: InverseWishart, offsets: np.ndarray, precision: float) -> float:
+    """log Z of an unstructured covariance, integrated over γ."""
     shape, cholesky = total.dof / 2, total.cholesky
     whitened = solve_triangular(cholesky[:-1, :-1], offsets, trans="T")
     inflation = 1 + precision * (whitened @ whitened)

@@ -2,7 +2,7 @@
 
 It is a chain of running integrals, F_k(x) = ∫^x f_k·F_(k−1), taken on shared Chebyshev panels.
 When the data contradict the order, its mass lies where every density is far out in a tail, so the
-panels follow a bound on each one's share of the answer, and not the densities' own mass.
+panels follow a bound on each one's share of the answer, not where the densities have their mass.
 """
 
 from collections.abc import Sequence
@@ -50,10 +50,8 @@ def log_order_probabilities(log_densities: Sequence[LogDensity]) -> tuple[float,
 
     Each density must be normalised, lie inside ±``LIMIT``, and bend on a scale of about one.
     """
-    variables, links = (
-        [_CachedDensity(density) for density in log_densities],
-        len(log_densities) - 1,
-    )
+    variables = [_CachedDensity(density) for density in log_densities]
+    links = len(variables) - 1
     increasing = _log_chain(variables, [True] * links)
     if increasing < np.log(0.99):
         return increasing, float(np.log1p(-np.exp(increasing)))

@@ -1,6 +1,6 @@
 """The evidence for hypotheses about the covariances of several independent populations.
 
-Every population has its own flat coefficients under every hypothesis, and all share one d.
+Every population has separate flat coefficients under every hypothesis, and all share one d.
 """
 
 from collections.abc import Sequence
@@ -75,8 +75,8 @@ def _solve_each(
 ) -> list[LineSolution]:
     """Independent posteriors, under priors that give the quantity one distribution in all."""
     variances = [data.within_mean_square() for data in populations]
-    # An ICC has no units, so each prior can follow its own population's. Co-precisions need one
-    # scale: the smallest, since an inverse gamma yields to larger values but not to smaller ones.
+    # An ICC has no units, so each prior can take its population's scale. Co-precisions need
+    # one: the smallest, since an inverse gamma yields to larger values but not to smaller ones.
     scales = variances if quantity == "icc" else [min(variances)] * len(variances)
     return [
         solve(data, centred_prior(scale, weight / 2), d)

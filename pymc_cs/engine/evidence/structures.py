@@ -1,4 +1,4 @@
-"""The evidence for four covariance structures, under priors of the likelihood's own form.
+"""The evidence for four covariance structures, under conjugate priors.
 
 The precision P has density ∝ |P|^(m/2)·exp(−tr(B·P)/2) on whichever matrices a structure allows.
 With Z(m, B) for the integral of that, n observations with cross products S have
@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import helmert
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
 from pymc_cs.engine.evidence import Evidence
 from pymc_cs.engine.evidence.autoregression import autoregression_ratio
 from pymc_cs.engine.linalg import cholesky_of_rows
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.outcomes.wishart import InverseWishart
+from pymc_cs.engine.prior import log_inverse_gamma_integral
 
 STRUCTURES = ("spherical", "diagonal", "compound symmetric", "unstructured")
 
@@ -108,17 +109,16 @@ class StructurePrior:
         d = self.pseudo_data.d
         return count * np.array([d, 1, d - 1]) / 2 + self.extra_shape
 
-    def log_integrals(self, data: CrossProducts) -> np.ndarray:
-        """log Z for the spherical, the diagonal and the compound-symmetric structure."""
-        shape_all, shape_one, shape_w = self.shapes(data.count)
-        between, within = data.between, data.within
-        return np.array(
-            [
-                log_gamma_integral(shape_all, between + within),
-                log_gamma_integral(shape_one, data.diagonal).sum(),
-                log_gamma_integral(shape_one, between) + log_gamma_integral(shape_w, within),
-            ]
-        )
+    def log_integrals(self, data: CrossProducts, of_mean: float | None = None) -> np.ndarray:
+        """log Z for the spherical, the diagonal and the compound-symmetric structure.
+
+        ``of_mean`` is the sum of squared contrasts of one more subject, which stands for the mean.
+        """
+        shape_all, shape_one, shape_w = self.shapes(data.count + (of_mean is not None))
+        strata = np.array([data.between, data.within + (of_mean or 0)])
+        shapes = shape_all, shape_one, np.array([shape_one, shape_w])
+        scales = strata.sum() / 2, data.diagonal / 2, strata / 2
+        return np.array([*map(log_inverse_gamma_integral, shapes, scales)])
 
     def log_ratios(self, restricted: ArrayLike, unstructured: ArrayLike) -> np.ndarray:
         """Each structure's log Z(posterior) / Z(prior), from the posterior's log Z.
@@ -162,8 +162,3 @@ def contrasts_of(values: np.ndarray) -> np.ndarray:
     """The d − 1 orthonormal (Helmert) contrasts along the last axis."""
     # Measured from the first value, so that a large common level leaves no rounding behind.
     return (values - values[..., :1]) @ helmert(values.shape[-1]).T
-
-
-def log_gamma_integral(shape: float, squares: np.ndarray | float) -> np.ndarray:
-    """log ∫ τ^(shape − 1)·exp(−τ·squares/2) dτ."""
-    return gammaln(shape) - shape * np.log(squares / 2)

@@ -91,7 +91,7 @@ def run_em(
 
 
 def _accelerated(step: _Step, point: np.ndarray) -> tuple[np.ndarray, float]:
-    """Two EM steps, then a leap along them (SQUAREM) that is kept only if it climbs higher.
+    """The next point and its log-likelihood: two EM steps, extrapolated (SQUAREM) if that gains.
 
     Plain EM crawls when most of each group is absent, as it is beside one large group.
     """

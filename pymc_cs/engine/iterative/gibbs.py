@@ -57,7 +57,7 @@ def gibbs(
 
 
 def _log_weight(solution: LineSolution, between: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """The prior over the conjugate one that has no between scale. It is bounded above."""
+    """The log ratio of the prior to the proposal's, which is conjugate with no between scale."""
     prior, log_ratio = solution.ratio_prior, np.log(between / within)
     scale = prior.scale(log_ratio) - solution.prior.within[1]
     return prior.log_kernel(log_ratio) + solution.prior.between[0] * log_ratio - scale / within

@@ -23,4 +23,5 @@ def block_prior(d: int, alpha: np.ndarray, lam: np.ndarray, is_precision: bool) 
     """The prior that ``BlockCSCovariance`` or ``BlockCSPrecision`` puts on the eigenblocks."""
     multipliers = np.reshape(scale_multipliers(d), (2, 1, 1))
     roots = np.linalg.cholesky(lam / multipliers if is_precision else lam * multipliers).mT
-    return BlockPrior(*map(InverseWishart.of_shape, alpha.tolist(), roots))
+    between, within = map(InverseWishart.of_shape, alpha.tolist(), roots)
+    return BlockPrior(between, within)

@@ -67,5 +67,5 @@ class BlockClosedForm:
 
 
 def closed_form(data: BlockData, prior: BlockPrior, d: int) -> BlockClosedForm | None:
-    """The closed form, if the design has one."""
+    """The conjugate posterior if the design is balanced, and otherwise None."""
     return BlockClosedForm(data, prior, d) if is_balanced(data.design, d) else None

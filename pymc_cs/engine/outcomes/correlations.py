@@ -20,7 +20,7 @@ def correlation_marginals(block: InverseWishart, levels: np.ndarray) -> Marginal
     dof = 2 * block.shape + 1
     directions = (block.cholesky / np.linalg.norm(block.cholesky, axis=0)).T
     first, second = (directions[index] for index in np.triu_indices(len(directions), 1))
-    # Fisher's z of the scale's own correlation, in a form that is accurate near ±1.
+    # Fisher's z of the scale matrix's correlation, in a form that is accurate near ±1.
     centres = np.log(
         np.linalg.norm(first + second, axis=1) / np.linalg.norm(first - second, axis=1)
     )

@@ -37,8 +37,9 @@ class _CompressedRows:
             by_size.append(np.pad(prior.between.cholesky, [(0, 0), (p, 0)]))
             sizes = np.append(sizes, prior.mean_size)
             counts = np.append(counts, prior.between.dof + q + 1)
+        within_rows = data.n_rows - len(data.sizes)
         #: The numbers of latent u and of latent v that these rows stand for.
-        self.n_latent = counts.sum(), data.n_rows - len(data.sizes) + counts @ (sizes < d)
+        self.n_latent = np.array([counts.sum(), within_rows + counts @ (sizes < d)])
         parts, is_normal = [data.within], [np.zeros((p + q, q))]
         chi_rows, chi_dof = [], []
         for size, count, rows in zip(sizes, counts, by_size, strict=True):
@@ -69,7 +70,7 @@ class _CompressedRows:
 
 
 class BlockGibbs:
-    """Chains side by side. In each, within = root·rootᵀ and between = root·diag(ratios)·rootᵀ."""
+    """Parallel chains, whose state is within = root·rootᵀ, between = root·diag(ratios)·rootᵀ."""
 
     def __init__(
         self, data: BlockData, prior: BlockPrior, d: int, chains: int, rng: np.random.Generator
@@ -82,15 +83,15 @@ class BlockGibbs:
         self.dof = [part.dof + count for part, count in zip(priors, rows.n_latent, strict=True)]
         # Standardised by this factor, the chain is the same whatever the outcomes' units.
         start = prior.within.updated(data.design.within_dof, data.within_residual)
-        self.unit = start.cholesky / np.sqrt(start.dof)
-        to_unit = np.linalg.inv(self.unit)
-        self._outcomes = (rows.outcomes @ to_unit).T
-        self._prior = (np.stack([part.cholesky for part in priors]) @ to_unit).mT
+        self._scale_root = start.cholesky / np.sqrt(start.dof)
+        whitener = np.linalg.inv(self._scale_root)
+        self._outcomes = (rows.outcomes @ whitener).T
+        self._prior = (np.stack([part.cholesky for part in priors]) @ whitener).mT
         self._u_weight = np.sqrt(rows.shares[rows.size_index])
         self._v_weight = np.sqrt(1 - rows.shares[rows.size_index])
 
         # Starts spread from no correlation to more than the data show, for R-hat to compare.
-        means = data.between[:, p:] / np.sqrt(data.sizes)[:, None] @ to_unit
+        means = data.between[:, p:] / np.sqrt(data.sizes)[:, None] @ whitener
         self.ratios = (2 + d * np.mean(means**2, axis=0)) ** rng.random((chains, q))
         self.root = np.tile(np.eye(q), (chains, 1, 1))
 
@@ -125,7 +126,7 @@ class BlockGibbs:
         return beta
 
     def run(self, draws: int, tune: int, thin: int, progressbar: bool) -> BlockDraws:
-        """Go on for ``tune`` sweeps, then keep one in ``thin``: one chain's draws after another."""
+        """Each chain's next draws, in turn: after ``tune`` sweeps, one in every ``thin``."""
         data, rng, (chains, q) = self._data, self._rng, self.ratios.shape
         p, total = data.n_coefficients, tune + draws * thin
         beta, roots, ratios = (np.empty((chains, draws, q, width)) for width in (p, q, 1))
@@ -144,7 +145,7 @@ class BlockGibbs:
                         ratios[:, kept, :, 0] = self.ratios
                 bar.update(batch[0])
 
-        within = np.concatenate(roots).mT @ self.unit
+        within = np.concatenate(roots).mT @ self._scale_root
         between = np.sqrt(np.concatenate(ratios)) * within
-        beta = data.ols + data.to_coefficients @ np.concatenate(beta).mT @ self.unit
+        beta = data.ols + data.to_coefficients @ np.concatenate(beta).mT @ self._scale_root
         return BlockDraws(beta, between.mT @ between, within.mT @ within)

@@ -88,7 +88,8 @@ class BlockPrior:
     def of_each_outcome(cls, prior: CSPrior, root: np.ndarray) -> "BlockPrior":
         """``prior``, with each of its scales multiplied by the matrix rootᵀ·root."""
         parts = (prior.between, prior.within)
-        return cls(*(InverseWishart.of_shape(a, np.sqrt(scale) * root) for a, scale in parts))
+        between, within = (InverseWishart.of_shape(a, np.sqrt(scale) * root) for a, scale in parts)
+        return cls(between, within)
 
     @property
     def proper(self) -> bool:

@@ -29,9 +29,8 @@ def icc_differences(
 ) -> pd.DataFrame:
     """The posterior of the difference between the ICCs of each two populations.
 
-    Each population has the posterior that :func:`fit` gives it alone under ``prior``, with its own
-    coefficients and variance. Nothing is sampled. To ask whether the ICCs differ at all, use
-    :func:`compare_populations`.
+    Each population has the posterior that :func:`fit` gives it alone under ``prior``. Nothing is
+    sampled. To ask whether the ICCs differ at all, use :func:`compare_populations`.
 
     Parameters
     ----------
@@ -40,7 +39,8 @@ def icc_differences(
     prob : float
         The mass of the equal-tailed intervals.
     prior, d
-        As for :func:`fit`. By default each population's d is the size of its own largest group.
+        As for :func:`fit`, but the prior is ``"weak"`` unless another is passed. By default each
+        population's d is the size of its largest group.
 
     Returns
     -------

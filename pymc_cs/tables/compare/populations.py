@@ -35,7 +35,7 @@ def compare_populations(
 ) -> pd.DataFrame:
     """Do populations of groups share a covariance, or an ICC? Or are their ICCs in a given order?
 
-    Each population has its own coefficients, with the same flat prior under every hypothesis.
+    Each population has separate coefficients, with the same flat prior under every hypothesis.
     Groups may have any sizes, and nothing is sampled.
 
     Parameters
