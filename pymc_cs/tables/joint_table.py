@@ -36,6 +36,8 @@ def read_outcomes(
     """The statistics, the prior and the names, from the arguments of ``fit_multivariate``."""
     require_in_memory(outcomes, frame, groups)
     shared = read_shared(_listed(outcomes), groups, text, frame)
+    n_rows, q = shared.outcomes.shape
+    require_memory(3 * n_rows * q, f"Reading {n_rows:,} rows of {q:,} outcomes", _FEWER)
     formula, names = shared.reader.formula, tuple(map(str, shared.labels))
     if len(formula.groupings) != 1:
         raise ValueError(
@@ -120,8 +122,6 @@ def _complete_rows(
     shared: Shared, names: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The outcomes × complete rows, a mask of those rows, and the columns that have gaps."""
-    n_rows, q = shared.outcomes.shape
-    require_memory(3 * n_rows * q, f"Reading {n_rows:,} rows of {q:,} outcomes", _FEWER)
     values = as_numbers(shared.outcomes, "outcomes")
     complete, gaps = shared.columns.complete(), list(shared.columns.gaps)
     if (missing := np.isnan(values)).any():
