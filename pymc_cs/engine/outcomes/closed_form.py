@@ -39,7 +39,7 @@ class BlockClosedForm:
             if block.shape <= 0 or data.collinear_outcomes(block.cholesky):
                 raise ImproperPosteriorError(
                     f"The posterior is improper: the {dof} degree(s) of freedom {name} groups do "
-                    f"not span all {data.n_outcomes} outcome(s). Use prior='weak'."
+                    f"not span all {data.n_outcomes} outcome(s). Use the default prior."
                 )
 
     @property
@@ -67,5 +67,5 @@ class BlockClosedForm:
 
 
 def closed_form(data: BlockData, prior: BlockPrior, d: int) -> BlockClosedForm | None:
-    """The closed form, if the design has one."""
+    """The conjugate posterior if the design is balanced, and otherwise None."""
     return BlockClosedForm(data, prior, d) if is_balanced(data.design, d) else None
