@@ -36,12 +36,13 @@ def many_sizes():
     return cs.fit(RNG.normal(size=len(groups)), RNG.normal(size=(len(groups), 200)), groups)
 
 
-def unread(n_rows):
-    return dict.fromkeys("yg", np.broadcast_to(1.0, n_rows))
+def ones(*shape):
+    """An array that takes no memory."""
+    return np.broadcast_to(1.0, shape)
 
 
 TOO_LARGE = {
-    "Reading 100,000,000 rows": lambda: cs.fit("y ~ 1", unread(10**8), "g"),
+    "Reading 100,000,000 rows": lambda: cs.fit("y ~ 1", dict.fromkeys("yg", ones(10**8)), "g"),
     "999 columns for 'C.f.'": lambda: factor(50_000, 10, 1000),
     "Fitting 201 coefficients": many_sizes,
     "100,000 columns": lambda: factor(1000, 10, 1000, "bs(f, df=100000)"),
@@ -53,18 +54,24 @@ TOO_LARGE = {
     "2,000 draws would": lambda: factor(20_000, 10_000, 2).sample(500, log_likelihood=True),
     "1,000 chains": lambda: factor(20_000, 10_000, 2).sample(1, 1000, method="gibbs"),
     "1,000,000 draws": lambda: cs.plots.plot_covariance(factor(50, 10, 2), draws=10**6),
-    "d=10000": lambda: cs.nearest_cs(np.broadcast_to(1.0, (10**4, 10**4))),
+    "d=10000": lambda: cs.nearest_cs(ones(10**4, 10**4)),
     "20000 outcomes": lambda: joint(20, 20_000),
     "Fitting 1,200 outcomes": lambda: joint(700, 1200),
-    "Reading 60 rows": lambda: cs.fit_multivariate(np.broadcast_to(1, (60, 10**7)), [0, 1] * 30),
+    "Reading 6,000 rows": lambda: cs.fit_multivariate(ones(6000, 10**5), [0, 1] * 3000),
+    "A column of": lambda: cs.fit([1, 2], groups=range(10**9)),
+    "10,000,000 ratings": lambda: cs.intraclass_corr(
+        dict.fromkeys("abc", ones(10**7)), targets="a", raters="b", ratings="c"
+    ),
+    "100,000,000 pairs": lambda: cs.cs_inverse(ones(10**8, 2), d=3),
+    "shape .2, 10000": lambda: cs.BlockCSCovariance.dist(3, (2, 2), ones(2, 10**4, 10**4)),
     "4,000 draws for 300": lambda: joint(160, 300).sample(),
     "4,000 draws for 100": lambda: joint(60, 100, gap=1),
     "44,850 pairs": lambda: joint(160, 300).summary(),
-    "results for 1,000,000,000": lambda: cs.fit_many(np.broadcast_to(1, (6, 10**9)), [0, 1] * 3),
+    "results for 1,000,000,000": lambda: cs.fit_many(ones(6, 10**9), [0, 1] * 3),
     "Comparing 500 conditions": lambda: cs.compare_means(RNG.normal(size=(400, 500))),
     "50,000 subjects": lambda: cs.compare_structures("y ~ c", scattered(100_000), "g"),
-    "A copy": lambda: cs.fit(np.broadcast_to(1, (10**6, 1000))),
-    "Reading 5,000,000 values": lambda: cs.maximum_likelihood(np.broadcast_to(1, (10**6, 5))),
+    "A copy": lambda: cs.fit(ones(10**6, 1000)),
+    "Reading 5,000,000 values": lambda: cs.maximum_likelihood(ones(10**6, 5)),
     "Padding": lambda: cs.intraclass_corr([[1, 2]] * 10_000 + [[1] * 100_000]),
     "501 labels": lambda: populations(cs.icc_differences, 501),
     "10,001 labels": lambda: populations(cs.compare_populations, 10_001),
@@ -84,7 +91,7 @@ def traced_bytes(call):
 @pytest.fixture(scope="module", autouse=True)
 def _imported():
     """Importing while memory is traced would count, and is slow."""
-    return cs.nearest_cs, cs.plots.plot_covariance
+    return cs.nearest_cs, cs.BlockCSCovariance, cs.plots.plot_covariance
 
 
 @pytest.mark.parametrize("message", TOO_LARGE)

@@ -1,5 +1,6 @@
 """Users' values and group labels, as the floats and codes that the mathematics takes."""
 
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ def as_pandas(values: Any) -> Any:
 
     Long integers stay exact beside a gap, and ordered categories keep their order.
     """
+    n_rows = length_hint(values)
+    require_memory(3 * n_rows, f"A column of {n_rows:,} values", "Pass fewer rows.")
     if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
         values = values.tolist()
     if isinstance(values, np.ndarray):

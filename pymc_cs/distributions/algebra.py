@@ -30,7 +30,7 @@ from pymc_cs.engine import cone
 
 
 class InversePair(OpFromGraph):
-    """(pair, d) → the inverse's pair. An op of its own, so that a model's reader can spot it."""
+    """(pair, d) → the inverse's pair. A separate op, so that a model's reader can spot it."""
 
 
 def size_of(cov: Variable, depth: int = 1) -> TensorVariable | None:
@@ -78,6 +78,7 @@ def _read(pair: Any, d: Any, check: bool) -> tuple[Any, Any, Any]:
     pair = np.asarray(pair, dtype=float)
     if pair.shape[-1:] != (2,):
         raise ValueError(f"`pair` must have shape (..., 2); got shape {pair.shape}.")
+    require_memory(2 * pair.size, f"{pair.size // 2:,} pairs", "Pass them in batches.")
     d = whole_number("d", d, 2)
     if check:
         cone.require_in_cone("pair", pair, d)

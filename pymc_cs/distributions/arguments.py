@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 
@@ -14,7 +13,7 @@ from pymc_cs._arguments.labels import as_numbers, encode, require_same_order
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.distributions.algebra import resolve_size
 from pymc_cs.distributions.dimensions import require_separate_entry_dimension
-from pymc_cs.distributions.grouped import DISTRIBUTIONS, GroupedRV, LongRV
+from pymc_cs.distributions.grouped import GroupedRV, LongRV
 from pymc_cs.distributions.layouts import (
     MIXED_PAIRS,
     NO_LABEL,
@@ -29,6 +28,7 @@ from pymc_cs.distributions.parameters import (
     as_size,
     current_length,
     current_value,
+    given_shape,
     has_tensor,
     length_of,
     shown,
@@ -158,8 +158,7 @@ class NormalArguments:
         depth = wide.ndim_supp - wide.has_outcomes
         self.ndim = wide.ndim_supp if rows is None else 1 + wide.has_outcomes
         self.mu = pt.atleast_Nd(as_float_tensor(mu), n=self.ndim)
-        shape = convert_shape(kwargs.get("shape"))
-        self.shape = None if shape is None else tuple(shape)
+        self.shape = given_shape(kwargs)
         self._require_axes(depth)
         if wide.has_outcomes:
             self._require_length(-1, "outcomes", cov.type.shape[-1], f"`{name}`")
@@ -189,7 +188,7 @@ class NormalArguments:
                 f"The covariance is a batch, of shape {cov.type.shape}, but the value has no axis "
                 "for that, and would be counted once for each item."
             )
-        result = DISTRIBUTIONS[op].dist([mu, cov, self.d, self.groups], **self.kwargs)
+        result = op.distribution.dist([mu, cov, self.d, self.groups], **self.kwargs)
         if self.rows is not None:
             (result[-1] if isinstance(result, tuple) else result).owner.op.labels = self.rows.labels
         return result

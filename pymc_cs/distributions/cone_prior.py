@@ -13,7 +13,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.nested import strata
-from pymc_cs.distributions.parameters import current_length, ending_in, last_axis
+from pymc_cs.distributions.parameters import ending_in, require_last_lengths
 from pymc_cs.distributions.symbolic import DrawnRV
 from pymc_cs.engine import cone
 from pymc_cs.engine.prior import scale_multipliers
@@ -56,7 +56,7 @@ class GammaRV(ConeRV):
         if cls.is_precision:
             message += " (with m and beta: -beta[0] < beta[1] < (d-1)*beta[0])"
         logp = on_the_cone(value, d, log_density, alpha > 0, lam > 0, msg=message)
-        return _log_determinant(d) + logp
+        return log_determinant(d) + logp
 
 
 def to_eigenvalues(entries: TensorVariable, d: TensorVariable) -> TensorVariable:
@@ -76,7 +76,7 @@ def multipliers(d: TensorVariable) -> TensorVariable:
     return strata.multipliers(d) if d.ndim else pt.stack(scale_multipliers(d.astype("floatX")))
 
 
-def _log_determinant(d: TensorVariable) -> TensorVariable:
+def log_determinant(d: TensorVariable) -> TensorVariable:
     """The log determinant of the linear map from the entries to the eigenvalues."""
     return pt.log(strata.rows_per_group(d)).sum() if d.ndim else pt.log(d.astype("floatX"))
 
@@ -98,13 +98,7 @@ def on_the_cone(
 
 
 def require_pair_shape(name: str, kwargs: dict[str, Any]) -> None:
-    """Refuse a ``shape`` or ``dims`` whose last length is not 2, which PyMC would replace."""
-    length = current_length(last_axis(kwargs))
-    if length not in (2, None):
-        raise ValueError(
-            f"A {name} value is a (diagonal, off-diagonal) pair, so the last of its `shape` or "
-            f"`dims` must have length 2; got {length}."
-        )
+    require_last_lengths((2,), kwargs, f"A {name} value is a (diagonal, off-diagonal) pair")
 
 
 class ConeTransform(Transform):
@@ -121,7 +115,7 @@ class ConeTransform(Transform):
         return to_entries(pt.exp(value), _size(inputs))
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return value.sum(axis=-1) - _log_determinant(_size(inputs))
+        return value.sum(axis=-1) - log_determinant(_size(inputs))
 
 
 def _size(inputs: tuple) -> TensorVariable:

@@ -8,17 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs.distributions.layouts import GroupLayout, InvalidGroups, LongLayout, WideLayout
 from pymc_cs.distributions.parameters import ending_in
 from pymc_cs.distributions.symbolic import DrawnRV
 
-__all__ = ["DISTRIBUTIONS", "GroupedRV", "InvalidGroups", "LongRV"]
-
-#: The PyMC distribution that builds each grouped op.
-DISTRIBUTIONS: dict[type, type[Continuous]] = {}
+__all__ = ["GroupedRV", "InvalidGroups", "LongRV"]
 
 
 class GroupedRV(DrawnRV):
@@ -30,12 +26,6 @@ class GroupedRV(DrawnRV):
 
     #: Whether a last axis holds several outcomes of each member.
     has_outcomes = False
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # PyMC learns of an op's density when a distribution that names the op is defined.
-        methods = {"rv_op": cls.rv_op, "logp": cls.logp, "support_point": cls.support_point}
-        DISTRIBUTIONS[cls] = type(cls.__name__, (Continuous,), {"rv_type": cls, **methods})
 
     @staticmethod
     def log_densities(layout: GroupLayout, value: Any, mu: Any, cov: Any, d: Any) -> TensorVariable:

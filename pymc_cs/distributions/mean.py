@@ -12,7 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_cs.distributions.arguments import chosen_covariance, size_for
 from pymc_cs.distributions.long_normal import CSNormalRV
 from pymc_cs.distributions.normal import as_covariance
-from pymc_cs.distributions.parameters import as_float_tensor, as_pair, current_length, last_axis
+from pymc_cs.distributions.parameters import as_float_tensor, as_pair, current_length, given_shape
 from pymc_cs.distributions.symbolic import DrawnRV
 from pymc_cs.engine import cone
 from pymc_cs.engine.normal import LOG_2PI
@@ -28,6 +28,16 @@ class ScalarMeanRV(DrawnRV):
         sd = pt.sqrt(_scalar_variance(kappa, cov, d))
         next_rng, draws = pm.Normal.dist(nu, sd, size=size, rng=rng).owner.outputs
         return next_rng, draws
+
+    @staticmethod
+    def support_point(rv: Any, size: Any, nu: Any, *params: Any) -> TensorVariable:
+        return pt.full(tuple(size), nu)
+
+    @staticmethod
+    def logp(value: Any, nu: Any, kappa: Any, cov: Any, d: Any) -> TensorVariable:
+        variance = _scalar_variance(kappa, cov, d)
+        logp = -0.5 * (LOG_2PI + pt.log(variance) + (value - nu) ** 2 / variance)
+        return check_parameters(CSNormalRV.checked(logp, cov, d), kappa > 0, msg="kappa > 0")
 
 
 class VectorMeanRV(DrawnRV):
@@ -47,19 +57,6 @@ def _as_one_group(nu: Any, kappa: Any, cov: Any, d: Any) -> list[TensorVariable]
 
 def _scalar_variance(kappa: Any, cov: Any, d: Any) -> TensorVariable:
     return cone.eigenvalues(cov[..., 0], cov[..., 1], d)[0] / (d * kappa)
-
-
-class _ScalarMean(Continuous):
-    rv_type = ScalarMeanRV
-    rv_op = ScalarMeanRV.rv_op
-
-    def support_point(rv: Any, size: Any, nu: Any, kappa: Any, cov: Any, d: Any) -> TensorVariable:
-        return pt.full(tuple(size), nu)
-
-    def logp(value: Any, nu: Any, kappa: Any, cov: Any, d: Any) -> TensorVariable:
-        variance = _scalar_variance(kappa, cov, d)
-        logp = -0.5 * (LOG_2PI + pt.log(variance) + (value - nu) ** 2 / variance)
-        return check_parameters(CSNormalRV.checked(logp, cov, d), kappa > 0, msg="kappa > 0")
 
 
 class CSMean(Continuous):
@@ -112,7 +109,7 @@ class CSMean(Continuous):
         pair = as_pair(name, pair)
         d = size_for(name, pair, d, width)
         cov = as_covariance(name, pair, d)
-        asked = current_length(last_axis(kwargs))
+        asked = None if (shape := given_shape(kwargs)) is None else current_length((0, *shape)[-1])
         if nu.ndim == 0:
             if asked and asked == current_length(d) and cov.ndim == 1 and kappa.ndim == 0:
                 warnings.warn(
@@ -120,7 +117,7 @@ class CSMean(Continuous):
                     f"For one mean per member, pass `nu` as a vector of length {asked}.",
                     stacklevel=2,
                 )
-            return _ScalarMean.dist([nu, kappa, cov, d], **kwargs)
+            return ScalarMeanRV.distribution.dist([nu, kappa, cov, d], **kwargs)
         length = current_length(width)
         if None not in (asked, length) and asked != length:
             raise ValueError(

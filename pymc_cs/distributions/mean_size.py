@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pymc.pytensorf import floatX
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_cs.distributions.cone_prior import ConeRV, on_the_cone
+from pymc_cs.distributions.cone_prior import ConeRV, log_determinant, on_the_cone, to_entries
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.parameters import has_tensor
 from pymc_cs.engine.strata_prior import StrataPrior
 
 # Draws are by rejection, so a prior must keep at least this much of its mass.
 _LEAST_MASS = 1e-3
+# A draw takes this many tries per unit of mass, which all fail with a chance below exp(−40).
+_TRIES = 40
 
 
 class MeanSizeRV(ConeRV):
@@ -28,54 +29,36 @@ class MeanSizeRV(ConeRV):
     That is the scales, the matrix from the eigenvalues to the strata, and the mass in the cone.
     """
 
+    extended_signature = "[rng],[size],(),(k),(k),(),(k),(k,k),()->[rng],(k)"
     #: The eigenvalues of the covariance are those of the value, to this power.
     power = 1
 
     @classmethod
-    def eigenvalues(cls, value: Any, d: Any) -> Any:
-        return strata.to_eigenvalues(value, pt.atleast_1d(d)) ** cls.power
-
-    @classmethod
-    def value(cls, eigenvalues: Any, d: Any, length: int) -> Any:
-        entries = strata.to_entries(eigenvalues**cls.power, pt.atleast_1d(d))
-        return pt.specify_shape(entries, (*[None] * (entries.ndim - 1), length))
-
-    @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:
         d, alpha, _, _, scales, weights, mass = params
-        length, n_tries = alpha.type.shape[-1], pt.ceil(40 / mass).astype("int64")
-        gammas = pm.Gamma.dist(alpha, 1.0, shape=(n_tries, *size, length), rng=rng)
+        shape = (pt.ceil(_TRIES / mass).astype("int64"), *size, alpha.type.shape[-1])
+        next_rng, gammas = pm.Gamma.dist(alpha, 1.0, shape=shape, rng=rng).owner.outputs
         tries = pt.dot(scales / gammas, pt.linalg.inv(weights))
         is_valid = pt.all(tries > 0, axis=-1, keepdims=True)
         is_first = is_valid & pt.eq(pt.cumsum(is_valid.astype("int64"), axis=0), 1)
-        return gammas.owner.outputs[0], cls.value(pt.switch(is_first, tries, 0).sum(0), d, length)
+        return next_rng, to_entries(pt.switch(is_first, tries, 0).sum(axis=0) ** cls.power, d)
 
     @classmethod
-    def logp(cls, value: Any, d: Any, alpha: Any, *params: Any) -> TensorVariable:
-        _, _, scales, weights, mass = params
-        levels = pt.atleast_1d(d)
+    def logp(cls, value: Any, *params: Any) -> TensorVariable:
+        d, alpha, _, _, scales, weights, mass = params
 
-        def log_density(of_value: TensorVariable) -> TensorVariable:
-            variances = pt.dot(of_value**cls.power, weights)
-            jacobian = pt.log(pt.diagonal(weights)) + (cls.power - 1) * pt.log(of_value)
+        def log_density(eigenvalues: TensorVariable) -> TensorVariable:
+            variances = pt.dot(eigenvalues**cls.power, weights)
+            jacobian = pt.log(pt.diagonal(weights)) + (cls.power - 1) * pt.log(eigenvalues)
             return pm.logp(pm.InverseGamma.dist(alpha, scales), variances) + jacobian
 
-        constant = pt.log(strata.rows_per_group(levels)).sum() - pt.log(mass)
-        return constant + on_the_cone(value, d, log_density, msg="d >= 2")
+        return log_determinant(d) - pt.log(mass) + on_the_cone(value, d, log_density, msg="d >= 2")
 
     @classmethod
-    def support_point(cls, size: Any, d: Any, alpha: Any, *params: Any) -> TensorVariable:
-        length = alpha.type.shape[-1]
-        return pt.full((*size, length), cls.value(params[2] / alpha, d, length))
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        methods = {
-            "rv_op": cls.rv_op,
-            "logp": lambda *arguments: cls.logp(*arguments),
-            "support_point": lambda rv, *arguments: cls.support_point(*arguments),
-        }
-        cls.distribution = type(cls.name, (Continuous,), {"rv_type": cls, **methods})
+    def support_point(cls, rv: Any, size: Any, *params: Any) -> TensorVariable:
+        d, alpha, _, _, scales, _, _ = params
+        entries = to_entries((scales / alpha) ** cls.power, d)
+        return pt.full((*size, alpha.type.shape[-1]), entries, dtype="floatX")
 
     @classmethod
     def dist(cls, d: Any, alpha: Any, lam: Any, mean_size: Any, **kwargs: Any) -> TensorVariable:
@@ -104,7 +87,7 @@ class MeanSizeRV(ConeRV):
             raise ValueError(
                 f"At this `mean_size`, only {mass:.1g} of the prior is positive definite for d={d}."
             )
-        # As in every value, w comes last.
+        # As among the eigenvalues, the within variance comes last.
         square = np.column_stack([np.roll(weights, -1, axis=0), np.eye(d.size + 1)[-1]])
         numbers = [alpha, lam, mean_size, scales, square, mass]
         params = [pt.constant(d, dtype="int64"), *(pt.constant(floatX(x)) for x in numbers)]
@@ -113,12 +96,10 @@ class MeanSizeRV(ConeRV):
 
 class MeanSizeCovarianceRV(MeanSizeRV):
     name = "CSCovariance"
-    extended_signature = "[rng],[size],(),(k),(k),(),(k),(k,k),()->[rng],(k)"
 
 
 class MeanSizePrecisionRV(MeanSizeRV):
     name, power = "CSPrecision", -1
-    extended_signature = MeanSizeCovarianceRV.extended_signature
 
 
 class MeanSizeNestedRV(MeanSizeRV):

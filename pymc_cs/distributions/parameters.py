@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.memory import require_memory
 
 
 def has_tensor(value: Any) -> bool:
@@ -22,7 +23,9 @@ def has_tensor(value: Any) -> bool:
 def as_float_tensor(value: Any) -> TensorVariable:
     """A floating-point tensor. PyTensor would make small literals int8 or float32."""
     if not has_tensor(value):
-        return pt.as_tensor_variable(np.asarray(value, dtype=float)).astype("floatX")
+        array = np.asarray(value, dtype=float)
+        require_memory(3 * array.size, f"An argument of shape {array.shape}", "Pass a smaller one.")
+        return pt.as_tensor_variable(array).astype("floatX")
     if isinstance(value, list | tuple):
         return pt.stack([as_float_tensor(item) for item in value])
     return pt.as_tensor_variable(value).astype("floatX")
@@ -72,13 +75,22 @@ def current_value(value: Any) -> np.ndarray | None:
         return None
 
 
-def last_axis(kwargs: dict[str, Any]) -> Any:
-    """The last length in the ``shape`` that was passed, or implied by dims or by the data."""
+def given_shape(kwargs: dict[str, Any]) -> tuple | None:
+    """The ``shape`` that was passed, or implied by dims or by the data."""
     shape = convert_shape(kwargs.get("shape"))
-    if shape is None:
-        return None
-    lengths = tuple(shape)
-    return lengths[-1] if lengths else 0
+    return None if shape is None else tuple(shape)
+
+
+def require_last_lengths(wanted: tuple, kwargs: dict[str, Any], reason: str) -> None:
+    """Refuse a ``shape`` or ``dims`` that ends in other lengths, which PyMC would replace."""
+    if (shape := given_shape(kwargs)) is None:
+        return
+    lengths = tuple(map(current_length, shape[-len(wanted) :]))
+    pairs = zip(lengths, wanted, strict=False)
+    if len(lengths) < len(wanted) or any(length not in (None, due) for length, due in pairs):
+        raise ValueError(
+            f"{reason}, so its `shape` or `dims` must end in the lengths {wanted}; got {lengths}."
+        )
 
 
 def current_length(length: Any) -> int | None:

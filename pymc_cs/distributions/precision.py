@@ -55,7 +55,7 @@ class CSPrecision(Continuous):
     m : tensor_like
         The number of prior groups: :math:`\alpha = (m/2 + 1,\ m(d-1)/2 + 1)`.
     beta : tensor_like, shape (..., 2)
-        The trace of their scatter matrix, and the sum of its other entries:
+        The trace of their matrix of cross-products, and the sum of its other entries:
         :math:`\lambda = (\beta_1 + \beta_2,\ \beta_1 - \beta_2/(d-1))`.
     rate_matrix : tensor_like, shape (..., d, d)
         The rate matrix of the Wishart prior that is to be restricted to the cone.

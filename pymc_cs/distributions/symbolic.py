@@ -3,7 +3,7 @@
 from typing import Any
 
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Constant
@@ -14,13 +14,20 @@ from pytensor.tensor.variable import TensorVariable
 class DrawnRV(SymbolicRandomVariable):
     """A variable whose draws are a graph over plain PyMC variables, so every backend compiles it.
 
-    Subclasses give ``name``, ``extended_signature`` and ``draw``.
+    Subclasses give ``name``, ``extended_signature`` and ``draw``. One that gives ``logp`` and
+    ``support_point`` too has a PyMC ``distribution``, whose ``dist`` takes a list of parameters.
     """
+
+    distribution: type[Continuous]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if name := vars(cls).get("name"):
             cls._print_name = name, f"\\operatorname{{{name}}}"
+        if hasattr(cls, "logp"):
+            # PyMC learns of an op's density when a distribution that names the op is defined.
+            methods = {name: getattr(cls, name) for name in ("rv_op", "logp", "support_point")}
+            cls.distribution = type(cls.__name__, (Continuous,), {"rv_type": cls, **methods})
 
     @classmethod
     def draw(cls, rng: Any, size: tuple, *params: Any) -> tuple[Any, TensorVariable]:

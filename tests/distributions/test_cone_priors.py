@@ -114,7 +114,7 @@ def test_batching_and_dims(family):
     with pm.Model(coords={"arm": list("abc"), "entry": [0, 1]}):
         assert support_point(family("fine", 3, (2, 2), (1, 1), dims=("arm", "entry"))).ndim == 2
         for wrong in ({"dims": "arm"}, {"shape": (7, 3)}):
-            with pytest.raises(ValueError, match="length 2; got 3"):
+            with pytest.raises(ValueError, match=r"lengths \(2,\); got \(3,\)"):
                 family("wrong", 3, (2, 2), (1, 1), **wrong)
 
 

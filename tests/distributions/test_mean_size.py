@@ -2,11 +2,14 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
+from pymc.distributions.distribution import support_point
 from scipy import stats
 
 import pymc_cs as cs
-from tests.stack import PYTHON, assert_same_distribution, run
+from tests.distributions.nested_draws import drawn
+from tests.stack import assert_same_distribution, run
 
 D, SIZE, SHAPES, SCALES = 6, 2.5, np.array([1.5, 2.0]), np.array([2.0, 3.0])
 PRIOR = cs.CSPrior(*zip(SHAPES, SCALES, strict=True))
@@ -41,8 +44,8 @@ def test_the_precision_is_the_inverse_of_the_covariance():
     expected = run(pm.logp(covariance, inverse(at))) + np.linalg.slogdet(jacobian)[1]
     assert run(pm.logp(precision, at)) == pytest.approx(expected)
     many = cs.CSPrecision.dist(**PRIOR.precision_params(D), mean_size=SIZE, size=4000)
-    drawn = np.array([*map(inverse, pm.draw(many, random_seed=0, mode=PYTHON))])
-    for ours, theirs in zip(drawn.T, pairs(10_000)[0].T, strict=True):
+    inverses = np.array([*map(inverse, drawn(many))])
+    for ours, theirs in zip(inverses.T, pairs(10_000)[0].T, strict=True):
         assert_same_distribution(ours[None], theirs[None])
 
 
@@ -51,11 +54,28 @@ def test_nested_draws_follow_the_density():
     params = {"d": (4, 3), "alpha": (3, 3, 3), "lam": (1, 1, 2)}
     ours = cs.NestedCSCovariance.dist(**params, mean_size=(7, 2.5), size=20_000)
     conjugate = cs.NestedCSCovariance.dist(**params)
-    drawn = pm.draw(ours, random_seed=0, mode=PYTHON)
-    weights = np.exp(run(pm.logp(conjugate, drawn) - pm.logp(ours, drawn)))
-    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(drawn)))
-    w, inner, outer = (drawn - np.column_stack([drawn[:, 1:], 0 * drawn[:, 0]])).T
+    draws = drawn(ours)
+    weights = np.exp(run(pm.logp(conjugate, draws) - pm.logp(ours, draws)))
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(draws)))
+    w, inner, outer = (draws - np.column_stack([draws[:, 1:], 0 * draws[:, 0]])).T
     assert min((w + 3 * inner).min(), (w + 3 * inner + 12 * outer).min()) > 0
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("family", [cs.CSCovariance, cs.CSPrecision, cs.NestedCSCovariance])
+def test_at_the_full_size_it_is_the_conjugate_prior_in_a_model(family, dtype):
+    d, size = ((4, 3), (12, 3)) if family is cs.NestedCSCovariance else (6, 6)
+    numbers = np.arange(2.0, 3 + np.size(d))
+    found = []
+    for mean_size in (size, None):
+        with pytensor.config.change_flags(floatX=dtype), pm.Model() as model:
+            rv = family("x", d, numbers, numbers[::-1], mean_size=mean_size, size=2)
+            start = model.rvs_to_transforms[rv].forward(support_point(rv), *rv.owner.inputs)
+            start, (value,) = run(start), model.value_vars
+            found.append([start, run(model.logp(), [value], [start + np.float32(0.3)])])
+        assert start.dtype == dtype
+    for ours, conjugate in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, conjugate, rtol=100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(

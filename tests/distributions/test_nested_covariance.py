@@ -98,7 +98,7 @@ def test_one_level_is_the_plain_prior():
         ({"d": (2.5, 2)}, r"`d\[0\]`"),
         ({"alpha": (2, 2)}, r"`alpha` must have shape \(..., 3\)"),
         ({"lam": 1}, r"`lam` must have shape \(..., 3\)"),
-        ({"shape": (7, 2)}, "must have length 3; got 2"),
+        ({"shape": (7, 2)}, r"lengths \(3,\); got \(2,\)"),
     ],
 )
 def test_bad_arguments(change, message):

@@ -43,7 +43,7 @@ class _InverseLower(OpFromGraph):
 
 class _Whitener(OpFromGraph):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        # dK = −Φ(K·dM·Kᵀ)·K, where Φ keeps the lower triangle and halves the diagonal.
+        # dK = −Φ(K·dM·Kᵀ)·K, where Φ zeroes what is above the diagonal, and halves that.
         (inverse,), (cotangent,) = outputs, cotangents
         halved = np.tri(inverse.type.shape[-1], dtype=inverse.dtype) - _identity(inverse) / 2
         inner = halved * product(cotangent, inverse.mT)

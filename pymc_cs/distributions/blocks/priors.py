@@ -30,7 +30,7 @@ class BlockCSCovariance(Continuous):
 
         \Sigma_0 = Z_1 + Z_2, \qquad \Sigma_1 = Z_1 - \frac{Z_2}{d-1}.
 
-    Each outcome's own pair is then a :class:`CSCovariance` with the same ``alpha`` and its
+    Each outcome's pair is then a :class:`CSCovariance` with the same ``alpha`` and its
     diagonal entries of ``lam``. The density, over the entries on and below the diagonals, is
     :math:`(\frac{d-1}{d})^{q(q+1)/2}` times the product of the two inverse-Wishart densities.
 

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.shape_utils import convert_shape
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import ParameterValueError
@@ -25,9 +24,9 @@ from pymc_cs.distributions.blocks.matrices import (
 from pymc_cs.distributions.parameters import (
     as_pair,
     as_size,
-    current_length,
     current_value,
     ending_in,
+    require_last_lengths,
 )
 from pymc_cs.engine.outcomes.wishart import is_positive_definite
 
@@ -126,16 +125,8 @@ def read_parameters(name: str, d: Any, alpha: Any, lam: Any, kwargs: dict[str, A
     lam = algebra.as_blocks("lam", lam)
     if (now := current_value(lam)) is not None and not is_positive_definite(now):
         raise ParameterValueError("Each matrix of `lam` must be symmetric and positive definite.")
-    # PyMC would silently replace the last three lengths.
-    if (shape := convert_shape(kwargs.get("shape"))) is not None:
-        lengths, wanted = [current_length(item) for item in tuple(shape)[-3:]], lam.type.shape[-3:]
-        if len(lengths) < 3 or any(
-            a not in (None, b) for a, b in zip(lengths, wanted, strict=True)
-        ):
-            raise ValueError(
-                f"A {name} value is a (diagonal, off-diagonal) pair of blocks, so its `shape` or "
-                f"`dims` must end in the lengths {wanted}; got {tuple(lengths)}."
-            )
+    reason = f"A {name} value is a (diagonal, off-diagonal) pair of blocks"
+    require_last_lengths(lam.type.shape[-3:], kwargs, reason)
     return [as_size("d", d), as_pair("alpha", alpha), lam]
 
 

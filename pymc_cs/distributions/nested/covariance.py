@@ -11,7 +11,7 @@ from pymc_cs.distributions.covariance import CSCovariance
 from pymc_cs.distributions.mean_size import MeanSizeNestedRV
 from pymc_cs.distributions.nested import strata
 from pymc_cs.distributions.nested.arguments import as_counts, as_strata
-from pymc_cs.distributions.parameters import current_length, last_axis, stacked
+from pymc_cs.distributions.parameters import require_last_lengths, stacked
 from pymc_cs.engine.strata_prior import StrataPrior
 
 
@@ -69,13 +69,9 @@ class NestedCSCovariance(Continuous):
     ) -> TensorVariable:
         """The distribution, outside a model."""
         counts = as_counts("d", d)
-        depth, length = len(counts), current_length(last_axis(kwargs))
-        if length not in (depth + 1, None):
-            raise ValueError(
-                f"With {depth} level(s) a NestedCSCovariance value is a variance and {depth} "
-                f"covariance(s), so the last of its `shape` or `dims` must have length "
-                f"{depth + 1}; got {length}."
-            )
+        depth = len(counts)
+        reason = f"A NestedCSCovariance value is a variance and {depth} covariance(s)"
+        require_last_lengths((depth + 1,), kwargs, reason)
         if mean_size is not None and depth == 1:
             size = np.squeeze(mean_size)
             return CSCovariance.dist(np.squeeze(d)[()], alpha, lam, mean_size=size, **kwargs)

@@ -134,7 +134,7 @@ def _joined(name: str, first: Column, second: Column) -> Column:
 
 
 def of_the_same_kind(name: str, earlier: Column, column: Column) -> Column:
-    """Later values of a column, read as its earlier ones were, whatever their own type."""
+    """Later values of a column, read as its earlier ones were, whatever their type."""
     kind = kind_of(earlier)
     if kind is Kind.FACTOR or kind is kind_of(column):
         return as_labels(column) if kind is Kind.FACTOR else column

@@ -68,6 +68,8 @@ def run(variable: Variable, series: list, state: State) -> Any:
             reason = (
                 f"formulas have no function {error.name!r}. Add the term to the data as a column"
             )
+        if "truth value" in reason:
+            reason = "a column stands for one value. Row by row, use pmin, pmax or ifelse"
         for position, name in reversed(list(enumerate(variable.columns))):
             reason = reason.replace(safe_name(position), name)
         raise ValueError(f"The term {variable.name!r} cannot be evaluated: {reason}.") from error

@@ -40,27 +40,29 @@ def as_fitted(
 
 
 def _require_same_type(name: str, labels: pd.Index, fitted: pd.Index) -> None:
-    if not len(labels) or not len(fitted) or (positions(labels, fitted) >= 0).any():
+    """Refuse a factor whose labels are all of another type; warn of new ones that may be old."""
+    new = labels[positions(labels, fitted) < 0]
+    if not len(new) or not len(fitted):
         return
-    are_codes = all(isinstance(_converted(label), Decimal) for label in labels.tolist())
-    if _types(labels).isdisjoint(_types(fitted)):
+    label, example, all_are_new = new.tolist()[0], fitted.tolist()[0], len(new) == len(labels)
+    if all_are_new and _types(new).isdisjoint(_types(fitted)):
         raise ValueError(
-            f"The factor {name!r} held {type_of(fitted)} such as {fitted.tolist()[0]!r}, but now "
-            f"has {labels.tolist()[0]!r}, a level that was not fitted. Give it the same labels."
+            f"The factor {name!r} held {type_of(fitted)} such as {example!r}, but now has "
+            f"{label!r}, a level that was not fitted. Give it the same labels."
         )
-    if are_codes and not any(isinstance(_converted(label), Decimal) for label in fitted.tolist()):
+    if all(map(_is_number, new.tolist())) and not any(map(_is_number, fitted.tolist())):
         warn(
-            f"The factor {name!r} held labels such as {fitted.tolist()[0]!r}, and now has only "
-            f"numbers such as {labels.tolist()[0]!r}. Are these its codes?"
+            f"The factor {name!r} held labels such as {example!r}, and now has numbers such as "
+            f"{label!r}. Are these its codes?"
         )
-    elif _twins(labels, fitted, converting=False):
+    elif not all_are_new or _twins(new, fitted, converting=False):
         return  # labels that are spelled alike get a warning in any fit
-    elif twins := _twins(labels, fitted, converting=True):
+    elif twins := _twins(new, fitted, converting=True):
         warn(f"In {name!r}, {twins[0]!r} is another level than the fitted {twins[1]!r}.")
-    elif len(labels) == len(fitted) > 1:
+    elif len(new) == len(fitted) > 1:
         warn(
-            f"The factor {name!r} had {len(fitted)} levels such as {fitted.tolist()[0]!r}, and now "
-            f"has as many others, such as {labels.tolist()[0]!r}. Were they renamed?"
+            f"The factor {name!r} had {len(fitted)} levels such as {example!r}, and now has as "
+            f"many others, such as {label!r}. Were they renamed?"
         )
 
 
@@ -85,6 +87,10 @@ def about_new_groups(name: str, labels: pd.Index, fitted: pd.Index) -> None:
                 f"Column {name!r} held {type_of(fitted)} such as {fitted.tolist()[0]!r}, so its "
                 f"{type_of(new)} such as {label!r} are all taken as new groups."
             )
+
+
+def _is_number(label: Any) -> bool:
+    return isinstance(_converted(label), Decimal)
 
 
 def _types(labels: pd.Index) -> set[str]:

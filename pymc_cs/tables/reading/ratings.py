@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.labels import as_numbers
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.arrays import as_wide
+from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.forms import require_in_memory
 from pymc_cs.tables.reading.formula import require_columns
 from pymc_cs.tables.reading.frames import Frame
@@ -39,6 +41,8 @@ def read_ratings(data: Any, targets: Any, raters: Any, ratings: Any) -> pd.DataF
 
 def _from_long(frame: Frame, targets: str, raters: str, ratings: str) -> pd.DataFrame:
     frame.want([targets, raters, ratings])
+    n_rows = len(frame.index)
+    require_memory(20 * n_rows, f"Reading {n_rows:,} ratings", "Pass a sample of the targets.")
     labels = {name: labels_of(frame[name], name) for name in (targets, raters)}
     for (name, column), role in zip(labels.items(), ("target", "rater"), strict=True):
         advice.about_labels(name, column.levels, role)
@@ -46,8 +50,7 @@ def _from_long(frame: Frame, targets: str, raters: str, ratings: str) -> pd.Data
     scores = as_numbers(frame[ratings], ratings)
     # A missing rating is expected. One whose label is missing is lost, and worth a warning.
     rated, labelled = ~np.isnan(scores), (target.codes >= 0) & (rater.codes >= 0)
-    gaps = [name for name, column in labels.items() if np.any(column.codes[rated] < 0)]
-    advice.about_dropping(int(np.sum(rated & ~labelled)), len(scores), gaps)
+    advice.about_dropped_rows(Columns({}, labels, frame.index).take(rated))
     table = pd.DataFrame({"target": target.codes, "rater": rater.codes, "rating": scores})
     table = table[rated & labelled]
     if len(repeated := table[table.duplicated(["target", "rater"])]):

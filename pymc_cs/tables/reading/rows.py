@@ -82,7 +82,7 @@ def rows_to_predict(
 def fitted_rows_to_predict(
     formula: ModelFormula, design: Design, fitted_labels: Sequence[pd.Index], columns: Columns
 ) -> OtherRows:
-    """The model frame's own rows. A dropped row is usable if the design has columns for it."""
+    """The rows of the model frame. A dropped one is usable if the design has columns for it."""
     usable = np.ones(len(columns.index), dtype=bool)
     for item in (*design.codings, *design.offsets):
         for column in values_of(item.variable, columns, item.state).columns:

@@ -36,11 +36,15 @@ def read_shared(outcomes: Any, groups: Any, formula: str, data: Any) -> Shared:
         outcomes, labels = _as_matrix(_named_columns(frame, outcomes))
         return Shared(outcomes, labels, reader, reader.read(frame, groups))
 
-    own_index = outcomes.index if isinstance(outcomes, pd.DataFrame) else None
+    outcome_index = outcomes.index if isinstance(outcomes, pd.DataFrame) else None
     outcomes, labels = _as_matrix(outcomes)
     n_rows = outcomes.shape[0]
     if data is None:
-        index = groups.index if own_index is None and isinstance(groups, pd.Series) else own_index
+        index = (
+            groups.index
+            if outcome_index is None and isinstance(groups, pd.Series)
+            else outcome_index
+        )
         data = pd.DataFrame(
             index=index if index is not None and len(index) == n_rows else range(n_rows)
         )
@@ -49,8 +53,8 @@ def read_shared(outcomes: Any, groups: Any, formula: str, data: Any) -> Shared:
     reader = _reader(formula, frame, groups, sorted(set(named) & set(frame.names)))
     if len(frame.index) != n_rows:
         raise ValueError(f"`outcomes` has {n_rows} rows, but `data` has {len(frame.index)}.")
-    if own_index is not None:
-        require_same_order(own_index, frame.index, "outcomes")
+    if outcome_index is not None:
+        require_same_order(outcome_index, frame.index, "outcomes")
     return Shared(outcomes, labels, reader, reader.read(frame, groups))
 
 

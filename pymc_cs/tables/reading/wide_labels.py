@@ -140,7 +140,7 @@ def _has_label_values(values: np.ndarray, position: int, is_only_whole: bool) ->
 def _agreement(column: np.ndarray, others: np.ndarray) -> tuple[float, float]:
     """The column's correlation with the others' mean, and the p-value of its distance from it.
 
-    That is an F test against the others' own disagreement, with each column's level removed.
+    That is an F test against the disagreement among the others, with each column's level removed.
     """
     present = ~np.isnan(others)
     rows, columns = present.any(axis=1), present.any(axis=0)

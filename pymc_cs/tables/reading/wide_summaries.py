@@ -1,4 +1,4 @@
-"""The column of a wide table that is the mean, the total or the difference of others.
+"""The column of a wide table that is the mean, the median, the total or the difference of others.
 
 A match may be off by rounding. It counts only if a measurement would seldom match as well, since
 coarse ratings that agree are often each other's rounded mean.
@@ -28,7 +28,7 @@ class Summary(NamedTuple):
 def summary_column(values: np.ndarray, *, of_few: bool) -> Summary | None:
     """The column that is most surely computed from others, if any is. NaN is a gap.
 
-    With ``of_few``, subtotals and differences count too, and not only summaries of nearly all.
+    Without ``of_few``, only a mean or a total of nearly all the others counts.
     """
     values = values[:: -(-len(values) // _MOST_ROWS)]
     width = values.shape[1]
@@ -78,6 +78,8 @@ def _matches(values: np.ndarray, of_few: bool) -> Iterator[tuple[Summary, float,
         change = values[:, triples[1]] - values[:, triples[2]]
         kinds["difference"] = (change, triples[0], 1, ~np.isnan(change))
         kinds["absolute difference"] = (np.abs(change), *kinds["difference"][1:])
+        medians = np.median(values[:, :-1], axis=1, keepdims=True)
+        kinds["median"] = (medians, [width - 1], 0.5, ~np.isnan(medians))
 
     units = np.zeros(width)
     units[tried] = _rounding_units(filled[:, tried])
@@ -97,7 +99,7 @@ def _matches(values: np.ndarray, of_few: bool) -> Iterator[tuple[Summary, float,
                 sources = np.r_[start[index] : stop[index]]
                 sources = sources[sources != position]
             else:
-                sources = triples[1:, index]
+                sources = np.arange(position) if kind == "median" else triples[1:, index]
             tolerance = max(errors[rows, index].max(), units[position] / 2)
             yield Summary(position, kind, sources), tolerance, rows, len(places)
 

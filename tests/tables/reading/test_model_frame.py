@@ -142,6 +142,7 @@ def test_dates_of_every_type_compare_with_iso_text():
         ("I(u - mean(u, na.rm=TRUE))", "no `na.rm`; mean, median and sd always skip"),
         ("cut(x, 3)", "no function 'cut'. Add the term to the data"),
         ("C(t, base=2)", "a function got an unexpected keyword argument 'base'"),
+        ("I(max(x, 3))", "use pmin, pmax"),
         ("I(1 < t < 3)", "join comparisons"),
         ("I(factor(t) %in% c(1, 2))", "the column itself"),
         ("I(x - x[1])", "R counts rows from 1"),

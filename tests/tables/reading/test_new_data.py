@@ -148,8 +148,9 @@ def test_a_factors_codes_after_its_labels(convert):
         for arm in (codes, codes.astype(float), codes.astype("category"), codes == 1):
             with pytest.raises(ValueError, match="'arm' held text such as 'ctl', but now has"):
                 use(DATA.assign(arm=arm))
-    with pytest.warns(UserWarning, match="'arm' held labels.*its codes"):
-        post.update(DATA.assign(arm=codes.astype(str)))
+    for arm in (codes.astype(str), DATA.arm.where(DATA.t < 4, codes.astype(str))):
+        with pytest.warns(UserWarning, match="'arm' held labels.*its codes"):
+            post.update(DATA.assign(arm=arm))
     with pytest.warns(UserWarning, match="'arm' had 2 levels.*renamed"):
         post.update(DATA.assign(arm=["control", "treated"] * 36))
     for fitted, new, held in ((codes, DATA.arm, "numbers"), (codes == 1, codes, "booleans")):
@@ -191,6 +192,12 @@ def test_labels_from_merged_cells(formula):
     ) as caught:
         cs.fit(formula, DATA.assign(g=G.where(DATA.t == 0)))
     assert "Drop it" not in str(caught.value)
+
+
+def test_targets_from_merged_cells():
+    data = DATA.assign(g=G.where(DATA.t == 0))
+    with pytest.warns(UserWarning, match="Dropped 60.*merged cells"), pytest.raises(ValueError):
+        cs.intraclass_corr(data, targets="g", raters="t", ratings="y")
 
 
 def test_an_error_after_a_drop_gives_the_count():

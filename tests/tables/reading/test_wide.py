@@ -74,6 +74,13 @@ def test_another_variable_among_the_measurements():
     assert messages(table.assign(a=table.a + 500)) == []
 
 
+@pytest.mark.parametrize("others", ["abc", "abcd"])
+def test_a_last_column_of_medians(others):
+    table = TABLES["one decimal"][list(others)]
+    (message,) = messages(table.assign(x=table.median(axis=1)))
+    assert message.startswith("Column 'x' looks like the median of the others")
+
+
 def test_a_dict_could_be_groups_or_columns():
     with pytest.raises(ValueError, match="groups or columns"):
         cs.intraclass_corr({"a": [1, 2, 4], "b": [2, 2, 5]})
