@@ -107,7 +107,9 @@ def concatenate(*values: Any) -> np.ndarray:
 
 def _series(value: Any) -> pd.Series:
     value = getattr(value, "__wrapped__", value)
-    if isinstance(value, set | range):
+    if isinstance(value, str):  # pandas 2 would keep NumPy's text, which it cannot read as a date
+        value = [str(value)]
+    elif isinstance(value, set | range):
         value = list(value)
     return pd.Series(value if pd.api.types.is_list_like(value) else [np.asarray(value)[()]])
 
