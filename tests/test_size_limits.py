@@ -57,7 +57,7 @@ TOO_LARGE = {
     "d=10000": lambda: cs.nearest_cs(ones(10**4, 10**4)),
     "20000 outcomes": lambda: joint(20, 20_000),
     "Fitting 1,200 outcomes": lambda: joint(700, 1200),
-    "Reading 6,000 rows": lambda: cs.fit_multivariate(ones(6000, 10**5), [0, 1] * 3000),
+    "Reading 60 rows": lambda: cs.fit_multivariate(ones(60, 10**7), [0, 1] * 30),
     "A column of": lambda: cs.fit([1, 2], groups=range(10**9)),
     "10,000,000 ratings": lambda: cs.intraclass_corr(
         dict.fromkeys("abc", ones(10**7)), targets="a", raters="b", ratings="c"

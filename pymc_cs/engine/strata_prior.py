@@ -24,7 +24,9 @@ class StrataPrior:
         """With ``prior.between`` for every stratum."""
         shapes, scales = (np.full(count, number) for number in prior.between)
         sizes = prior.mean_size if isinstance(prior, MeanSizePrior) else None
-        return cls(shapes, scales, prior.within, sizes if np.size(sizes) == count else None)
+        return cls(
+            shapes, scales, prior.within, sizes if sizes and np.size(sizes) == count else None
+        )
 
     @property
     def stacked(self) -> np.ndarray:

@@ -97,7 +97,9 @@ def _require_dof_within(dof: int) -> None:
 def collinear_error(terms: list[str]) -> ValueError:
     if len(terms) == 1:
         return ValueError(f"The column {terms[0]!r} is all zero, and so collinear. Drop it.")
+    has_levels = len({term.partition("[")[0] for term in terms if "[" in term}) > 1
     return ValueError(
         f"The columns {', '.join(map(repr, terms))} are collinear, so their coefficients cannot be "
-        "told apart. Drop one of them."
+        "told apart. Drop one of them"
+        + (" or, for a factor `b` that is nested in `a`, write `a / b`." if has_levels else ".")
     )

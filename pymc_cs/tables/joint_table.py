@@ -46,8 +46,22 @@ def read_outcomes(
         )
     _require_distinct(names)
     values, complete, gaps = _complete_rows(shared, names)
+    dropping = advice.dropping(int((~complete).sum()), len(complete), gaps)
+    with advice.noting(lambda: dropping):
+        problem = _problem(shared, names, values, complete, prior, d)
+    advice.about_dropping(problem.n_dropped, len(complete), gaps)
+    return problem
 
-    columns = shared.columns.take(complete)
+
+def _problem(
+    shared: Shared,
+    names: tuple[str, ...],
+    values: np.ndarray,
+    complete: np.ndarray,
+    prior: str | CSPrior,
+    d: int | None,
+) -> BlockProblem:
+    formula, columns = shared.reader.formula, shared.columns.take(complete)
     rows = rows_to_fit(formula, columns)
     (groups,), terms = rows.groups, rows.design.names
     values -= rows.offset
@@ -63,7 +77,6 @@ def read_outcomes(
     except CollinearColumns as error:
         raise collinear_error([terms[index] for index in error.columns]) from None
     advice.about_a_fit(rows.design, columns)
-    advice.about_dropping(int((~complete).sum()), len(complete), gaps)
     _require_informative(data, names)
 
     description = f"{', '.join(names)} ~ {formula.text.lstrip('~ ')}"

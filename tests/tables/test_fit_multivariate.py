@@ -285,3 +285,10 @@ def test_outcomes_without_any_group_effect_are_not(n_groups, size):
     outcomes = np.random.default_rng(0).normal(size=(20, n_groups * size, 2))
     for pair in outcomes:
         assert cs.fit_multivariate(pair, np.repeat(range(n_groups), size)).method == "conjugate"
+
+
+def test_an_error_after_dropped_rows_gives_their_count():
+    values = np.random.default_rng(0).normal(size=(12, 2))
+    values[1::2, 0] = np.nan
+    with pytest.raises(ValueError, match=r"(?s)groups of one.*6 of 12 rows"):
+        cs.fit_multivariate(values, np.repeat(range(6), 2))

@@ -339,3 +339,10 @@ assert not {"pymc", "pytensor"} & set(sys.modules)
 def test_a_state_is_not_taken_for_a_missing_label():
     states = np.repeat(["ND", "SD", "MT"], 3)
     assert cs.fit(np.arange(9.0) % 4, groups=states).n_groups == 3
+
+
+def test_nested_factors_that_are_added_are_pointed_to_the_slash():
+    town = np.arange(48) % 4
+    data = {"y": np.sin(np.arange(48)), "g": np.arange(48) // 6, "town": [f"t{t}" for t in town]}
+    with pytest.raises(ValueError, match="collinear.*write `a / b`"):
+        cs.fit("y ~ arm + town", data | {"arm": np.where(town < 2, "a", "b")}, "g")

@@ -50,9 +50,9 @@ def test_every_way_of_fitting_computes_terms_before_dropping_rows():
             cs.fit(f"y ~ {right}", data[:40], "g", prior=PRIOR).update(data[40:]).log_evidence
         ),
         lambda right: cs.fit_many(["y", "w"], "g", formula=right, data=data).iloc[:, :-1],
-        lambda right: cs.fit_multivariate(["y", "w"], "g", formula=right, data=data).prior_params()[
-            "lam"
-        ],
+        lambda right: cs.fit_multivariate(
+            ["y", "w"], "g", formula=right, data=data, prior="weak"
+        ).prior_params()["lam"],
     ):
         np.testing.assert_allclose(use(right), use(plain), rtol=1e-6)
 
