@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -14,7 +15,8 @@ from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.statistics import Statistics
 from pymc_cs.engine.errors import CollinearColumns
 from pymc_cs.engine.outcomes.data import BlockData
-from pymc_cs.engine.prior import CSPrior
+from pymc_cs.engine.outcomes.wishart import BlockPrior
+from pymc_cs.engine.prior import REFERENCE, WEAK_SHAPE, CSPrior, MeanSizePrior, centred_prior
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.report import describe_prior
 from pymc_cs.tables.informative import collinear_error, require_informative_design, size_limit
@@ -34,6 +36,8 @@ def read_outcomes(
     """The statistics, the prior and the names, from the arguments of ``fit_multivariate``."""
     require_in_memory(outcomes, frame, groups)
     shared = read_shared(_listed(outcomes), groups, text, frame)
+    n_rows, q = shared.outcomes.shape
+    require_memory(3 * n_rows * q, f"Reading {n_rows:,} rows of {q:,} outcomes", _FEWER)
     formula, names = shared.reader.formula, tuple(map(str, shared.labels))
     if len(formula.groupings) != 1:
         raise ValueError(
@@ -42,8 +46,22 @@ def read_outcomes(
         )
     _require_distinct(names)
     values, complete, gaps = _complete_rows(shared, names)
+    dropping = advice.dropping(int((~complete).sum()), len(complete), gaps)
+    with advice.noting(lambda: dropping):
+        problem = _problem(shared, names, values, complete, prior, d)
+    advice.about_dropping(problem.n_dropped, len(complete), gaps)
+    return problem
 
-    columns = shared.columns.take(complete)
+
+def _problem(
+    shared: Shared,
+    names: tuple[str, ...],
+    values: np.ndarray,
+    complete: np.ndarray,
+    prior: str | CSPrior,
+    d: int | None,
+) -> BlockProblem:
+    formula, columns = shared.reader.formula, shared.columns.take(complete)
     rows = rows_to_fit(formula, columns)
     (groups,), terms = rows.groups, rows.design.names
     values -= rows.offset
@@ -59,16 +77,12 @@ def read_outcomes(
     except CollinearColumns as error:
         raise collinear_error([terms[index] for index in error.columns]) from None
     advice.about_a_fit(rows.design, columns)
-    advice.about_dropping(int((~complete).sum()), len(complete), gaps)
     _require_informative(data, names)
 
     description = f"{', '.join(names)} ~ {formula.text.lstrip('~ ')}"
     if not formula.writes_groupings:
         description += f", grouped by {':'.join(formula.groupings[0])}"
-    block_prior = data.prior(prior, d)
-    prior_description = prior if isinstance(prior, str) else describe_prior(prior, None)
-    if prior == "default" and block_prior.mean_size is None and sizes.min() < d:
-        prior_description = "weak (the largest groups' means tie exactly)"
+    block_prior, prior_description = _block_prior(prior, data, d)
     return BlockProblem(
         data,
         block_prior,
@@ -81,6 +95,22 @@ def read_outcomes(
         sizes=z.sizes,
         n_dropped=len(complete) - z.n_rows,
     )
+
+
+def _block_prior(choice: str | CSPrior, data: BlockData, d: int) -> tuple[BlockPrior, str]:
+    """The inverse Wisharts that generalise this prior of ``fit``, and what to call them."""
+    name = choice if isinstance(choice, str) else describe_prior(choice, None)
+    if choice in ("default", "weak"):
+        root = data.within_residual / np.sqrt(data.design.within_dof)
+        prior = BlockPrior.of_each_outcome(centred_prior(1.0, WEAK_SHAPE), root)
+    else:
+        numbers = choice if isinstance(choice, CSPrior) else REFERENCE
+        prior = BlockPrior.of_each_outcome(numbers, np.eye(data.n_outcomes))
+    if not (choice == "default" or isinstance(choice, MeanSizePrior)) or np.all(data.sizes == d):
+        return prior, name
+    if data.full_groups_tie(d):
+        return prior, f"{name.replace('default', 'weak')} (the largest groups' means tie exactly)"
+    return replace(prior, mean_size=float(data.sizes.mean())), name
 
 
 def _listed(outcomes: Any) -> Any:
@@ -105,8 +135,6 @@ def _complete_rows(
     shared: Shared, names: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The outcomes × complete rows, a mask of those rows, and the columns that have gaps."""
-    n_rows, q = shared.outcomes.shape
-    require_memory(3 * n_rows * q, f"Reading {n_rows:,} rows of {q:,} outcomes", _FEWER)
     values = as_numbers(shared.outcomes, "outcomes")
     complete, gaps = shared.columns.complete(), list(shared.columns.gaps)
     if (missing := np.isnan(values)).any():

@@ -50,9 +50,9 @@ def test_every_way_of_fitting_computes_terms_before_dropping_rows():
             cs.fit(f"y ~ {right}", data[:40], "g", prior=PRIOR).update(data[40:]).log_evidence
         ),
         lambda right: cs.fit_many(["y", "w"], "g", formula=right, data=data).iloc[:, :-1],
-        lambda right: cs.fit_multivariate(["y", "w"], "g", formula=right, data=data).prior_params()[
-            "lam"
-        ],
+        lambda right: cs.fit_multivariate(
+            ["y", "w"], "g", formula=right, data=data, prior="weak"
+        ).prior_params()["lam"],
     ):
         np.testing.assert_allclose(use(right), use(plain), rtol=1e-6)
 
@@ -142,6 +142,7 @@ def test_dates_of_every_type_compare_with_iso_text():
         ("I(u - mean(u, na.rm=TRUE))", "no `na.rm`; mean, median and sd always skip"),
         ("cut(x, 3)", "no function 'cut'. Add the term to the data"),
         ("C(t, base=2)", "a function got an unexpected keyword argument 'base'"),
+        ("I(max(x, 3))", "use pmin, pmax"),
         ("I(1 < t < 3)", "join comparisons"),
         ("I(factor(t) %in% c(1, 2))", "the column itself"),
         ("I(x - x[1])", "R counts rows from 1"),
