@@ -8,6 +8,7 @@ from pymc_cs.plots._correlations import plot_correlations
 from pymc_cs.plots._covariance import plot_cone, plot_covariance
 from pymc_cs.plots._forest import plot_forest
 from pymc_cs.plots._icc import plot_icc
+from pymc_cs.plots._lines import plot_group_lines
 
 __all__ = [
     "plot_comparison",
@@ -15,5 +16,6 @@ __all__ = [
     "plot_correlations",
     "plot_covariance",
     "plot_forest",
+    "plot_group_lines",
     "plot_icc",
 ]

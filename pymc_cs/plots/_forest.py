@@ -15,8 +15,8 @@ def plot_forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     table : pandas.DataFrame
-        From a posterior's ``marginal_means``, ``contrasts``, ``linear_combination`` or ``summary``,
-        or some of its rows.
+        From a posterior's ``marginal_means``, ``contrasts``, ``linear_combination``, ``summary``
+        or ``group_effects``, or some of its rows.
     ax : matplotlib.axes.Axes, optional
 
     Examples

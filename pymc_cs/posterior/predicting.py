@@ -68,10 +68,7 @@ def _no_room(source: Source, codes: np.ndarray, excluded: float) -> ValueError:
 def group_means(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
     source = fitted.source
     means, offsets = source.rows.group_means(grouping), source.group_offsets(grouping)
-    codes = _codes_of_groups(source, grouping)
-    for (fine, coarse), parents in source.rows.groupings.parents.items():
-        if fine == grouping:
-            codes[:, coarse] = parents
+    codes = source.holding_groups(grouping)
     nothing, slopes = means[:, :0], source.rows.slopes
     columns = source.rows.means_by_group(slopes.columns.T, grouping) if slopes else nothing
     values = fitted.predictions.summarise(Targets(means[:, :-1], codes, columns, nothing), levels)
@@ -82,7 +79,7 @@ def group_means(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFra
 
 def group_effects(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
     source, slopes = fitted.source, fitted.source.rows.slopes
-    codes = _codes_of_groups(source, grouping)
+    codes = np.where(np.arange(len(source.labels)) == grouping, source.holding_groups(grouping), -1)
     units = np.eye(len(slopes.names))[slopes.places[grouping]] if slopes else np.zeros((1, 0))
     units, codes = np.tile(units, (len(codes), 1)), np.repeat(codes, len(units), axis=0)
     no_covariates = np.zeros((len(codes), len(source.terms)))
@@ -96,13 +93,6 @@ def group_effects(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataF
             pd.Index(np.take(slopes.names, units.argmax(axis=1)), name="term"), append=True
         )
     return table
-
-
-def _codes_of_groups(source: Source, grouping: int) -> np.ndarray:
-    """A row for each group, which names that group and no other."""
-    codes = np.full((len(source.labels[grouping]), len(source.labels)), -1)
-    codes[:, grouping] = np.arange(len(codes))
-    return codes
 
 
 def _by_group(

@@ -103,6 +103,15 @@ class Source(ABC):
     def within_mean_square(self) -> float:
         return self.rows.residual_line[1]
 
+    def holding_groups(self, grouping: int) -> np.ndarray:
+        """Its groups × all groupings: each one's code and those of the groups that hold it, or −1."""
+        codes = np.full((len(self.labels[grouping]), len(self.labels)), -1)
+        codes[:, grouping] = np.arange(len(codes))
+        for (fine, coarse), parents in self.rows.groupings.parents.items():
+            if fine == grouping:
+                codes[:, coarse] = parents
+        return codes
+
     def group_offsets(self, grouping: int) -> np.ndarray | float:
         """Each group's mean of the formula's offset, which the rows have lost."""
         return 0.0

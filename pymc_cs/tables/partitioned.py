@@ -5,7 +5,7 @@ learned. A second reduces each partition to its statistics, and merges those in 
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import dask
@@ -13,10 +13,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from pymc_cs.engine.data.rows import SummarisedRows
-from pymc_cs.engine.data.statistics import Statistics
+from pymc_cs.engine.data.rows import RandomTerm, Rows, SummarisedRows
+from pymc_cs.engine.data.slopes import WeightedRows
+from pymc_cs.engine.linalg import cholesky_of_rows
 from pymc_cs.posterior.source import Contribution, NewRows
 from pymc_cs.tables.grid.settings import Settings
+from pymc_cs.tables.partition_summaries import Cells, Summary
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
@@ -24,25 +26,15 @@ from pymc_cs.tables.reading.examples import examples_of
 from pymc_cs.tables.reading.formula import ModelFormula
 from pymc_cs.tables.reading.kinds import Labels
 from pymc_cs.tables.reading.new_data import about_new_groups, as_fitted
-from pymc_cs.tables.reading.reader import FrameReader, require_one_grouping
+from pymc_cs.tables.reading.reader import FrameReader
+from pymc_cs.tables.reading.residuals import arms_of
 from pymc_cs.tables.reading.response import NumberColumn
 from pymc_cs.tables.reading.rows import require_rows
 from pymc_cs.tables.reading.rowwise import require_rowwise
+from pymc_cs.tables.slopes import SlopeData
 from pymc_cs.tables.table import FormulaSource
 
 _FAN_IN = 8
-
-
-@dataclass(frozen=True)
-class _Summary:
-    """Some partitions' complete rows, as statistics and labels, and their counts of the others."""
-
-    statistics: Statistics | None
-    grouping: Columns | None
-    n_rows: int
-    gaps: Counter
-    #: Each group's sum of the offset.
-    offsets: np.ndarray | None = None
 
 
 class PartitionedTable(FormulaSource):
@@ -55,9 +47,8 @@ class PartitionedTable(FormulaSource):
     ) -> None:
         """``frame`` adds its rows to those of an ``earlier`` fit."""
         formula = reader.formula
-        require_one_grouping(formula)
         assert formula.response is not None
-        require_rowwise((formula.response, *formula.offsets, *formula.variables))
+        require_rowwise((formula.response, *formula.offsets, *formula.all_variables))
         frame = _used_columns(frame, formula, "new_data" if earlier else "data")
         is_lazy = isinstance(frame, dd.DataFrame)
         parts = frame.to_delayed() if is_lazy else [dask.delayed(frame.copy(), traverse=False)]
@@ -73,15 +64,15 @@ class PartitionedTable(FormulaSource):
         self.parts: list = parts
         self.examples: Columns = examples
         response = NumberColumn.learn(formula.response, examples)[0]
-        design = Design.learn(formula, examples)[0]
+        design, effects = Design.learn(formula, examples)[0].with_random_terms(formula, examples)
         shared = dask.delayed((reader, design, response), traverse=False)
-        total = _reduced(
-            [dask.delayed(_summarise)(part, shared) for part in parts], _merged, formula
-        )
+        tasks = [dask.delayed(_summarise)(part, shared) for part in parts]
+        total = _reduced(tasks, Summary.merged, (formula, len(effects)))
+        self._cells = cells = total.cells
 
-        self.n_dropped = total.n_rows - total.statistics.n_rows
+        self.n_dropped = total.n_rows - cells.statistics.n_rows
         self._dropping = advice.dropping(self.n_dropped, total.n_rows, list(total.gaps))
-        self._grouping: dict[str, Labels] = total.grouping.grouping
+        self._grouping: dict[str, Labels] = cells.labels.grouping
         grouping = self._grouping
         if earlier:
             grouping = {}
@@ -90,15 +81,18 @@ class PartitionedTable(FormulaSource):
                 grouping[name] = every.take(every.codes_among(old.levels) < 0)
                 about_new_groups(name, grouping[name].levels, old.levels)
         advice.about_a_fit(design, replace(examples, grouping=grouping))
-        labels = total.grouping.groups(formula.groupings[0]).levels
-        rows = SummarisedRows(total.statistics, ":".join(formula.groupings[0]))
+        groups = [cells.labels.groups(grouping) for grouping in formula.groupings]
+        pairs = zip(groups, formula.groupings, strict=True)
+        terms = [RandomTerm(labels.codes, ":".join(names)) for labels, names in pairs]
+        of_z = cells.statistics.select(range(len(effects), cells.statistics.means.shape[1]))
+        rows = SummarisedRows(of_z, terms)
+        slope_data = _slope_data(formula, cells, rows, len(effects)) if effects else None
         with advice.noting(self.likely_causes):
-            super().__init__(reader, design, rows, [labels], d)
-        self._offsets = total.offsets / self.sizes[0]
+            super().__init__(reader, design, rows, [item.levels for item in groups], d, slope_data)
         advice.about_dropping(self.n_dropped, total.n_rows, list(total.gaps))
 
     def group_offsets(self, grouping: int) -> np.ndarray:
-        return self._offsets
+        return np.bincount(self.rows.codes[grouping], self._cells.offsets) / self.sizes[grouping]
 
     def likely_causes(self) -> str:
         return f"{self._dropping} {advice.stray_text(self.examples)}".strip()
@@ -133,8 +127,25 @@ class PartitionedTable(FormulaSource):
         )
 
 
+def _slope_data(formula: ModelFormula, cells: Cells, rows: Rows, n_effects: int) -> SlopeData:
+    arms, at = arms_of(formula, cells.labels), cells.weighted_cells
+    codes = np.column_stack([term.codes for term in rows.terms])
+    effects, columns = np.hsplit(cells.weighted, [n_effects])
+    plain = cells.statistics.select(range(n_effects))
+    return SlopeData(
+        WeightedRows(effects, columns, codes[at], arms.codes[at]),
+        plain.means,
+        cholesky_of_rows(plain.within, np.sqrt(plain.sizes)[:, None] * plain.means),
+        None,
+        cells.weight_sums,
+        arms.levels,
+        np.bincount(arms.codes, plain.sizes).astype(int),
+    )
+
+
 def _used_columns(frame: Any, formula: ModelFormula, argument: str) -> Any:
     wanted = {*formula.response_columns, *formula.covariate_columns, *formula.group_columns}
+    wanted.update(formula.residual_columns)
     if wanted - set(map(str, frame.columns)):
         frame = frame.reset_index()
     if missing := sorted(wanted - set(map(str, frame.columns))):
@@ -142,8 +153,8 @@ def _used_columns(frame: Any, formula: ModelFormula, argument: str) -> Any:
     return frame[[name for name in frame.columns if str(name) in wanted]]
 
 
-def _reduced(tasks: list, merge: Any, formula: ModelFormula) -> Any:
-    shared = dask.delayed(formula, traverse=False)
+def _reduced(tasks: list, merge: Any, argument: Any) -> Any:
+    shared = dask.delayed(argument, traverse=False)
     while len(tasks) > 1:
         starts = range(0, len(tasks), _FAN_IN)
         tasks = [dask.delayed(merge)(shared, *tasks[start : start + _FAN_IN]) for start in starts]
@@ -176,19 +187,13 @@ def _joined(parts: list[Columns]) -> Columns:
     return joined
 
 
-def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColumn]) -> _Summary:
+def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColumn]) -> Summary:
     reader, design, response = shared
     columns = _read(part, reader, design.fitted)
     gaps = Counter({name: int(mask.sum()) for name, mask in columns.gaps.items()})
     used = columns.take(columns.complete())
-    if not len(used.index):
-        return _Summary(None, None, len(columns.index), gaps)
-    built, offset = design.apply(used)
-    values = [*design.kept(built), response.read(used) - offset]
-    groups = used.groups(reader.formula.groupings[0])
-    statistics = Statistics.of_columns(values, groups.codes, len(groups.levels))
-    offsets = np.bincount(groups.codes, np.broadcast_to(offset, len(used.index)))
-    return _Summary(statistics, _first_rows(used, groups), len(columns.index), gaps, offsets)
+    cells = Cells.of(reader.formula, design, response, used) if len(used.index) else None
+    return Summary(cells, len(columns.index), gaps)
 
 
 def _settings(part: pd.DataFrame, shared: tuple[FrameReader, Design]) -> Settings | None:
@@ -196,24 +201,3 @@ def _settings(part: pd.DataFrame, shared: tuple[FrameReader, Design]) -> Setting
     columns = _read(part, reader, design.fitted)
     used = columns.take(columns.complete())
     return Settings.of(design, used) if len(used.index) else None
-
-
-def _first_rows(columns: Columns, groups: Labels) -> Columns:
-    """One row of labels for each group, in the groups' order."""
-    rows = np.zeros(len(groups.levels), dtype=np.intp)
-    rows[groups.codes] = np.arange(len(groups.codes))
-    grouping = {name: labels.take(rows) for name, labels in columns.grouping.items()}
-    return Columns({}, grouping, pd.RangeIndex(len(rows)))
-
-
-def _merged(formula: ModelFormula, *parts: _Summary) -> _Summary:
-    n_rows, gaps = sum(part.n_rows for part in parts), sum((part.gaps for part in parts), Counter())
-    statistics = [part.statistics for part in parts if part.statistics is not None]
-    if not statistics:
-        return _Summary(None, None, n_rows, gaps)
-    labels = _joined([part.grouping for part in parts if part.grouping is not None])
-    groups = labels.groups(formula.groupings[0])
-    pooled = Statistics.stack(statistics).pooled(groups.codes, len(groups.levels))
-    offsets = np.concatenate([part.offsets for part in parts if part.offsets is not None])
-    offsets = np.bincount(groups.codes, offsets)
-    return _Summary(pooled, _first_rows(labels, groups), n_rows, gaps, offsets)

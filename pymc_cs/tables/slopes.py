@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs.engine.data.groupings import group_summer
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.data.slopes import (
     INTERCEPT,
@@ -182,9 +183,11 @@ def _rank(products: np.ndarray) -> np.ndarray:
 
 
 def _constant_in_groups(rows: Rows, grouping: int) -> list[str]:
+    """The columns that are a multiple of the first, the intercept, in each group."""
     assert rows.slopes is not None
     places = rows.slopes.places[grouping]
-    columns = rows.slopes.columns[:, places]
-    means = rows.means_by_group(columns.T, grouping)[rows.terms[grouping].codes]
-    is_constant = np.isclose(columns, means, rtol=1e-12, atol=0).all(axis=0)
-    return [name for at in places[is_constant] if (name := rows.slopes.names[at]) != INTERCEPT]
+    codes, columns = rows.slopes.rows.codes[:, grouping], rows.slopes.rows.effects[:, places]
+    summer = group_summer(codes, rows.groupings.counts[grouping])
+    squares, with_first = summer @ columns**2, summer @ (columns * columns[:, :1])
+    is_constant = np.all(with_first**2 >= (1 - 1e-14) * squares * squares[:, :1], axis=0)
+    return [rows.slopes.names[at] for at in places[is_constant][1:]]

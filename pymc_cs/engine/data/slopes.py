@@ -16,6 +16,7 @@ from scipy import sparse
 
 from pymc_cs.engine.data.groupings import Groupings, group_summer
 from pymc_cs.engine.data.sums import eliminated
+from pymc_cs.engine.linalg import cholesky_of_rows
 
 INTERCEPT = "Intercept"
 # Of the whitened columns' cross products, below which a direction is only rounding.
@@ -186,6 +187,28 @@ class SlopeSums:
         rest, fixed_rank = eliminated(rest, len(rest) - 1, 100 * _RANK)
         rss = float(rest[0, 0]) if rest[0, 0] > _RANK * total else 0.0
         return rank + dummy_rank + fixed_rank, rss
+
+
+def fewer_rows(
+    rows: np.ndarray, cells: np.ndarray, n_effects: int, arms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their cells, with the same cross products as far as the likelihood reads them.
+
+    The first ``n_effects`` columns are made triangular in each cell, by Gram–Schmidt. What is left
+    has no effects, and is pooled in each arm. ``arms`` has each cell's.
+    """
+    rows, summer, parts = rows.copy(), group_summer(cells, len(arms)), []
+    for column, floor in enumerate(1e-26 * (summer @ rows[:, :n_effects] ** 2).T):
+        squares = summer @ rows[:, column] ** 2
+        unit = rows[:, [column]] / np.sqrt(np.where(squares > floor, squares, np.inf))[cells, None]
+        factor = summer @ (unit * rows)
+        rows -= unit * factor[cells]
+        rows[:, column] = 0
+        parts.append((factor[squares > floor], np.flatnonzero(squares > floor)))
+    for arm, cell in zip(*np.unique(arms, return_index=True), strict=True):
+        parts.append((cholesky_of_rows(rows[arms[cells] == arm]), np.full(rows.shape[1], cell)))
+    kept, of_cells = map(np.concatenate, zip(*parts, strict=True))
+    return kept, of_cells
 
 
 def spread_by_group(values: np.ndarray, codes: np.ndarray, n_groups: int) -> Any:
