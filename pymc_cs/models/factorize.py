@@ -67,7 +67,8 @@ def factorize(precision: Any, *, half: bool = False) -> Factorization:
         precision = CSPrecision.dist(**precision.as_prior().precision_params(precision.d, half))
     elif not isinstance(getattr(getattr(precision, "owner", None), "op", None), CSPrecisionRV):
         raise ValueError(
-            f"`precision` must be a CSPrecision variable or a CSPosterior; got {precision!r}."
+            "`precision` must be a CSPrecision variable or a CSPosterior, and have no "
+            f"`mean_size`; got {precision!r}."
         )
     elif half:
         raise ValueError(

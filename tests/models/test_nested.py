@@ -166,6 +166,16 @@ def test_four_levels_need_balance():
             np.testing.assert_allclose(means, [1, 0, 0, 0, 0], atol=0.15)
 
 
+def test_an_integral_that_fails_is_not_exact():
+    with pm.Model() as model:
+        sigma = cs.NestedCSCovariance("sigma", D, ALPHA, LAM * [1e15, 1, 1])
+        cs.NestedCSNormal("y", 0, sigma, observed=with_gaps((0, 1)))
+    verdict = cs.recognize(model)
+    assert not verdict.exact and "could not be integrated" in verdict.reason
+    with pytest.raises(cs.NotConjugateError, match="could not be integrated"):
+        exact(model)
+
+
 def test_swapped_data_are_read_again():
     with pm.Model() as model:
         outer, inner = pm.Data("outer", GROUPS[0]), pm.Data("inner", np.arange(24) // 2)

@@ -30,11 +30,13 @@ PRIORS = {
     "improper": lambda: cs.CSImproper("s", D, (0.5, 0)),
     "precision": lambda: cs.CSPrecision("s", D, (2, 3), (0.5, 1.5)),
     "wishart": lambda: cs.CSPrecision("s", m=2, rate_matrix=EYE + 0.3),
+    "mean size": lambda: cs.CSCovariance("s", D, (2, 3), (0.5, 1.5), mean_size=1.7),
+    "mean size of a precision": lambda: cs.CSPrecision("s", D, (2, 3), (0.5, 1.5), mean_size=1.7),
 }
 
 
 def is_precision(s):
-    return isinstance(s.owner.op, cs.CSPrecision)
+    return s.owner.op.name == "CSPrecision"
 
 
 def pair(s, c=1.0):
@@ -284,6 +286,12 @@ def test_every_mean(prior, mean):
 def test_every_likelihood(prior, likelihood):
     verdict = assert_sound(build(prior, "scalar", likelihood))
     assert verdict.conjugate == ("gaps" not in likelihood)
+
+
+@pytest.mark.parametrize("prior", ["mean size", "mean size of a precision"])
+@pytest.mark.parametrize("mean", ["flat", "vector"])
+def test_a_prior_at_the_mean_size_is_not_conjugate(prior, mean):
+    assert not assert_sound(build(prior, mean, "cs_matrix")).conjugate
 
 
 @pytest.mark.parametrize("prior", ["covariance", "precision"])

@@ -9,8 +9,8 @@ from pymc.distributions.continuous import FlatRV
 from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.nested import strata
 from pymc_cs.engine.data.rows import RandomTerm, Rows
-from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError
-from pymc_cs.engine.prior import CSPrior, prior_of_covariance, prior_of_precision
+from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError, UnresolvedError
+from pymc_cs.engine.prior import CSPrior, MeanSizePrior, prior_of_covariance, prior_of_precision
 from pymc_cs.engine.solutions.balanced_chain import is_balanced_chain
 from pymc_cs.engine.solutions.lattice import MOST_PARAMETERS
 from pymc_cs.engine.solutions.solution import Draws, Solution
@@ -73,6 +73,8 @@ class OneGrouping(_Intercepts):
         else:
             build = prior_of_precision if self.prior.is_precision else prior_of_covariance
             prior = build(d, *numbers)
+        if self.prior.mean_size is not None:
+            prior = MeanSizePrior(prior.between, prior.within, d, float(self.prior.mean_size))
         can_grow = len(self.observed) == 1 and self.observed[0].is_repeated
         template = self.observed[0] if can_grow else None
         source = ModelSource(self._contributions, self.terms, d, template)
@@ -100,7 +102,7 @@ class OneGrouping(_Intercepts):
 
 
 class NestedGroupings(_Intercepts):
-    """A nested covariance: a closed form, or an integral that waits until draws are wanted."""
+    """A nested covariance: a closed form, or an integral that waits until it is wanted."""
 
     gibbs = False
 
@@ -108,14 +110,22 @@ class NestedGroupings(_Intercepts):
         super().__init__(matched, roles)
         alpha, lam = self.prior.numbers
         shapes, scales = alpha[::-1], (lam * strata.multipliers(self._d))[::-1]
-        self._strata_prior = StrataPrior(shapes[1:], scales[1:], (shapes[0], scales[0]))
-        self._rows = self._joined_rows() if len(self.sizes) else None
-        if self._rows is None and self.terms:
+        sizes = None if self.prior.mean_size is None else self.prior.mean_size[::-1]
+        self._strata_prior = StrataPrior(shapes[1:], scales[1:], (shapes[0], scales[0]), sizes)
+        self.conjugate = bool(self._strata_prior.shares(self._spans).min() == 1)
+        self._structure: NestedIntercepts | None = None
+        if len(self.sizes):
+            rows = self._joined_rows()
+            specification = Specification(rows, self._strata_prior, self._spans.tolist())
+            self._structure = NestedIntercepts(specification)
+            self._structure.require_proper()
+            self.conjugate = self.conjugate and is_balanced_chain(rows, self._spans)
+        elif self.terms:
             raise undetermined(self.terms)
-        self.conjugate = self._rows is None or is_balanced_chain(self._rows, self._spans)
-        if not self.conjugate and len(self._d) > MOST_PARAMETERS:
-            self.exact = False
-            self.remedy = f"without one, at most {MOST_PARAMETERS} levels can be solved exactly"
+        else:
+            self.failure = "with nothing observed, use pm.sample_prior_predictive"
+        if len(self._d) > MOST_PARAMETERS:
+            self.failure = f"without one, at most {MOST_PARAMETERS} levels can be solved exactly"
 
     def _joined_rows(self) -> Rows:
         """The rows of all the observed variables, which have no group in common."""
@@ -132,20 +142,27 @@ class NestedGroupings(_Intercepts):
         return joined
 
     @cached_property
-    def _solution(self) -> Solution:
-        assert self._rows is not None
-        specification = Specification(self._rows, self._strata_prior, self._spans.tolist())
-        return NestedIntercepts(specification).solve()
+    def _solution(self) -> Solution | None:
+        """The posterior; None if nothing is observed, or if its integral fails."""
+        try:
+            return self._structure and self._structure.solve()
+        except UnresolvedError as error:
+            self.failure = f"method='exact' fails too. {str(error).removesuffix('.')}"
+            return None
+
+    @property
+    def exact(self) -> bool:
+        return self.conjugate or (super().exact and self._solution is not None)
 
     @property
     def log_evidence(self) -> float | None:
-        if self._has_flat_prior or self._rows is None:
+        if self._has_flat_prior or self._solution is None:
             return None
         return self._solution.log_evidence + self.log_jacobian
 
     def draw(self, method: str, request: Request) -> Draws:
         count, rng = request.chains * request.draws, generator(request.random_seed)
-        if self._rows is not None:
+        if self._solution is not None:
             return self._solution.draw(count, rng)
         shapes, scales = self._strata_prior.stacked
         variances = scales / rng.standard_gamma(shapes, (count, len(shapes)))

@@ -16,6 +16,7 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.long_normal import RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV
+from pymc_cs.distributions.mean_size import MeanSizeRV
 from pymc_cs.distributions.nested.arguments import most_parts
 from pymc_cs.distributions.nested.layouts import RESTARTED_CODES
 from pymc_cs.engine.data.groupings import parent_codes
@@ -45,12 +46,16 @@ _MOST_TERMS = 500_000_000
 
 @dataclass(frozen=True)
 class ConjugatePrior:
-    """The item at a flat ``index`` of a prior's batch, with its d, and its alpha and any lam."""
+    """The item at a flat ``index`` of a prior's batch, with its d, and its alpha and any lam.
+
+    A prior whose ``mean_size`` is less than a full group has an integral, and never a closed form.
+    """
 
     variable: Variable
     index: int
     d: np.ndarray
     numbers: list[np.ndarray]
+    mean_size: np.ndarray | None
 
     @property
     def is_precision(self) -> bool:
@@ -153,7 +158,8 @@ def _require_only_priors_in_theta(roles: Roles) -> None:
 
 def _priors_of(roles: Roles, variable: Variable) -> list[ConjugatePrior]:
     """One prior for each item of the variable's batch."""
-    d, *numbers = (roles.fixed(item, "prior", variable) for item in parameters(variable))
+    d, *numbers = (roles.fixed(item, "prior", variable) for item in parameters(variable)[:4])
+    mean_size = numbers.pop().astype(float) if isinstance(variable.owner.op, MeanSizeRV) else None
     alpha, lam, is_block = numbers[0], numbers[-1], roles.family is BLOCK
     is_positive = (alpha > 0).all() and (is_positive_definite(lam) if is_block else (lam > 0).all())
     is_finite = all(np.isfinite(item).all() for item in numbers)
@@ -166,11 +172,11 @@ def _priors_of(roles: Roles, variable: Variable) -> list[ConjugatePrior]:
         )
     if roles.family is not PLAIN:
         cores = [alpha.ravel(), lam.reshape(lam.shape[-variable.owner.op.ndim_supp :])]
-        return [ConjugatePrior(variable, 0, d, [item.astype(float) for item in cores])]
+        return [ConjugatePrior(variable, 0, d, [item.astype(float) for item in cores], mean_size)]
     shape = roles.known[variable].shape
     pairs = [np.broadcast_to(item, shape).reshape(-1, 2).astype(float) for item in numbers]
     items = enumerate(zip(*pairs, strict=True))
-    return [ConjugatePrior(variable, index, d, list(item)) for index, item in items]
+    return [ConjugatePrior(variable, index, d, list(item), mean_size) for index, item in items]
 
 
 def _rows_of(

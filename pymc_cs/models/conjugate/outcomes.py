@@ -29,7 +29,7 @@ _log = logging.getLogger("pymc_cs")
 class SeveralOutcomes(ConjugatePart):
     """A pair of blocks: a closed form, or Gibbs."""
 
-    remedy = "method='gibbs' is much faster than NUTS"
+    failure = "method='gibbs' is much faster than NUTS"
 
     def __init__(self, matched: MatchedPart, roles: Roles) -> None:
         super().__init__(matched, roles)
@@ -53,7 +53,7 @@ class SeveralOutcomes(ConjugatePart):
             sizes=self.sizes,
             log_constant=self.log_jacobian,
         )
-        self.conjugate = self.exact = self._problem.closed_form is not None
+        self.conjugate = self._problem.closed_form is not None
         self.posterior = BlockCSPosterior(self._problem) if self.conjugate else None
 
     @property

@@ -17,9 +17,11 @@ class ConjugatePart(ABC):
     That happens for every method, NUTS too, so slow work is left to :meth:`draw` and to properties.
     """
 
-    exact, gibbs = True, True
-    #: What to do if there is no closed form; and the priors that regression coefficients can have.
-    remedy, coefficient_priors = "method='exact' still solves it without MCMC", "pm.Flat"
+    gibbs = True
+    #: Why a part that has no closed form has no integral either, or what to do in its place.
+    failure: str | None = None
+    #: The priors that regression coefficients can have.
+    coefficient_priors = "pm.Flat"
     conjugate: bool
     posterior: Any = None
 
@@ -29,6 +31,11 @@ class ConjugatePart(ABC):
         self.observed = [normal for normal in self.normals if normal.observed]
         #: Of the observed groups that have a member.
         self.sizes = np.concatenate([np.zeros(0, int), *(item.sizes for item in self.observed)])
+
+    @property
+    def exact(self) -> bool:
+        """Whether ``draw("exact", ...)`` will work."""
+        return self.conjugate or not self.failure
 
     @property
     def log_jacobian(self) -> float:
@@ -64,7 +71,8 @@ class ConjugatePart(ABC):
     def reason(self) -> str:
         """Why there is a closed form, or why not and which method would work."""
         if not self.conjugate:
-            return f"{self._obstacle()}, so there is no closed form; {self.remedy}."
+            remedy = self.failure or "method='exact' still solves it without MCMC"
+            return f"{self._obstacle()}, so there is no closed form; {remedy}."
         free = quoted([self.prior.variable, *self.roles.gaussian])
         if not len(self.sizes):
             return f"Nothing is observed, so the posterior of {free} is the prior."
@@ -75,6 +83,8 @@ class ConjugatePart(ABC):
 
     def _obstacle(self) -> str:
         d, sizes, prior = self.prior.d, self.sizes, repr(self.prior.variable.name)
+        if (mean_size := self.prior.mean_size) is not None and np.max(mean_size) < d.prod():
+            return f"The `mean_size` of {prior} is less than a full group"
         short = [
             item
             for item in self.normals

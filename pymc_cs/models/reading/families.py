@@ -12,6 +12,11 @@ from pymc_cs.distributions.covariance import CSCovarianceRV
 from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.long_normal import LongNormalRV, RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV, VectorMeanRV
+from pymc_cs.distributions.mean_size import (
+    MeanSizeCovarianceRV,
+    MeanSizeNestedRV,
+    MeanSizePrecisionRV,
+)
 from pymc_cs.distributions.nested.covariance import NestedCSCovarianceRV
 from pymc_cs.distributions.nested.forms import LongNestedRV, WideNestedRV
 from pymc_cs.distributions.normal import CSNormalRV
@@ -42,7 +47,7 @@ class Family(NamedTuple):
 CS_NORMALS = (CSNormalRV, LongNormalRV, RowPairsRV)
 PLAIN = Family(
     name="plain",
-    priors=(CSCovarianceRV, CSPrecisionRV, CSImproperRV),
+    priors=(CSCovarianceRV, CSPrecisionRV, CSImproperRV, MeanSizeCovarianceRV, MeanSizePrecisionRV),
     prior_names="CSCovariance, CSPrecision or CSImproper",
     transform=ConeTransform,
     observed=(*CS_NORMALS, MvNormalRV, VectorMeanRV),
@@ -52,7 +57,7 @@ PLAIN = Family(
 )
 NESTED = Family(
     name="nested",
-    priors=(NestedCSCovarianceRV,),
+    priors=(NestedCSCovarianceRV, MeanSizeNestedRV),
     prior_names="NestedCSCovariance",
     transform=ConeTransform,
     observed=(WideNestedRV, LongNestedRV),
@@ -71,7 +76,7 @@ BLOCK = Family(
     mean_names="pm.Flat, or a BlockCSNormal or MvNormal that it scales",
 )
 PRIORS = (*PLAIN.priors, *NESTED.priors, *BLOCK.priors)
-PRECISIONS = (CSPrecisionRV, BlockCSPrecisionRV)
+PRECISIONS = (CSPrecisionRV, MeanSizePrecisionRV, BlockCSPrecisionRV)
 
 #: The parameters of each multivariate normal, and of ``CSMean``, in their order.
 NORMAL_PARAMETERS: dict[type, tuple[str, ...]] = {

@@ -175,7 +175,7 @@ class Roles:
             return self._support_point(variable)
         # The identity matrix, which spares a closed form the building of any graph.
         size = self.fixed(variable.owner.inputs[1], "shape", variable)
-        core = parameters(variable)[-1].type.shape
+        core = parameters(variable)[:3][-1].type.shape  # that of lam, if there is one
         identity = np.zeros(core[-variable.owner.op.ndim_supp :])
         identity[0] = np.eye(core[-1]) if identity.ndim == 3 else 1
         return np.broadcast_to(identity, (*size.tolist(), *identity.shape))
