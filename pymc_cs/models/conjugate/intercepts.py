@@ -11,7 +11,7 @@ from pymc_cs.distributions.nested import strata
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError, UnresolvedError
 from pymc_cs.engine.prior import CSPrior, MeanSizePrior, prior_of_covariance, prior_of_precision
-from pymc_cs.engine.solutions.balanced_chain import is_balanced_chain
+from pymc_cs.engine.solutions.balanced_chain import BalancedChain, is_balanced_chain
 from pymc_cs.engine.solutions.lattice import MOST_PARAMETERS
 from pymc_cs.engine.solutions.solution import Draws, Solution
 from pymc_cs.engine.strata_prior import StrataPrior
@@ -144,8 +144,12 @@ class NestedGroupings(_Intercepts):
     @cached_property
     def _solution(self) -> Solution | None:
         """The posterior; None if nothing is observed, or if its integral fails."""
+        if (structure := self._structure) is None:
+            return None
+        if self.conjugate:
+            return BalancedChain(structure.rows, structure, structure.prior, self._spans)
         try:
-            return self._structure and self._structure.solve()
+            return structure.solve()
         except UnresolvedError as error:
             self.failure = f"method='exact' fails too. {str(error).removesuffix('.')}"
             return None

@@ -1,5 +1,6 @@
 """Unbounded coordinates for a parameter, which cover its prior's support and no more."""
 
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -71,8 +72,13 @@ def measured_support(value: Variable, log_density: Variable, start: np.ndarray) 
 def _are_equal(roles: Roles, variable: Variable, chosen: Any, default: Any) -> bool:
     if type(chosen) is not type(default):
         return False
+    inputs = variable.owner.inputs
+    if isinstance(chosen, Interval) and all(
+        map(is_, chosen.args_fn(*inputs), default.args_fn(*inputs))
+    ):
+        return True
     probe = pt.as_tensor(start_of(roles, variable, default) + 1.5)
-    graphs = [item.backward(probe, *variable.owner.inputs) for item in (chosen, default)]
+    graphs = [item.backward(probe, *inputs) for item in (chosen, default)]
     images = [evaluate(item, dict(roles.known)) for item in without_draws(roles.model, graphs)]
     return bool(np.array_equal(*images))
 

@@ -14,10 +14,11 @@ import pytensor
 from pymc.logprob.abstract import MeasurableOp
 from pytensor import scalar
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
@@ -86,6 +87,11 @@ def _is_finite(value: Any) -> bool:
 
 
 def _performed(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    if isinstance(getattr(node.op, "core_op", node.op), ViewOp):  # a batch of them would loop
+        return [inputs[0]]
+    if isinstance(node.op, DimShuffle):  # too common to make a thunk for
+        node.op.perform(node, inputs, [result := [None]])
+        return result
     # A copy, because a thunk leaves things on its node that do not pickle.
     node = Apply(node.op, list(node.inputs), [output.type() for output in node.outputs])
     storage = {item: [value] for item, value in zip(node.inputs, inputs, strict=True)}
@@ -102,7 +108,7 @@ def elementwise(node: Apply) -> Callable[..., np.ndarray] | None:
     if dtype == pytensor.config.floatX:  # single precision is for storage, and no part of a model
         dtype = np.dtype(float)
     inner = float if dtype.kind == "f" else None
-    return lambda *inputs: np.asarray(function(*(np.asarray(x, inner) for x in inputs)), dtype)
+    return lambda *inputs: np.asarray(function(*[np.asarray(x, inner) for x in inputs]), dtype)
 
 
 @cache

@@ -5,6 +5,8 @@ that is its value. The inverse of a base at a given size is a base too. A base's
 consecutive scalars, so whatever linear maps and inverses make of a prior stays linear in one base.
 """
 
+from functools import reduce
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -57,20 +59,21 @@ class Bases:
             self.offsets = np.minimum(self.offsets, self.offsets.mT)
         self.origins, self.inverted_at = np.arange(len(starts)), np.zeros(len(starts), dtype=int)
 
+    def _patterns(self, size: int | None) -> list[tuple[np.ndarray, float]]:
+        """A base, or its matrix of this size, as a sum of terms: their offsets and weights."""
+        if size is None:
+            return [(self.offsets, 1)]
+        if not self._is_block:
+            return [(1 - np.eye(size, dtype=int), 1)]
+        return [(self.offsets[0], 1), (self.offsets[1], size - 1)][: 1 if size == 1 else 2]
+
     def form(self, match: Match) -> Form:
         """The array that a match describes."""
-        offsets, size = self.offsets, match.size
-
-        def entries(offsets: np.ndarray, weight: float = 1.0) -> Form:
+        starts, terms = self._starts[match.bases], []
+        for offsets, weight in self._patterns(match.size):
             core = (..., *[None] * offsets.ndim)
-            starts = self._starts[match.bases]
-            return Form.of(weight * match.multiples[core], starts[core] + offsets)
-
-        if size is None:
-            return entries(offsets)
-        if self._is_block:
-            return entries(offsets[0]) + entries(offsets[1], size - 1)
-        return entries(1 - np.eye(size, dtype=int))
+            terms.append(Form.of(weight * match.multiples[core], starts[core] + offsets))
+        return reduce(Form.__add__, terms)
 
     def match(self, form: Form, is_matrix: bool) -> Match:
         """Describe a form as positive multiples of bases, or raise ``Mismatch``."""
@@ -80,42 +83,47 @@ class Bases:
         is_matrix_of_nested = is_matrix and not self._is_block and self.offsets.size != 2
         if form.shape[-len(shape) :] != shape or is_matrix_of_nested or not len(self._starts):
             raise Mismatch(NOT_A_MULTIPLE)
-        owners = np.searchsorted(self._starts, form.scalars, side="right") - 1
-        offsets = form.scalars - self._starts[owners]
-        is_used = np.bincount(terms.indices, minlength=len(owners)) > 0
-        if (is_used & (form.scalars == ONE)).any():
+        scalars = form.scalars[terms.indices]
+        owners = np.searchsorted(self._starts, scalars, side="right") - 1
+        offsets = scalars - self._starts[owners]
+        if (scalars == ONE).any():
             raise Mismatch("adds a constant, such as a jitter, to the prior's matrix")
-        if (is_used & ((owners < 0) | (offsets >= self.offsets.size))).any():
+        if ((owners < 0) | (offsets >= self.offsets.size)).any():
             raise Mismatch("is not linear in the prior")
 
         # The first entry of each item tells which multiple of which base it would have to be.
-        batch, step = form.shape[: -len(shape)], np.prod(shape, dtype=int)
-        firsts, ends = terms[::step], terms.indptr[::step]
-        multiples = firsts @ (offsets == 0)
+        batch, step = form.shape[: -len(shape)], prod(shape)
+        (items, entries), ends = np.divmod(form.rows, step), terms.indptr[::step]
+
+        def first_entries(offset: int) -> np.ndarray:
+            chosen = (entries == 0) & (offsets == offset)
+            return np.bincount(items[chosen], terms.data[chosen], prod(batch))
+
+        multiples = first_entries(0)
         if not np.all((multiples > 0) & np.isfinite(multiples)):
             is_negative = (multiples < 0).any() or (np.diff(ends) == 0).any()
             cause = "multiplies the prior's matrix by a number that is not positive"
             raise Mismatch(cause if is_negative else NOT_A_MULTIPLE)
-        bases = owners[terms.indices[ends[:-1]]]
-        if len(used := np.unique(owners[is_used])) > 1 and np.any(
-            owners[terms.indices] != np.repeat(bases, np.diff(ends))
-        ):
-            is_one_prior = len(set(self.origins[used])) == 1
+        bases = owners[ends[:-1]]
+        if np.any(owners != bases[items]):
+            is_one_prior = not np.ptp(self.origins[owners])
             mixed = "the prior's matrix with its inverse" if is_one_prior else "several pairs"
             raise Mismatch(f"mixes {mixed} in one group")
         size, cause = shape[0] if is_matrix else None, NOT_A_MULTIPLE
         if is_matrix and self._is_block:
-            second = firsts @ (offsets == self.offsets[1, 0, 0])
+            second = first_entries(self.offsets[1, 0, 0])
             size = int(np.clip(np.round(1 + second[0] / multiples[0]), 0, d := self.d[0]))
             cause = (
                 f"is not a multiple of the diagonal block + (k − 1) × the other, for a k in 0..{d}"
             )
-        match = Match(bases.reshape(batch), multiples.reshape(batch), size)
-        errors = form - self.form(match)
-        tolerance = _ROUNDING * multiples * (10 * self.d[0] if self._is_block else 1)
-        if not np.all(np.abs(errors.matrix.data) <= tolerance[errors.rows // step]):
+        patterns = self._patterns(size)
+        expected = sum(weight * (wanted.take(entries) == offsets) for wanted, weight in patterns)
+        is_complete = np.count_nonzero(expected) == len(patterns) * form.size
+        errors = np.abs(terms.data / multiples[items] - expected)
+        tolerance = _ROUNDING * (10 * self.d[0] if self._is_block else 1)
+        if not (is_complete and np.all(errors <= tolerance)):
             raise Mismatch(cause)
-        return match
+        return Match(bases.reshape(batch), multiples.reshape(batch), size)
 
     def inverse(self, form: Form, size: int | None) -> Form:
         """The inverse of bases at this size or, without a size, of their matrices."""
