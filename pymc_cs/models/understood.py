@@ -112,7 +112,7 @@ class Understood:
         return self.parts[0].posterior if len(self.parts) == 1 else None
 
     def draw(self, method: str, request: Request) -> Drawn:
-        """Draws by ``"exact"`` or by ``"gibbs"``."""
+        """Draws of every free variable, by ``"exact"`` or by ``"gibbs"``."""
         if self.hierarchy:
             return self.hierarchy.draw(request)
         request = replace(request, random_seed=generator(request.random_seed))
@@ -139,9 +139,9 @@ class Understood:
         return Drawn(values, by_part)
 
     def log_likelihood(self, drawn: Drawn) -> dict[str, np.ndarray] | None:
-        """By observed name, draws × groups, the empty too; or None, to use the model's own density.
+        """Each observed variable's log-likelihood, as draws × groups with the empty ones at zero.
 
-        The draws may be any sampler's.
+        The draws may be any sampler's. It is None for a hierarchy, whose graph has to be evaluated.
         """
         if not self.parts:
             return None

@@ -129,7 +129,7 @@ def build(fixed="normal", effects="centred", errors="sigma", scales=("exponentia
     return model
 
 
-def own_density(model):
+def density_and_gradient(model):
     """The model's log density and gradient, with nothing compiled."""
     values = model.value_vars
     function = pytensor.function(
@@ -164,7 +164,7 @@ def assert_right_given_theta(model, count=2000):
         for part in understood.parts
     ]
     values = understood.draw(Request(count, 1, 2)).values
-    drawn, density = coordinates(model, values), own_density(model)
+    drawn, density = coordinates(model, values), density_and_gradient(model)
     flat = np.hstack([item.reshape(count, -1) for item in drawn.values()])
     sizes = [item[0].size for item in drawn.values()]
     gaussian = np.repeat([item in understood.roles.gaussian for item in drawn], sizes)

@@ -56,6 +56,25 @@ def test_an_improper_posterior_is_refused(case, prior):
     assert not verdict.exact and "improper" in verdict.reason and "'sd'" in verdict.reason
 
 
+@pytest.mark.parametrize(
+    ("rest", "is_proper"),
+    [
+        (0.1 * X, False),
+        (U[np.arange(24) // 4], False),
+        (np.tile([0.1, -0.1], 12), False),
+        (Y, True),
+    ],
+    ids=["a line", "nothing within", "nothing between", "noise"],
+)
+def test_a_large_known_mean_under_the_reference_prior(rest, is_proper):
+    with pm.Model():
+        sigma, known = cs.CSImproper("sigma", 4), 1e6 * np.sin(np.arange(24))
+        mean = known + pm.Flat("b") * X
+        cs.CSNormal("y", mean, sigma, groups=np.arange(24) // 4, observed=known + 1e-3 * rest)
+        verdict = cs.recognize()
+    assert (verdict.exact, "improper" in verdict.reason) == (is_proper, not is_proper)
+
+
 def test_a_proper_posterior_below_the_rounding_is_refused():
     with pm.Model():  # its mode is at exp(−100)
         pm.Normal("y", normal("m"), pm.LogNormal("sd", 0, 5), observed=[3.0] * 5)

@@ -37,8 +37,10 @@ def test_the_factors_of_a_posterior_follow_the_papers_update(half):
         eta = cs.CSPrecision("eta", 5, m=2, beta=(30, 4))
         cs.CSNormal("y", 0, **{"half_precision" if half else "tau": eta}, observed=y)
         posterior = cs.recognize().posterior
-    scatter = multiple * y.T @ y
-    beta = np.array([30 + np.trace(scatter), 4 + scatter.sum() - np.trace(scatter)])
+    cross_products = multiple * y.T @ y
+    beta = np.array(
+        [30 + np.trace(cross_products), 4 + cross_products.sum() - np.trace(cross_products)]
+    )
     pairs = np.array([[0.04, 0.002], [0.07, -0.01], [0.03, 0.02]])
     assert_factors_add_up(cs.factorize(posterior), cs.CSPrecision.dist(5, m=8, beta=beta), pairs)
     halved = cs.CSPrecision.dist(5, m=8, beta=2 * beta)

@@ -281,11 +281,18 @@ def test_a_scale_of_both_signs_is_named():
         assert "scale of 'y' is negative" in cs.recognize().reason
 
 
-def test_a_level_tail_is_refused_however_low_it_is():
+@pytest.mark.parametrize("precision", [10, 1e3, 1e5])
+def test_a_level_tail_is_refused_however_low_it_is(precision):
     with pm.Model():
         a = pm.Normal("a", 0, pt.exp(pm.Flat("bad")), shape=8)
-        pm.Normal("y", a, SCHOOLS[1] / 10, observed=SCHOOLS[0])
+        pm.Normal("y", a, SCHOOLS[1] / precision, observed=SCHOOLS[0])
         assert "tail" in cs.recognize().reason
+
+
+def test_a_wide_posterior_is_no_level_tail():
+    with pm.Model():
+        pm.Normal("y", pm.CustomDist("p", logp=lambda x: -((x / 1e5) ** 2)) * X, 1e5, observed=Y)
+        assert cs.recognize().exact
 
 
 def test_a_model_with_no_parameter_has_the_normal_evidence():

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_cs as cs
 from tests.grouped_reference import simulate_grouped
-from tests.models.hierarchies import assert_follows_its_gradient, coordinates, own_density
+from tests.models.hierarchies import assert_follows_its_gradient, coordinates, density_and_gradient
 from tests.stack import assert_same_posterior, group
 
 RNG = np.random.default_rng(0)
@@ -90,7 +90,7 @@ def test_full_nested_groups_have_no_closed_form(mean_size):
     with pm.Model() as model:
         nested(mean_size=mean_size)
     assert not cs.recognize(model).conjugate
-    draws, density = exact(model, 100).posterior, own_density(model)
+    draws, density = exact(model, 100).posterior, density_and_gradient(model)
     values = {item: np.concatenate(draws[item.name].to_numpy()) for item in model.free_RVs}
     points = zip(*coordinates(model, values).values(), strict=True)
     scores = np.array([density(*point)[1] for point in points])

@@ -234,15 +234,15 @@ def assert_sound(model):
         )
     graphs = [model.logp(jacobian=False), *model.logp(model.observed_RVs, sum=False)]
     logp = pytensor.function(model.value_vars, graphs, mode=PYTHON, on_unused_input="ignore")
-    own = [logp(*(values[item][index] for item in model.free_RVs)) for index in range(6)]
-    difference = [row[0] for row in own] - log_posterior(solution, points, is_precision(prior))
+    logps = [logp(*(values[item][index] for item in model.free_RVs)) for index in range(6)]
+    difference = [row[0] for row in logps] - log_posterior(solution, points, is_precision(prior))
     assert np.ptp(difference) < 1e-7
     if verdict.posterior.prior.proper:
         assert difference[0] == pytest.approx(verdict.posterior.log_evidence, abs=1e-7)
     else:
         assert np.isnan(verdict.posterior.log_evidence)
     for position, by_group in enumerate(understood.log_likelihood(drawn).values(), start=1):
-        expected = np.array([row[position] for row in own])
+        expected = np.array([row[position] for row in logps])
         np.testing.assert_allclose(
             by_group if expected.ndim > 1 else by_group.sum(axis=1), expected
         )

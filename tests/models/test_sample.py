@@ -274,8 +274,8 @@ def test_the_reduced_density_is_the_models_own(large_model):
     differences = []
     for position in 3 * np.random.default_rng(1).normal(size=(4, 4)):
         a, b, *logs = reduced.posterior.centre + reduced.posterior.loadings @ position
-        own = run(large_model.logp(), large_model.value_vars, [-np.array(logs), a, b])
-        differences.append(own - run(reduced.model.logp(), reduced.model.value_vars, [position]))
+        full = run(large_model.logp(), large_model.value_vars, [-np.array(logs), a, b])
+        differences.append(full - run(reduced.model.logp(), reduced.model.value_vars, [position]))
     assert np.ptp(differences) < 1e-7
 
 

@@ -9,6 +9,7 @@ from pymc.distributions.continuous import FlatRV
 from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.nested import strata
 from pymc_cs.engine.data.rows import RandomTerm, Rows
+from pymc_cs.engine.data.whitening import ROUNDING
 from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError, UnresolvedError
 from pymc_cs.engine.prior import CSPrior, MeanSizePrior, prior_of_covariance, prior_of_precision
 from pymc_cs.engine.solutions.balanced_chain import BalancedChain, is_balanced_chain
@@ -19,6 +20,7 @@ from pymc_cs.models.conjugate import reduced
 from pymc_cs.models.conjugate.matching import MatchedPart
 from pymc_cs.models.conjugate.part import ConjugatePart
 from pymc_cs.models.conjugate.source import ModelSource, contribution_of
+from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import op_type, undetermined
 from pymc_cs.models.request import Request
@@ -30,7 +32,10 @@ from pymc_cs.structures.nested import NestedIntercepts
 
 
 class _Intercepts(ConjugatePart):
-    """The engine orders the strata from the innermost out, and a prior's variable the other way."""
+    """Converts draws between the engine's stratum variances and the entries of a prior's variable.
+
+    The engine orders the strata from the innermost out, and the variable the other way.
+    """
 
     def __init__(self, matched: MatchedPart, roles: Roles) -> None:
         super().__init__(matched, roles)
@@ -80,9 +85,24 @@ class OneGrouping(_Intercepts):
         source = ModelSource(self._contributions, self.terms, d, template)
         try:
             self.posterior = CSPosterior(Fitted.of(source, prior))
+            if not prior.proper:
+                self._require_more_than_rounding()
         except ImproperPosteriorError as error:
             raise ImproperPosteriorError(f"{error} (The prior is {variable.name!r}.)") from None
         self.conjugate = self.posterior.method == "conjugate"
+
+    def _require_more_than_rounding(self) -> None:
+        """Taking a large known mean off the data leaves rounding that the engine sees as noise."""
+        offsets = np.concatenate([[], *(item.covariate(CONSTANT) for item in self.normals)])
+        if offsets.any():
+            solution = solution_of(self.posterior)
+            log_ratio = solution.ppf(np.array([0.5]))
+            least_variance = solution.scale(log_ratio) / solution.shape * min(np.exp(log_ratio), 1)
+            if np.sqrt(least_variance) < ROUNDING * np.abs(offsets).mean():
+                raise ImproperPosteriorError(
+                    "The posterior is improper: the model fits the data exactly, within groups or "
+                    "between them, but for rounding. Use a proper prior, such as CSCovariance."
+                )
 
     @property
     def log_evidence(self) -> float | None:

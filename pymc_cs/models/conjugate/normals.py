@@ -48,7 +48,7 @@ class NormalRows:
         The rows' last axes that run within an independent group; for long data, levels × rows of
         group codes, outermost first.
     mean_of
-        If each row is a group of its own that stands for a mean: of how many members.
+        If each row stands for the mean of a whole group, the number of members in that group.
     """
 
     variable: Variable
@@ -104,7 +104,7 @@ class NormalRows:
 
     @property
     def log_jacobians(self) -> np.ndarray:
-        """For each occupied group, what the rescaling of its rows took out of its log density."""
+        """For each occupied group, the log Jacobian of rescaling it to the prior's covariance."""
         n_outcomes = self.values.size // max(self.present.size, 1)
         if self.multiples.size == 1:
             return -n_outcomes * self.sizes * np.log(self.multiples.item()) / 2
@@ -124,7 +124,7 @@ class NormalRows:
         return self._rows(self.values - self.mean.column(CONSTANT))
 
     def covariate(self, slot: int) -> np.ndarray:
-        """What a unit of one coefficient adds to the mean of the rescaled rows."""
+        """One coefficient's column of the design matrix, for the rescaled rows."""
         return self._rows(self.mean.column(slot))
 
     @cached_property

@@ -12,9 +12,10 @@ from pymc_cs.models.request import Request
 
 
 class ConjugatePart(ABC):
-    """A matched part in the engine's hands. Building one raises ``ImproperPosteriorError``.
+    """One conjugate prior with its normals and coefficients, as a model that the engine solves.
 
-    That happens for every method, NUTS too, so slow work is left to :meth:`draw` and to properties.
+    Building one may raise ``ImproperPosteriorError``. It is built for every method, NUTS too, so
+    slow work is left to :meth:`draw` and to properties.
     """
 
     gibbs = True
@@ -29,7 +30,7 @@ class ConjugatePart(ABC):
         self.prior, self.slots, self.terms = matched.prior, matched.slots, matched.terms
         self.normals, self.roles = matched.normals, roles
         self.observed = [normal for normal in self.normals if normal.observed]
-        #: Of the observed groups that have a member.
+        #: The sizes of the observed groups that have a member.
         self.sizes = np.concatenate([np.zeros(0, int), *(item.sizes for item in self.observed)])
 
     @property
@@ -39,7 +40,7 @@ class ConjugatePart(ABC):
 
     @property
     def log_jacobian(self) -> float:
-        """What the rescaling of all the rows took out of their log density."""
+        """The log Jacobian of rescaling all the rows to the prior's covariance."""
         return float(sum(normal.log_jacobians.sum() for normal in self.normals))
 
     @property
@@ -61,7 +62,7 @@ class ConjugatePart(ABC):
 
     @abstractmethod
     def log_likelihood(self, draws: Any) -> list[np.ndarray]:
-        """For each observed variable: draws × its groups that have a member."""
+        """Each observed variable's log-likelihood, as draws × its groups that have a member."""
 
     def reduced_nuts(self, request: Request, kwargs: dict[str, Any]) -> tuple[Any, dict] | None:
         """Draws by NUTS on sufficient statistics, and the sampler's results; None if no quicker."""

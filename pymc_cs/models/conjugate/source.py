@@ -15,7 +15,7 @@ from pymc_cs.posterior.source import Contribution, NewRows, Source
 
 
 class ModelSource(Source):
-    """Observed ``contributions`` come first. ``update`` treats new groups as ``template``'s are."""
+    """A model's rows, observed ones first. ``update`` gives new groups the ``template``'s mean."""
 
     def __init__(
         self,

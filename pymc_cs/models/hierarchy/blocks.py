@@ -1,4 +1,4 @@
-"""Sorting rows into blocks by their errors, and finding the effects that a block can absorb.
+"""Sorting rows into blocks by their residuals, and finding the effects that a block can absorb.
 
 Absorbing effects only saves time. Whatever is not absorbed is an ordinary coefficient.
 """
@@ -42,7 +42,7 @@ class Effects(NamedTuple):
 class RowBlock:
     """Rows with ``sds``, or ``groups`` (w, codes, covariance), or a covariance ``matrix``.
 
-    ``log_jacobian`` is what rescaling the rows took out of their log density.
+    ``log_jacobian`` is that of any rescaling of the rows.
     """
 
     rows: Form
@@ -106,8 +106,8 @@ class RowBlock:
 
 
 def blocks_of(observed: list[ObservedRows], innovations: list[Innovations]) -> list[RowBlock]:
-    """``innovations`` are those that may be absorbed."""
-    found = [block for item in observed for block in _by_errors(item)]
+    """The rows in blocks of one kind of residual, each with the ``innovations`` that it absorbs."""
+    found = [block for item in observed for block in _by_residuals(item)]
     blocks = [block for block in found if block.sds is None]
     if independent := [block for block in found if block.sds is not None]:
         rows = Form.stack([block.rows for block in independent])
@@ -121,7 +121,7 @@ def blocks_of(observed: list[ObservedRows], innovations: list[Innovations]) -> l
     return [part for block in blocks for part in _absorbing(block, slots[counts == 1], innovations)]
 
 
-def _by_errors(item: ObservedRows) -> list[RowBlock]:
+def _by_residuals(item: ObservedRows) -> list[RowBlock]:
     rows, scales, kind = item.residuals, item.scales, op_type(item.variable)
     if kind is NormalRV:
         return [RowBlock(rows, scales.take((slice(None), 0)))]

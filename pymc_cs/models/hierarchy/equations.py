@@ -62,8 +62,9 @@ class ObservedRows:
 
 
 class Equations:
-    """``forms`` has each free variable as a form in θ and the innovations.
+    """The model in its non-centred form.
 
+    ``forms`` has each free variable as a form in θ and the innovations.
     ``positive`` has the scales that must all be positive for the model to have a density.
     """
 

@@ -13,10 +13,12 @@ from pymc_cs.models.reading.variables import NotUnderstood, quoted
 
 # How far a prior's measured mass may be from one: as far as the evidence may be off.
 _MASS_TOLERANCE = 1e-3
+# A log density that changes less than this is level.
+_LEVEL = 1e-3
 
 
 class Integral:
-    """Building one raises ``NotUnderstood`` unless it can be trusted."""
+    """The posterior of one part's θ. Building it raises ``NotUnderstood`` if a check fails."""
 
     def __init__(self, part: Part) -> None:
         #: Whether every prior was found to integrate to one.
@@ -25,11 +27,13 @@ class Integral:
         try:
             if part.structure:
                 # Away from the start, where a parameter that multiplies a column may be zero.
-                part.structure.require_determined(part.values(part.start[None] + 0.123)[0])
+                part.structure.require_determined(part.scalars(part.start[None] + 0.123)[0])
             if part.parameters:
                 target = _target(part)
                 self._grid, self.proper = integrate(target), target.proper
                 self.log_mass = self._grid.log_mass
+                if not self.proper:
+                    _require_no_plateau(part, self._grid)
             else:
                 self.log_mass = float(part.log_density(part.start[None])[0])
             if not np.isfinite(self.log_mass):
@@ -42,6 +46,19 @@ class Integral:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._grid.draw(count, rng) if self._grid else np.zeros((count, 0))
+
+
+def _require_no_plateau(part: Part, grid: GridDensity) -> None:
+    """Along each axis, the density must still be falling as far out as it can be computed.
+
+    The more that the data say against an sd of zero, the farther out their likelihood levels off.
+    """
+    units = np.diag(np.maximum(grid.draw(64, np.random.default_rng(0)).std(axis=0) / 2, 1))
+    for unit in [*units, *-units]:
+        points = grid.mode + np.outer(np.arange(10, 41, 5), unit)
+        heights = part.log_density(points)[~part.lost_to_rounding(points)][-2:]
+        if len(heights) == 2 and abs(heights[1] - heights[0]) < _LEVEL:
+            raise UnresolvedError("the density has a tail that does not end")
 
 
 def _target(part: Part) -> Target:

@@ -54,13 +54,12 @@ class TracedStructure(Structure):
             self.width *= n_columns + sum(block.n_whitened_rows(n_columns) for block in self.blocks)
 
     def _count_columns(self) -> int:
-        """Those of the mixed model equations. Too many are refused."""
+        """The number of columns in the mixed model equations. Too many are refused."""
         crossed = [slots for block in self.blocks for slots in block.crossed_slots]
         slots, p = np.concatenate([self.coefficients, *crossed]), len(self.coefficients)
         n_rows = sum(block.rows.size for block in self.blocks)
-        if (len(slots) + p) / 2 > MOST_COEFFICIENTS[
-            self.n_parameters
-        ] or n_rows * p > _MOST_NUMBERS:
+        most = MOST_COEFFICIENTS[self.n_parameters]
+        if (len(slots) + p) / 2 > most or n_rows * p > _MOST_NUMBERS:
             counts = [np.isin(item.slots, slots).sum() for item in self._innovations]
             largest = self._innovations[int(np.argmax(counts))].variable
             raise NotUnderstood(
@@ -118,5 +117,5 @@ class TracedStructure(Structure):
 
 
 def _is_whole(effects: Effects, seen: np.ndarray) -> bool:
-    """A sum of zero ties all its terms, so they are absorbed together or not at all."""
+    """Whether these are all the effects that any row has, of a set that adds up to zero."""
     return not np.isin(effects.slots[effects.codes.max() + 1 :], seen).any()

@@ -61,7 +61,8 @@ class Part:
         entries, densities = self._priors.at(whole)
         return entries, densities[:, self._chosen]
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def scalars(self, points: np.ndarray) -> np.ndarray:
+        """The values of the trace's scalars at each point."""
         return self._scalars.at(self.prior(points)[0])
 
     @property
@@ -79,7 +80,7 @@ class Part:
                 yield block.start + np.flatnonzero(valid), log_prior[valid], scalars[valid]
 
     def log_density(self, points: np.ndarray, prior_weight: float = 1.0) -> np.ndarray:
-        """Of the data and this part's coordinates, with every innovation integrated out."""
+        """The joint log density of the data and θ, with the Gaussian variables integrated out."""
         result = np.full(len(points), -np.inf)
         for at, log_prior, scalars in self._in_support(points):
             result[at] = prior_weight * log_prior

@@ -46,7 +46,7 @@ class Parameter:
 
 
 class Priors:
-    """``start`` is a point with a density: the coordinates of PyMC's support points."""
+    """The joint prior of θ. ``start`` holds the coordinates of PyMC's support points."""
 
     def __init__(self, roles: Roles) -> None:
         model, self.parameters = roles.model, []
