@@ -7,15 +7,16 @@ from typing import Any
 import pymc as pm
 
 from pymc_cs._arguments.checks import one_of, whole_number
-from pymc_cs._compat import current_model, datasets_of, inference_data
+from pymc_cs._compat import current_model, datasets_of
 from pymc_cs.engine.errors import NotConjugateError
 from pymc_cs.models.reading.variables import NotUnderstood
 from pymc_cs.models.request import Drawn, Request
 from pymc_cs.models.results.empty_groups import without_empty_groups
 from pymc_cs.models.results.groups import Results
-from pymc_cs.models.results.options import Output, take_output
+from pymc_cs.models.results.options import take_output
 from pymc_cs.models.results.size import require_room
 from pymc_cs.models.understood import Understood
+from pymc_cs.posterior.datasets import timed_result
 
 _log = logging.getLogger("pymc_cs")
 
@@ -116,9 +117,12 @@ def sample(
     else:
         raise NotConjugateError(understood.reason if understood else reason)
 
-    idata = _finished(groups, model, output)
-    attrs = idata.posterior.attrs
-    attrs |= {"cs_method": method, "cs_seconds": time.perf_counter() - started}
+    if output.log_likelihood:
+        wanted = groups["log_likelihood"][output.log_likelihood]
+        groups["log_likelihood"] = without_empty_groups(wanted, model)
+    idata = timed_result(groups, method, started)
+    if output.log_prior:
+        pm.stats.compute_log_prior(idata, model=model, progressbar=False)
     return idata
 
 
@@ -168,13 +172,3 @@ def _from_nuts(
         kept = [name for name in groups["posterior"].data_vars if name in output.var_names]
         groups["posterior"] = groups["posterior"][kept]
     return groups
-
-
-def _finished(groups: dict[str, Any], model: Any, output: Output) -> Any:
-    if output.log_likelihood:
-        wanted = groups["log_likelihood"][output.log_likelihood]
-        groups["log_likelihood"] = without_empty_groups(wanted, model)
-    idata = inference_data(groups)
-    if output.log_prior:
-        pm.stats.compute_log_prior(idata, model=model, progressbar=False)
-    return idata

@@ -123,6 +123,19 @@ def test_tied_means_of_full_groups_leave_the_posterior_improper():
     assert not verdict.exact and "improper" in verdict.reason
 
 
+def test_nuts_on_many_rows_is_given_the_density_of_this_prior(monkeypatch):
+    """The model of sufficient statistics that NUTS may get in its place has the conjugate one."""
+
+    def stop(*args, model, **kwargs):
+        raise InterruptedError(*(item.name for item in model.free_RVs))
+
+    monkeypatch.setattr(pm, "sample", stop)
+    values = np.random.default_rng(0).normal(size=(200, 6))
+    with pm.Model(), pytest.raises(InterruptedError, match="sigma"):
+        cs.CSNormal("y", 0, cs.CSCovariance("sigma", **PLAIN, mean_size=2), observed=values)
+        cs.sample()
+
+
 def test_it_has_no_factors():
     with pytest.raises(ValueError, match="no `mean_size`"):
         cs.factorize(cs.CSPrecision.dist(**PLAIN, mean_size=2))

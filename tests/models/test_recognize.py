@@ -264,6 +264,7 @@ def names(options):
 @settings(max_examples=70)
 @given(names(PRIORS), names(MEANS), names(LIKELIHOODS), st.none() | names(SPOILERS))
 @example("precision", "vector", "CSNormal", None)
+@example("covariance", "flat", "CSNormal", "jitter")
 def test_generated_models_are_solved_rightly_or_refused(prior, mean, likelihood, spoiler):
     model = build(prior, mean, likelihood, spoiler)
     if spoiler:

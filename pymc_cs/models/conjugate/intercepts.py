@@ -4,14 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pymc.distributions.continuous import FlatRV
 
-from pymc_cs.distributions.improper import CSImproperRV
 from pymc_cs.distributions.nested import strata
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.data.whitening import ROUNDING
 from pymc_cs.engine.errors import CollinearColumns, ImproperPosteriorError, UnresolvedError
-from pymc_cs.engine.prior import CSPrior, MeanSizePrior, prior_of_covariance, prior_of_precision
+from pymc_cs.engine.prior import MeanSizePrior, prior_of_covariance, prior_of_precision
 from pymc_cs.engine.solutions.balanced_chain import BalancedChain, is_balanced_chain
 from pymc_cs.engine.solutions.lattice import MOST_PARAMETERS
 from pymc_cs.engine.solutions.solution import Draws, Solution
@@ -22,7 +20,7 @@ from pymc_cs.models.conjugate.part import ConjugatePart
 from pymc_cs.models.conjugate.source import ModelSource, contribution_of
 from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.roles import Roles
-from pymc_cs.models.reading.variables import op_type, undetermined
+from pymc_cs.models.reading.variables import undetermined
 from pymc_cs.models.request import Request
 from pymc_cs.posterior.drawing import draw, generator
 from pymc_cs.posterior.fitted import Fitted
@@ -42,7 +40,6 @@ class _Intercepts(ConjugatePart):
         self._d = np.atleast_1d(self.prior.d)
         self._spans = strata.rows_per_group(self._d)[1:]
         self._contributions = [contribution_of(normal, self.slots) for normal in self.normals]
-        self._has_flat_prior = any(op_type(item) is FlatRV for item in roles.gaussian)
 
     def values_of(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         between = draws.within[:, None] * np.exp(draws.points[:, ::-1])
@@ -72,12 +69,9 @@ class OneGrouping(_Intercepts):
 
     def __init__(self, matched: MatchedPart, roles: Roles) -> None:
         super().__init__(matched, roles)
-        d, variable, numbers = int(self.prior.d), self.prior.variable, self.prior.numbers
-        if op_type(variable) is CSImproperRV:
-            prior = CSPrior((numbers[0][0], 0), (numbers[0][1], 0), d)
-        else:
-            build = prior_of_precision if self.prior.is_precision else prior_of_covariance
-            prior = build(d, *numbers)
+        d, variable = int(self.prior.d), self.prior.variable
+        build = prior_of_precision if self.prior.is_precision else prior_of_covariance
+        prior = build(d, self.prior.alpha, self.prior.lam)
         if self.prior.mean_size is not None:
             prior = MeanSizePrior(prior.between, prior.within, d, float(self.prior.mean_size))
         can_grow = len(self.observed) == 1 and self.observed[0].is_repeated
@@ -106,7 +100,7 @@ class OneGrouping(_Intercepts):
 
     @property
     def log_evidence(self) -> float | None:
-        if self._has_flat_prior or np.isnan(value := self.posterior.log_evidence):
+        if self.roles.has_flat_prior or np.isnan(value := self.posterior.log_evidence):
             return None
         return value
 
@@ -128,8 +122,10 @@ class NestedGroupings(_Intercepts):
 
     def __init__(self, matched: MatchedPart, roles: Roles) -> None:
         super().__init__(matched, roles)
-        alpha, lam = self.prior.numbers
-        shapes, scales = alpha[::-1], (lam * strata.multipliers(self._d))[::-1]
+        shapes, scales = (
+            self.prior.alpha[::-1],
+            (self.prior.lam * strata.multipliers(self._d))[::-1],
+        )
         sizes = None if self.prior.mean_size is None else self.prior.mean_size[::-1]
         self._strata_prior = StrataPrior(shapes[1:], scales[1:], (shapes[0], scales[0]), sizes)
         self.conjugate = bool(self._strata_prior.shares(self._spans).min() == 1)
@@ -154,7 +150,8 @@ class NestedGroupings(_Intercepts):
             starts = np.cumsum([0, *(rows.groupings.counts[level] for rows in parts[:-1])])
             codes = [start + rows.codes[level] for start, rows in zip(starts, parts, strict=True)]
             terms.append(RandomTerm(np.concatenate(codes), f"level {len(self._d) - 1 - level}"))
-        joined = Rows(np.hstack([[*rows.design().T, rows.response] for rows in parts]), terms)
+        columns = zip(*([*rows.design().T, rows.response] for rows in parts), strict=True)
+        joined = Rows([*map(np.concatenate, columns)], terms)
         try:
             _ = joined.whitened
         except CollinearColumns as error:
@@ -180,7 +177,7 @@ class NestedGroupings(_Intercepts):
 
     @property
     def log_evidence(self) -> float | None:
-        if self._has_flat_prior or self._solution is None:
+        if self.roles.has_flat_prior or self._solution is None:
             return None
         return self._solution.log_evidence + self.log_jacobian
 

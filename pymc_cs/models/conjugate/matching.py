@@ -46,7 +46,7 @@ _MOST_TERMS = 500_000_000
 
 @dataclass(frozen=True)
 class ConjugatePrior:
-    """The item at a flat ``index`` of a prior's batch, with its d, and its alpha and any lam.
+    """The item at a flat ``index`` of a prior's batch. The ``lam`` of ``CSImproper`` is zero.
 
     A prior whose ``mean_size`` is less than a full group has an integral, and never a closed form.
     """
@@ -54,7 +54,8 @@ class ConjugatePrior:
     variable: Variable
     index: int
     d: np.ndarray
-    numbers: list[np.ndarray]
+    alpha: np.ndarray
+    lam: np.ndarray
     mean_size: np.ndarray | None
 
     @property
@@ -158,25 +159,24 @@ def _require_only_priors_in_theta(roles: Roles) -> None:
 
 def _priors_of(roles: Roles, variable: Variable) -> list[ConjugatePrior]:
     """One prior for each item of the variable's batch."""
-    d, *numbers = (roles.fixed(item, "prior", variable) for item in parameters(variable)[:4])
-    mean_size = numbers.pop().astype(float) if isinstance(variable.owner.op, MeanSizeRV) else None
-    alpha, lam, is_block = numbers[0], numbers[-1], roles.family is BLOCK
+    d, alpha, *others = (roles.fixed(item, "prior", variable) for item in parameters(variable))
+    is_improper, is_block = op_type(variable) is CSImproperRV, roles.family is BLOCK
+    alpha, lam = alpha.astype(float), np.zeros(2) if is_improper else others[0].astype(float)
+    mean_size = others[1].astype(float) if isinstance(variable.owner.op, MeanSizeRV) else None
     is_positive = (alpha > 0).all() and (is_positive_definite(lam) if is_block else (lam > 0).all())
-    is_finite = all(np.isfinite(item).all() for item in numbers)
-    if d.min() < 2 or not is_finite or not (is_positive or op_type(variable) is CSImproperRV):
+    is_finite = np.isfinite(alpha).all() and np.isfinite(lam).all()
+    if d.min() < 2 or not is_finite or not (is_positive or is_improper):
         needed = "symmetric and positive definite" if is_block else "positive and finite"
         raise NotUnderstood(
             f"The parameters of {variable.name!r} are invalid: d must be at least 2, alpha "
-            f"positive and finite, and lam {needed}; got d={d.tolist()} and "
-            f"{[item.tolist() for item in numbers]}."
+            f"positive and finite, and lam {needed}; got d={d.tolist()}, alpha={alpha.tolist()} "
+            f"and lam={lam.tolist()}."
         )
-    if roles.family is not PLAIN:
-        cores = [alpha.ravel(), lam.reshape(lam.shape[-variable.owner.op.ndim_supp :])]
-        return [ConjugatePrior(variable, 0, d, [item.astype(float) for item in cores], mean_size)]
-    shape = roles.known[variable].shape
-    pairs = [np.broadcast_to(item, shape).reshape(-1, 2).astype(float) for item in numbers]
-    items = enumerate(zip(*pairs, strict=True))
-    return [ConjugatePrior(variable, index, d, list(item), mean_size) for index, item in items]
+    shape, n_axes = roles.known[variable].shape, variable.owner.op.ndim_supp
+    batch, core = shape[:-n_axes], shape[-n_axes:]
+    alphas = np.broadcast_to(alpha, (*batch, core[0])).reshape(-1, core[0])
+    items = enumerate(zip(alphas, np.broadcast_to(lam, shape).reshape(-1, *core), strict=True))
+    return [ConjugatePrior(variable, index, d, *numbers, mean_size) for index, numbers in items]
 
 
 def _rows_of(

@@ -33,7 +33,7 @@ class SeveralOutcomes(ConjugatePart):
 
     def __init__(self, matched: MatchedPart, roles: Roles) -> None:
         super().__init__(matched, roles)
-        self._d, (alpha, lam) = int(self.prior.d), self.prior.numbers
+        self._d, alpha, lam = int(self.prior.d), self.prior.alpha, self.prior.lam
         self._designs, self._places = _shared_design(matched, q := lam.shape[-1])
         statistics = map(_block_statistics, self.normals, self._designs)
         nothing = Statistics.empty(len(self._places) + q - 1)

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
-from pymc.distributions.continuous import FlatRV
 
 from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.linalg import blocks
@@ -15,7 +14,7 @@ from pymc_cs.models.hierarchy.parts import parts_of, require_few_entries
 from pymc_cs.models.hierarchy.priors import Priors
 from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.trace import Trace
-from pymc_cs.models.reading.variables import NotUnderstood, op_type, quoted
+from pymc_cs.models.reading.variables import NotUnderstood, quoted
 from pymc_cs.models.request import Drawn, Request
 from pymc_cs.posterior.drawing import generator
 
@@ -27,7 +26,7 @@ class Hierarchy:
     """The back end for any priors. Building one checks the model, but starts no integral."""
 
     def __init__(self, trace: Trace) -> None:
-        self.model, self.roles = trace.roles.model, trace.roles
+        self.roles = trace.roles
         require_few_entries(self.roles)
         self.roles.centre_priors()
         self.equations = Equations(trace)
@@ -58,10 +57,9 @@ class Hierarchy:
 
     @property
     def log_evidence(self) -> float | None:
-        is_flat = any(op_type(item) is FlatRV for item in self.roles.gaussian)
-        if is_flat or not self.exact or not all(item.proper for item in self._integrals):
+        if self.roles.has_flat_prior or not all(item.proper for item in self._integrals):
             return None
-        return float(sum(item.log_mass for item in self._integrals))
+        return float(sum(item.log_mass for item in self._integrals)) if self.exact else None
 
     def draw(self, request: Request) -> Drawn:
         """Independent draws of every free variable."""
@@ -69,7 +67,7 @@ class Hierarchy:
         points = np.empty((count, len(self.priors.start)))
         for part, integral in zip(self.parts, self._integrals, strict=True):
             points[:, part.coordinates] = integral.draw(count, rng)
-        forms = {item: self.equations.forms[item] for item in self.model.free_RVs}
+        forms = {item: self.equations.forms[item] for item in self.roles.free}
         values = {item: np.empty((count, *form.shape), item.dtype) for item, form in forms.items()}
         width = self.equations.n_slots + max((part.width for part in self.parts), default=0)
 

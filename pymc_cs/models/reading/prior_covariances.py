@@ -59,7 +59,7 @@ class Bases:
             self.offsets = np.minimum(self.offsets, self.offsets.mT)
         self.origins, self.inverted_at = np.arange(len(starts)), np.zeros(len(starts), dtype=int)
 
-    def _patterns(self, size: int | None) -> list[tuple[np.ndarray, float]]:
+    def _patterns(self, size: int | None) -> list[tuple[np.ndarray, int]]:
         """A base, or its matrix of this size, as a sum of terms: their offsets and weights."""
         if size is None:
             return [(self.offsets, 1)]

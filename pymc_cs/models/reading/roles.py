@@ -74,6 +74,10 @@ class Roles:
     def gaussian(self) -> list[Variable]:
         return [item for item in self.free if item not in self.why]
 
+    @property
+    def has_flat_prior(self) -> bool:
+        return any(op_type(item) is FlatRV for item in self.gaussian)
+
     def dependence(self, expression: Variable, unknowns: Any = None) -> Dependence:
         """How an expression depends on the unknowns: by default, all the free variables."""
         if expression not in self._opened:

@@ -54,6 +54,7 @@ class Results:
         return draw_set(arrays, self.chains, self.dims, self.coords)
 
     def data(self) -> dict[str, Any]:
+        """The observed data and the constant data, of those two groups that have any."""
         groups = {
             "observed_data": find_observations(self.model),
             "constant_data": find_constants(self.model),
@@ -100,5 +101,6 @@ class Results:
         return result
 
     def free_values(self, posterior: Any) -> dict[Variable, np.ndarray]:
+        """The free variables' draws in a sampler's posterior."""
         arrays = {item: posterior[item.name].to_numpy() for item in self.model.free_RVs}
         return {item: array.reshape(-1, *array.shape[2:]) for item, array in arrays.items()}
