@@ -30,11 +30,13 @@ PRIORS = {
     "improper": lambda: cs.CSImproper("s", D, (0.5, 0)),
     "precision": lambda: cs.CSPrecision("s", D, (2, 3), (0.5, 1.5)),
     "wishart": lambda: cs.CSPrecision("s", m=2, rate_matrix=EYE + 0.3),
+    "mean size": lambda: cs.CSCovariance("s", D, (2, 3), (0.5, 1.5), mean_size=1.7),
+    "mean size of a precision": lambda: cs.CSPrecision("s", D, (2, 3), (0.5, 1.5), mean_size=1.7),
 }
 
 
 def is_precision(s):
-    return isinstance(s.owner.op, cs.CSPrecision)
+    return s.owner.op.name == "CSPrecision"
 
 
 def pair(s, c=1.0):
@@ -232,15 +234,15 @@ def assert_sound(model):
         )
     graphs = [model.logp(jacobian=False), *model.logp(model.observed_RVs, sum=False)]
     logp = pytensor.function(model.value_vars, graphs, mode=PYTHON, on_unused_input="ignore")
-    own = [logp(*(values[item][index] for item in model.free_RVs)) for index in range(6)]
-    difference = [row[0] for row in own] - log_posterior(solution, points, is_precision(prior))
+    logps = [logp(*(values[item][index] for item in model.free_RVs)) for index in range(6)]
+    difference = [row[0] for row in logps] - log_posterior(solution, points, is_precision(prior))
     assert np.ptp(difference) < 1e-7
     if verdict.posterior.prior.proper:
         assert difference[0] == pytest.approx(verdict.posterior.log_evidence, abs=1e-7)
     else:
         assert np.isnan(verdict.posterior.log_evidence)
     for position, by_group in enumerate(understood.log_likelihood(drawn).values(), start=1):
-        expected = np.array([row[position] for row in own])
+        expected = np.array([row[position] for row in logps])
         np.testing.assert_allclose(
             by_group if expected.ndim > 1 else by_group.sum(axis=1), expected
         )
@@ -262,6 +264,7 @@ def names(options):
 @settings(max_examples=70)
 @given(names(PRIORS), names(MEANS), names(LIKELIHOODS), st.none() | names(SPOILERS))
 @example("precision", "vector", "CSNormal", None)
+@example("covariance", "flat", "CSNormal", "jitter")
 def test_generated_models_are_solved_rightly_or_refused(prior, mean, likelihood, spoiler):
     model = build(prior, mean, likelihood, spoiler)
     if spoiler:
@@ -284,6 +287,12 @@ def test_every_mean(prior, mean):
 def test_every_likelihood(prior, likelihood):
     verdict = assert_sound(build(prior, "scalar", likelihood))
     assert verdict.conjugate == ("gaps" not in likelihood)
+
+
+@pytest.mark.parametrize("prior", ["mean size", "mean size of a precision"])
+@pytest.mark.parametrize("mean", ["flat", "vector"])
+def test_a_prior_at_the_mean_size_is_not_conjugate(prior, mean):
+    assert not assert_sound(build(prior, mean, "cs_matrix")).conjugate
 
 
 @pytest.mark.parametrize("prior", ["covariance", "precision"])
