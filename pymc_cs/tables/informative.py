@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs.engine.data.anova import fits_every_mean
 from pymc_cs.engine.data.rows import Rows
-from pymc_cs.engine.data.whitening import Whitened
+from pymc_cs.engine.data.whitening import ROUNDING, Whitened
 
 
 def size_limit(sizes: np.ndarray, labels: pd.Index, d: int | None) -> int:
@@ -52,8 +52,11 @@ def require_distinct_groupings(rows: Rows) -> None:
             )
 
 
-def require_informative(rows: Rows) -> None:
-    """The covariates must leave some variation between the groups of each term, and inside them."""
+def require_informative(rows: Rows, offset_size: float) -> None:
+    """The covariates must leave some variation between the groups of each term, and inside them.
+
+    Taking off a large offset leaves rounding, which is no variation.
+    """
     if len(rows.terms) == 1:
         require_informative_design(rows.whitened)
     else:
@@ -67,7 +70,7 @@ def require_informative(rows: Rows) -> None:
     if rows.groupings.crossed and dof <= 0:
         return  # the groups' overlaps still tell the variances apart
     _require_dof_within(dof)
-    if mean_square == 0:
+    if np.sqrt(mean_square) <= ROUNDING * offset_size:
         has_covariates = rows.whitened.within_stratum.rank > 0
         raise ValueError(
             "There is no variation inside any group"

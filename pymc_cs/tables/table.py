@@ -76,7 +76,7 @@ class FormulaSource(Source):
 
     def require_informative(self) -> None:
         with advice.noting(self.likely_causes):
-            informative.require_informative(self.rows)
+            informative.require_informative(self.rows, float(np.abs(self.group_offsets(0)).max()))
 
     def collinear_error(self, terms: list[str]) -> ValueError:
         return ValueError(f"{informative.collinear_error(terms)} {self.likely_causes()}".strip())

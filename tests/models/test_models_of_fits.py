@@ -5,12 +5,15 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import pymc_cs as cs
+from pymc_cs.engine.line.standardised import StandardisedPosterior
+from pymc_cs.posterior.posterior import solution_of
 from tests.grouped_reference import simulate_grouped
 from tests.models.hierarchies import assert_follows_its_gradient, coordinates, density_and_gradient
-from tests.stack import assert_same_posterior, group
+from tests.stack import PYTHON, assert_same_posterior, group
 
 RNG = np.random.default_rng(0)
 OUTER = np.repeat(range(6), [1, 2, 2, 3, 5, 2])
@@ -123,17 +126,20 @@ def test_tied_means_of_full_groups_leave_the_posterior_improper():
     assert not verdict.exact and "improper" in verdict.reason
 
 
-def test_nuts_on_many_rows_is_given_the_density_of_this_prior(monkeypatch):
-    """The model of sufficient statistics that NUTS may get in its place has the conjugate one."""
-
-    def stop(*args, model, **kwargs):
-        raise InterruptedError(*(item.name for item in model.free_RVs))
-
-    monkeypatch.setattr(pm, "sample", stop)
-    values = np.random.default_rng(0).normal(size=(200, 6))
-    with pm.Model(), pytest.raises(InterruptedError, match="sigma"):
+def test_nuts_on_many_rows_is_given_the_density_of_this_prior():
+    values = np.random.default_rng(0).normal(size=(8, 6))
+    with pm.Model() as model:
         cs.CSNormal("y", 0, cs.CSCovariance("sigma", **PLAIN, mean_size=2), observed=values)
-        cs.sample()
+    reduced = StandardisedPosterior(solution_of(cs.recognize(model).posterior))
+    logp = remove_value_transforms(model).compile_logp(mode=PYTHON)
+    gaps = []
+    for position in np.random.default_rng(1).normal(size=(4, 2)):
+        draws = reduced.draws(position[None])
+        between, within = draws.between[0], draws.within[0]
+        sigma = np.array([between + 5 * within, between - within]) / 6
+        expected = logp({"sigma": sigma}) + np.log(between * within)
+        gaps.append(reduced.log_density(position, np) - expected)
+    assert np.ptp(gaps) < 1e-9
 
 
 def test_it_has_no_factors():

@@ -346,3 +346,11 @@ def test_nested_factors_that_are_added_are_pointed_to_the_slash():
     data = {"y": np.sin(np.arange(48)), "g": np.arange(48) // 6, "town": [f"t{t}" for t in town]}
     with pytest.raises(ValueError, match="collinear.*write `a / b`"):
         cs.fit("y ~ arm + town", data | {"arm": np.where(town < 2, "a", "b")}, "g")
+
+
+@pytest.mark.parametrize("prior", ["default", "reference"])
+def test_the_rounding_that_a_large_offset_leaves_is_not_noise(prior):
+    g, (x, offset) = np.repeat(range(6), 4), np.random.default_rng(0).normal(size=(2, 24))
+    data = {"g": g, "x": x, "o": 1e6 * offset, "y": 1e6 * offset + 0.3 * x + np.sin(g)}
+    with pytest.raises(ValueError, match="no variation inside any group"):
+        cs.fit("y ~ x + offset(o)", data, "g", prior=prior)

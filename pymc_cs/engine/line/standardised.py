@@ -46,7 +46,11 @@ class StandardisedPosterior:
         squares = self._cross_products @ xp.outer(weights, weights).ravel()
         log_likelihood = -xp.sum(self._dofs * xp.log(variances) + squares / variances) / 2
         shapes, scales = np.transpose([prior.between, prior.within])
-        return log_likelihood - xp.sum(shapes * logs + scales * xp.exp(-logs))
+        # The prior's first variance is that of a group of its own size, which may be below d.
+        share = self._solution.ratio_prior.share
+        stratum = xp.log(share * xp.exp(logs[0]) + (1 - share) * xp.exp(logs[1]))
+        log_jacobian, logs = logs[0] - stratum, xp.stack([stratum, logs[1]])
+        return log_likelihood + log_jacobian - xp.sum(shapes * logs + scales * xp.exp(-logs))
 
     def draws(self, positions: np.ndarray) -> Draws:
         """The coefficients and variances at each row of ``positions``."""

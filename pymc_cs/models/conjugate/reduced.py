@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pymc_cs._compat import datasets_of
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.line.standardised import StandardisedPosterior
-from pymc_cs.engine.prior import MeanSizePrior
 from pymc_cs.engine.solutions.solution import Draws
 
 # With fewer rows nothing is gained, and sampling the user's own graph is an independent check.
@@ -39,8 +38,6 @@ _PORTABLE = {
 
 def is_worthwhile(solution: LineSolution, kwargs: dict[str, Any]) -> bool:
     """Whether there are enough rows, and no keyword that needs the user's own variables."""
-    if isinstance(solution.prior, MeanSizePrior):
-        return False  # `StandardisedPosterior` would put its inverse gamma on the eigenvalue
     data = solution.data
     numbers_per_column = (len(np.unique(data.sizes)) + 1) * (data.n_coefficients + 1)
     return data.n_rows >= max(_FEWEST_ROWS, numbers_per_column) and set(kwargs) <= _PORTABLE
