@@ -344,7 +344,7 @@ def test_a_state_is_not_taken_for_a_missing_label():
 def test_nested_factors_that_are_added_are_pointed_to_the_slash():
     town = np.arange(48) % 4
     data = {"y": np.sin(np.arange(48)), "g": np.arange(48) // 6, "town": [f"t{t}" for t in town]}
-    with pytest.raises(ValueError, match="collinear.*write `a / b`"):
+    with pytest.raises(ValueError, match=r"collinear.*write `a / b`"):
         cs.fit("y ~ arm + town", data | {"arm": np.where(town < 2, "a", "b")}, "g")
 
 
