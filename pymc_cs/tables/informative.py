@@ -52,8 +52,11 @@ def require_distinct_groupings(rows: Rows) -> None:
             )
 
 
-def require_informative(rows: Rows) -> None:
-    """The covariates must leave some variation between the groups of each term, and inside them."""
+def require_informative(rows: Rows, rounding: float) -> None:
+    """The covariates must leave some variation between the groups of each term, and inside them.
+
+    ``rounding`` is what taking off an offset can leave, and is no variation.
+    """
     if len(rows.terms) == 1:
         require_informative_design(rows.whitened)
     else:
@@ -67,7 +70,7 @@ def require_informative(rows: Rows) -> None:
     if rows.groupings.crossed and dof <= 0:
         return  # the groups' overlaps still tell the variances apart
     _require_dof_within(dof)
-    if mean_square == 0:
+    if np.sqrt(mean_square) <= rounding:
         has_covariates = rows.whitened.within_stratum.rank > 0
         raise ValueError(
             "There is no variation inside any group"

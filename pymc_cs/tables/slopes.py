@@ -125,7 +125,7 @@ def require_memory_for_slopes(rows: Rows) -> None:
     )
 
 
-def require_informative_slopes(rows: Rows) -> None:
+def require_informative_slopes(rows: Rows, rounding: float) -> None:
     """X must leave each column's effects something to explain, and they must leave a residual."""
     slopes, data = rows.slopes, rows.whitened
     assert slopes is not None
@@ -142,7 +142,7 @@ def require_informative_slopes(rows: Rows) -> None:
                     f"own {slopes.names[place]!r}, so the variance of that cannot be learned. Is "
                     "the grouping also a term of the formula?"
                 )
-    if not rows.residual_line[1]:
+    if np.sqrt(rows.residual_line[1]) <= rounding:
         raise ValueError(
             "The covariates and the random effects together fit every row exactly, so the residual "
             "variance cannot be learned. Drop a slope or a grouping."

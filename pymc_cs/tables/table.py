@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.rows import RandomTerm, Rows
+from pymc_cs.engine.data.whitening import ROUNDING
 from pymc_cs.posterior.source import Contribution, NewRows, Source
 from pymc_cs.tables import informative, slopes
 from pymc_cs.tables.grid.reference import ReferenceGrid
@@ -92,10 +93,11 @@ class FormulaSource(Source):
 
     def require_informative(self) -> None:
         with advice.noting(self.likely_causes):
+            rounding = ROUNDING * float(np.abs(self.group_offsets(0)).max())
             if not self.rows.slopes:
-                informative.require_informative(self.rows)
+                informative.require_informative(self.rows, rounding)
                 return
-            slopes.require_informative_slopes(self.rows)
+            slopes.require_informative_slopes(self.rows, rounding)
         slopes.warn_of_what_is_partly_learned(self.rows)
 
     def noise_shares(self, new_data: Any, usable: np.ndarray) -> np.ndarray | None:
