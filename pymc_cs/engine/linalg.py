@@ -39,6 +39,16 @@ def inverse_of_upper(batch: np.ndarray) -> np.ndarray:
     return np.moveaxis(inverse, -1, 0)
 
 
+def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of one row of each kind, and each row's kind. ``np.unique`` is far slower."""
+    order = np.lexsort(matrix.T[::-1])
+    is_first = np.ones(len(order), dtype=bool)
+    is_first[1:] = np.any(np.diff(matrix[order], axis=0), axis=1)
+    kinds = np.empty(len(order), dtype=np.intp)
+    kinds[order] = np.cumsum(is_first) - 1
+    return order[is_first], kinds
+
+
 def cholesky_or_nan(batch: np.ndarray) -> np.ndarray:
     """Lower Cholesky factors; NaN for each matrix that is not positive definite."""
     return _sparing_the_rest(np.linalg.cholesky, batch)

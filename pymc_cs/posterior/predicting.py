@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cs.engine.linalg import distinct_rows
 from pymc_cs.engine.summaries.prediction import Targets
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.report import level_names
@@ -24,7 +25,7 @@ def predictions(
     parts = [rows.design, rows.codes, rows.slopes, noise_shares]
     every = Targets(*(nothing if part is None else part for part in parts))
     # Many rows share their groups and covariates, and so their prediction.
-    _, firsts, inverse = np.unique(np.hstack(every), True, True, axis=0)
+    firsts, inverse = distinct_rows(np.hstack(every))
     distinct = every.take(firsts)
     codes = distinct.codes
     excluded = np.zeros(len(codes))
@@ -40,7 +41,7 @@ def predictions(
             )
 
     table = np.full((len(rows.index), values.shape[1]), np.nan)
-    table[rows.usable] = values[inverse.ravel()] + np.reshape(rows.offset, (-1, 1))
+    table[rows.usable] = values[inverse] + np.reshape(rows.offset, (-1, 1))
     known = np.zeros((len(table), k), dtype=bool)
     known[rows.usable] = rows.codes >= 0
     names = [f"known_group[{name}]" for name in source.groupings] if k > 1 else ["known_group"]

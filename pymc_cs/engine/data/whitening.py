@@ -77,10 +77,17 @@ class Whitened:
         self.transform, self.cholesky = transform, cholesky
         self.within, self.between = statistics.within @ transform, between @ transform
         self._noise = ROUNDING * norms @ np.abs(transform)
+        self._by_size: dict[int, Stratum] = {}
 
     @cached_property
     def within_stratum(self) -> Stratum:
         return self.stratum(self.within)
+
+    def stratum_of_size(self, size: int) -> Stratum:
+        """Of the means of the groups that have this size."""
+        if size not in self._by_size:
+            self._by_size[size] = self.stratum(self.between[self.sizes == size])
+        return self._by_size[size]
 
     @property
     def within_dof(self) -> int:

@@ -13,7 +13,7 @@ def is_balanced(data: Whitened, d: int) -> bool:
     """Whether every group is full and X splits into a within and a between part."""
     if not np.all(data.sizes == d):
         return False
-    return data.within_stratum.rank + data.stratum(data.between).rank == data.n_coefficients
+    return data.within_stratum.rank + data.stratum_of_size(d).rank == data.n_coefficients
 
 
 def added_shapes(data: Whitened) -> tuple[float, float]:

@@ -45,7 +45,7 @@ class Profile:
     def __init__(self, data: Whitened, d: int) -> None:
         self.data, self.d = data, d
         self.sizes, self.counts, between = data.grams_by_size()
-        self.largest = data.stratum(data.between[data.sizes == d])
+        self.largest = data.stratum_of_size(d)
         grams = np.concatenate([[data.within.T @ data.within], between])
         self._high = self._side(grams, data.within_stratum, 0)
         self._low = self._side(grams, self.largest, -1) if d in self.sizes else self._high

@@ -126,6 +126,7 @@ class SampledSolution(Solution):
         self._extras = np.where(has_mass, sample.extras, sample.extras[self.weights.argmax()])
         self._within = self._extras[:, 0] / np.exp(log_gamma_quantiles(self.shape, sample.spare))
         self._sorted: dict[str, WeightedValues] = {}
+        self._mixtures: dict[int, Mixture] = {}
 
     def _log_density(self, points: np.ndarray, with_extras: bool) -> np.ndarray:
         """Of θ. The extras are w's scale, β's estimate, its variances over w and, if small, a root."""
@@ -195,9 +196,18 @@ class SampledSolution(Solution):
     ) -> Iterator[Mixture]:
         count = int(3 * self.effective_size)
         if of_effects:
-            count = int(np.clip(min(2**21 / max(n_quantities, 1), 1e11 / self._cost), 128, 2048))
-        at, weights = thinned(self._points, self.weights, count)
-        yield self._mixture_of(self._points[at], weights, self._extras[at])
+            affordable = min(2**21 / max(n_quantities, 1), 1e11 / self._cost)
+            count = 2 ** int(np.clip(np.log2(affordable), 7, 11))
+        yield self._thinned(count)
+
+    def mixture_for_joint_statements(self) -> Mixture:
+        return self._thinned(1024)
+
+    def _thinned(self, count: int) -> Mixture:
+        if count not in self._mixtures:
+            at, weights = thinned(self._points, self.weights, count)
+            self._mixtures[count] = self._mixture_of(self._points[at], weights, self._extras[at])
+        return self._mixtures[count]
 
     def quantiles(self, quantities: Sequence[Quantity], levels: np.ndarray) -> np.ndarray:
         return np.array([self._of(quantity).quantiles(levels) for quantity in quantities])

@@ -67,6 +67,11 @@ class Solution(ABC):
         exactly, the points at which a full group could not take one more row.
         """
 
+    def mixture_for_joint_statements(self) -> "Mixture":
+        """Points that suffice for a statement about several coefficients, which is costly at each."""
+        *_, finest = self.mixtures(1)
+        return finest
+
     @abstractmethod
     def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean and variance of matrix·β, or None if ``mixtures`` reach far enough for them."""

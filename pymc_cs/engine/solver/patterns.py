@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cs.engine.data.slopes import SlopeSums, summed
+from pymc_cs.engine.linalg import distinct_rows
 
 # The most numbers to keep in the map from the inverses to the cross products.
 _MOST_STORED = 2**25
@@ -47,17 +48,15 @@ class SharedPatterns:
         if len(sums.by_group) > 1:
             return None
         products, q = sums.by_group[0], sums.widths[sums.groupings.chain[0]]
-        own = products[:, :q, :q]
+        of_effects = products[:, :q, :q]
         # Equal to 13 digits of the largest entry, which is as much as the sums have.
-        sizes = np.frexp(np.abs(own).max(axis=(1, 2)))[1]
-        keys = np.round(np.ldexp(own.reshape(len(own), -1), 42 - sizes[:, None])) + 0.0
-        keys = np.column_stack([keys, sizes])
-        keys = np.ascontiguousarray(keys).view(f"V{8 * keys.shape[1]}")[:, 0]
-        _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+        sizes = np.frexp(np.abs(of_effects).max(axis=(1, 2)))[1]
+        digits = np.round(np.ldexp(of_effects.reshape(len(sizes), -1), 42 - sizes[:, None]))
+        firsts, which = distinct_rows(np.column_stack([digits, sizes]))
         filled = np.count_nonzero(products[:, :q].any(axis=1), axis=1)
         if q * q * min(np.sum(filled**2), len(firsts) * products.shape[2] ** 2) > _MOST_STORED:
             return None
-        values, axes = np.linalg.eigh(own[firsts])
+        values, axes = np.linalg.eigh(of_effects[firsts])
         values[values < _RANK * values[:, -1:]] = 0
         return cls(sums, np.sqrt(values)[..., None] * axes.mT, which)
 
@@ -65,8 +64,8 @@ class SharedPatterns:
         """Entries of the inverses × flat cross products; dense, unless most of it is zero."""
         (_, q, _), width, n_entries = places.shape, top.shape[1], len(self._to_inflation)
         rows = sparse.coo_array(top)
-        group, own = np.divmod(rows.row, q)
-        columns = places[group, own] * width + rows.col[:, None]
+        group, effect = np.divmod(rows.row, q)
+        columns = places[group, effect] * width + rows.col[:, None]
         partners = group[:, None] * q + np.arange(q)
         entries = np.repeat(rows.data, q), (columns.ravel(), partners.ravel())
         left = sparse.csr_array(entries, shape=(n_entries * width, len(top)))
@@ -77,10 +76,10 @@ class SharedPatterns:
     def _map_to_above(self, rotated: np.ndarray, places: np.ndarray, parents: np.ndarray) -> Any:
         """The next level's flat products × entries of the inverses."""
         n_above, width = self._n_above, rotated.shape[2]
-        group, own, column = np.nonzero(rotated)
-        values = rotated[group, :, :n_above] * rotated[group, own, column][:, None, None]
+        group, effect, column = np.nonzero(rotated)
+        values = rotated[group, :, :n_above] * rotated[group, effect, column][:, None, None]
         rows = (parents[group, None] * n_above + np.arange(n_above)) * width + column[:, None]
-        rows, entries = np.broadcast_arrays(rows[:, None], places[group, own][..., None])
+        rows, entries = np.broadcast_arrays(rows[:, None], places[group, effect][..., None])
         shape = (self._within_above.size, len(self._to_inflation))
         return sparse.csr_array((values.ravel(), (rows.ravel(), entries.ravel())), shape=shape)
 

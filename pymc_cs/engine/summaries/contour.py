@@ -15,7 +15,7 @@ from scipy.special import betaincinv, exprel, gammaincinv, ndtri
 from pymc_cs.engine.integration.pushforward import even_levels
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solutions.solution import Solution
-from pymc_cs.engine.summaries.joint import JointStudent, finest_mixture
+from pymc_cs.engine.summaries.joint import JointStudent
 
 _FEWEST_LINES, _MOST_LINES = 32, 2**13
 _N_BATCHES = 16
@@ -32,7 +32,7 @@ def contour_tail_probs(solution: Solution, matrices: Sequence[np.ndarray]) -> np
 
     The rows of each must be linearly independent.
     """
-    mixture = finest_mixture(solution)
+    mixture = solution.mixture_for_joint_statements()
     joints = (JointStudent.of(mixture, matrix, solution.shape) for matrix in matrices)
     return np.array([_tail_prob(joint) for joint in joints])
 

@@ -44,11 +44,6 @@ class JointStudent(NamedTuple):
         return values
 
 
-def finest_mixture(solution: Solution) -> Mixture:
-    *_, mixture = solution.mixtures(1)
-    return mixture
-
-
 def spanning_rows(solution: Solution, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Linearly independent rows of the matrix that span it, and every row's loadings on them."""
     whitened = matrix @ solution.data.to_coefficients

@@ -18,7 +18,7 @@ from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.integration.pushforward import even_levels
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solutions.solution import Mixture, Solution
-from pymc_cs.engine.summaries.joint import JointStudent, finest_mixture, spanning_rows
+from pymc_cs.engine.summaries.joint import JointStudent, spanning_rows
 from pymc_cs.engine.summaries.student import linear_marginals, student
 
 _N_POINTS = 2**15
@@ -33,7 +33,7 @@ def simultaneous_intervals(
 
     No row may be zero.
     """
-    mixture = finest_mixture(solution)
+    mixture = solution.mixture_for_joint_statements()
     return [_intervals(solution, mixture, matrix, 1 - prob) for matrix in families]
 
 
