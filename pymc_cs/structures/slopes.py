@@ -3,13 +3,14 @@
 In a term's whitened basis the effects have the covariance w·diag(s)·C·diag(s). Each s has the
 density ∝ (1 + s²)^(−0.6), and C is LKJ(1), written as independent partial correlations (a C-vine).
 θ holds the probit of each s/(1 + s) and of each (1 + partial correlation)/2, in which every tail
-is about normal; and then the log variances over w of all the arms but one. w is their geometric mean.
+is about normal; and then the log variances over w of all the arms but one. w is their geometric
+mean.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
 from itertools import combinations
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import betaln, ndtr, ndtri
@@ -26,6 +27,22 @@ from pymc_cs.structures.base import CovarianceStructure, Specification
 #: The density of an sd falls as the power −(1 + this), as the weak prior's does.
 _TAIL = 0.2
 _FURTHEST_PROBIT = 7.5
+T = TypeVar("T")
+
+
+def _remembering_the_latest(
+    method: Callable[[Any, np.ndarray], T],
+) -> Callable[[Any, np.ndarray], T]:
+    """Many quantities are asked of one array of points in turn, and share this work."""
+
+    @wraps(method)
+    def remembering(self: Any, points: np.ndarray) -> T:
+        asked, result = self.latest.get(method.__name__, (None, None))
+        if asked is not points:
+            self.latest[method.__name__] = points, (result := method(self, points))
+        return result
+
+    return remembering
 
 
 class RandomSlopes(CovarianceStructure):
@@ -52,7 +69,7 @@ class RandomSlopes(CovarianceStructure):
             + betaln(self._betas, self._betas).sum()
             + self._n_probits * LOG_2PI / 2
         )
-        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+        self.latest: dict[str, tuple[np.ndarray, Any]] = {}
 
     @classmethod
     def suits(cls, specification: Specification) -> bool:
@@ -61,9 +78,10 @@ class RandomSlopes(CovarianceStructure):
     def solve(self, progress: Progress | None = None) -> Solution:
         return self.sampled(progress)
 
+    @_remembering_the_latest
     def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Φ and 1 − Φ of the probits, and the arms' variances over w, with the points last."""
-        probits, logs = points.T[: self._n_probits], points.T[self._n_probits :]
+        probits, logs = np.split(np.ascontiguousarray(points.T), [self._n_probits])
         tail = ndtr(-np.abs(probits))
         below, above = np.where(probits < 0, tail, 1 - tail), np.where(probits < 0, 1 - tail, tail)
         return below, above, np.exp(np.vstack([logs, -logs.sum(axis=0)]))
@@ -109,19 +127,18 @@ class RandomSlopes(CovarianceStructure):
     def starting_point(self, rows: Rows) -> np.ndarray:
         return np.where(np.arange(self.n_parameters) < self._n_sds, 0.4, 0.0)
 
+    @_remembering_the_latest
     def _reported(self, points: np.ndarray) -> np.ndarray:
         """The sds over that of w, and then the correlations, with the points last."""
-        if self._latest is None or self._latest[0] is not points:
-            ratios, q = self.ratios(points).T, self._n_sds
-            root = np.tensordot(self._slopes.whitening, ratios[: q * q].reshape(q, q, -1), 1)
-            sds = np.sqrt(np.einsum("ijn,ijn->in", root, root))
-            correlations = [
-                np.sum(root[a, span] * root[b, span], axis=0) / (sds[a] * sds[b])
-                for a, b, span in self._pairs
-            ]
-            residual = np.sqrt(ratios[q * q :] * self._slopes.mean_weight)
-            self._latest = points, np.vstack([sds, residual, *np.clip(correlations, -1, 1)])
-        return self._latest[1]
+        ratios, q = self.ratios(points).T, self._n_sds
+        root = np.tensordot(self._slopes.whitening, ratios[: q * q].reshape(q, q, -1), 1)
+        sds = np.sqrt(np.einsum("ijn,ijn->in", root, root))
+        correlations = [
+            np.einsum("jn,jn->n", root[a, span], root[b, span]) / (sds[a] * sds[b])
+            for a, b, span in self._pairs
+        ]
+        residual = np.sqrt(ratios[q * q :] * self._slopes.mean_weight)
+        return np.vstack([sds, residual, *np.clip(correlations, -1, 1)])
 
     @property
     def coords(self) -> dict[str, Sequence[str]]:

@@ -81,7 +81,7 @@ class ImportanceSampler:
         pilot_size: int,
     ) -> None:
         self._log_density, self._pilot_size, self.k = log_density, pilot_size, len(start)
-        self.n_steps, self._reach = 0, 0.5
+        self.n_moves, self._reach = 0, 0.5
         found = find_modes(lambda points: log_density(points, False)[:, 0], start[None], False)
         modes = [mode for mode, _ in found]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
@@ -114,16 +114,16 @@ class ImportanceSampler:
         weights = softmax(power * sample.log_weights)
         self._proposal = self._proposal.refitted(sample.points, weights, n_components)
 
-    def anneal(self, n_steps: int) -> None:
+    def anneal(self, n_moves: int) -> None:
         """From now on, move every point this many times."""
-        self.n_steps = n_steps
-        if n_steps:
+        self.n_moves = n_moves
+        if n_moves:
             self._pilot(1)  # which tunes the size of a move
 
     def sample(self, start: int, stop: int) -> Sample:
         """The points from ``start`` to ``stop`` of every replicate."""
         scores = _shifted_sobol(self.k + 3, start, stop, REPLICATES, 0)
-        return self._weighted(scores, np.random.default_rng([start, self.n_steps]))
+        return self._weighted(scores, np.random.default_rng([start, self.n_moves]))
 
     def chain(
         self, sample: Sample, count: int, thinning: int, rng: np.random.Generator
@@ -151,13 +151,13 @@ class ImportanceSampler:
         self, scores: np.ndarray, rng: np.random.Generator, is_pilot: bool = False
     ) -> Sample:
         spare, annealed = scores[:, -1], None
-        if self.n_steps:
+        if self.n_moves:
             scores, annealed = self._annealed(scores, rng, is_pilot)
         points, log_proposal = self._proposal.at(scores)
         values = self._log_density(points, not is_pilot)
         log_weights = values[:, 0] - log_proposal
         if annealed is not None:
-            log_weights = annealed + log_weights / (self.n_steps + 1)
+            log_weights = annealed + log_weights / (self.n_moves + 1)
         return Sample(points, log_weights, values[:, 1:], spare)
 
     def _annealed(
@@ -170,15 +170,15 @@ class ImportanceSampler:
             return self._log_density(points, False)[:, 0] - log_proposal
 
         current, gathered = log_ratio(scores), np.zeros(len(scores))
-        for step in range(1, self.n_steps + 1):
-            gathered += current / (self.n_steps + 1)
+        for step in range(1, self.n_moves + 1):
+            gathered += current / (self.n_moves + 1)
             noise = self._reach * rng.standard_normal(scores.shape)
             offered = log_ratio(moved := np.sqrt(1 - self._reach**2) * scores + noise)
-            slack = rng.standard_exponential(len(scores)) * (self.n_steps + 1) / step
+            slack = rng.standard_exponential(len(scores)) * (self.n_moves + 1) / step
             accepted = offered + slack > current
             scores = np.where(accepted[:, None], moved, scores)
             current = np.where(accepted, offered, current)
-            if may_tune and 2 * step > self.n_steps:
+            if may_tune and 2 * step > self.n_moves:
                 self._reach = min(self._reach * np.exp(accepted.mean() - 0.3), 1.0)
         return scores, gathered
 

@@ -7,8 +7,6 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, softmax
 
 _DOF = 8
-# A component's variances are this much larger than those that it is fitted to, to guard the tails.
-_INFLATION = 1.2
 _EM_POINTS, _EM_STEPS = 8192, 12
 _SCORES = np.linspace(-8, 8, 1601)
 
@@ -24,13 +22,13 @@ class StudentMixture(NamedTuple):
     def with_moments(
         cls, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray
     ) -> "StudentMixture":
-        return cls(shares, means, np.linalg.cholesky(covariances * _INFLATION * (1 - 2 / _DOF)))
+        return cls(shares, means, np.linalg.cholesky(covariances * _widening(means.shape[1])))
 
     @property
     def covariance(self) -> np.ndarray:
-        """Without the inflation."""
+        """Without the widening."""
         within = np.tensordot(self.shares, self.choleskys @ self.choleskys.mT, 1)
-        return within / (_INFLATION * (1 - 2 / _DOF)) + moments(self.centres, self.shares)[1]
+        return within / _widening(len(within)) + moments(self.centres, self.shares)[1]
 
     def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and their log densities, from k + 2 standard normals for each."""
@@ -76,6 +74,15 @@ class StudentMixture(NamedTuple):
             pull = ((k + 2) / (k + 2 + shares**2 / np.sum(parts**2, axis=1)))[:, None, None]
             fitted = self.with_moments(shares, means, covariances + pull * (whole - covariances))
         return fitted._replace(shares=0.8 * shares / shares.sum() + 0.2 / count)
+
+
+def _widening(k: int) -> float:
+    """A component's scale matrix over the covariance that it is fitted to.
+
+    Extra width puts more points into the tails, where the ends of intervals are. Its price in
+    effective size grows with the dimension.
+    """
+    return (1 + min(3 / k, 1.5)) * (1 - 2 / _DOF)
 
 
 def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

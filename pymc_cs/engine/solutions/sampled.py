@@ -137,8 +137,9 @@ class SampledSolution(Solution):
         reached = np.flatnonzero((self.structure.within_reach(points) == points).all(axis=1))
         for part in blocks(len(reached), (p + 1) ** 2 + 4 * points.shape[1], 2**21):
             at = reached[part]
-            log_determinant, cholesky = self._solver.decompose(points[at], self._progress)
-            log_prior, prior_scale = self.structure.log_prior(points[at])
+            chosen = points[at]
+            log_determinant, cholesky = self._solver.decompose(chosen, self._progress)
+            log_prior, prior_scale = self.structure.log_prior(chosen)
             diagonal = np.abs(np.diagonal(cholesky, 0, 1, 2))
             scale = prior_scale + diagonal[:, -1] ** 2 / 2
             log_prior -= log_determinant / 2 + np.log(diagonal[:, :-1]).sum(axis=1)
@@ -160,14 +161,16 @@ class SampledSolution(Solution):
     def _mixture_of(self, points: np.ndarray, weights: np.ndarray, extras: np.ndarray) -> Mixture:
         p = self.data.n_coefficients
         if p > _FEW_COEFFICIENTS:
-            return Mixture(self, points, weights)
+            return Mixture(self, points, weights, is_sample=True)
         roots = extras[:, 1 + 2 * p :].reshape(len(points), p, p)
         known = Conditionals(extras[:, 0], extras[:, 1 : 1 + p], roots)
-        return Mixture(self, points, weights, known)
+        return Mixture(self, points, weights, known, is_sample=True)
 
     def _error_over_limit(self, quantities: Sequence[Quantity]) -> float:
-        worst = max(self._of(quantity).relative_error(_LEVELS) for quantity in quantities)
-        return max(worst / QUANTILE_ERROR, self._coefficients_error() / COEFFICIENT_ERROR)
+        worst = self._coefficients_error() / COEFFICIENT_ERROR
+        for quantity in quantities if worst <= 1 else ():
+            worst = max(worst, self._of(quantity).relative_error(_LEVELS) / QUANTILE_ERROR)
+        return worst
 
     def _coefficients_error(self) -> float:
         """The largest, over the interval's width. Normals stand in for the Student's t's."""

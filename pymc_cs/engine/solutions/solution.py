@@ -164,8 +164,9 @@ class Mixture:
         points: np.ndarray,
         weights: np.ndarray,
         known: Conditionals | None = None,
+        is_sample: bool = False,
     ) -> None:
-        self._known = known
+        self._known, self.is_sample = known, is_sample
         self._solution, self.points, self.weights = solution, points, weights
         self._width = (solution.data.n_coefficients + 1) ** 2
 

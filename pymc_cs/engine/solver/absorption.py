@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.sums import GroupSums, dummy_starts, weighted_cross_products
-from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.linalg import blocks, cholesky_in_place
 from pymc_cs.engine.solver.chain import Chain, inflation
 
 #: Is told how many more points are done.
@@ -55,7 +55,7 @@ class Absorber(ABC):
                 # Any large enough corner gives the factor's other blocks, though z be singular.
                 corner = np.arange(q, q + m)
                 joint[:, corner, corner] += 1e-100 + m * joint[:, corner, corner]
-                lower = np.linalg.cholesky(joint)
+                lower = cholesky_in_place(joint)
                 log_determinant[at] += 2 * np.log(np.diagonal(lower, 0, 1, 2)[:, :q]).sum(axis=1)
                 cross_products[at] -= lower[:, q:, :q] @ lower[:, q:, :q].mT
             if progress is not None:

@@ -46,14 +46,16 @@ def student_marginals(
     waiting = np.arange(count)
     for mixture in mixtures:
         unsettled = np.zeros(count, dtype=bool)
+        may_pool = mixture.is_sample and len(mixture.weights) > 2048
         for block in blocks(len(waiting), len(mixture.weights), 2**23):
             centres, spreads = given(mixture, waiting[block])
-            for part in blocks(len(centres), len(mixture.weights), 2**14):
-                chosen = waiting[block][part]
-                before = table[chosen]
-                table[chosen], width = _summaries(
-                    mixture.weights, centres[part], spreads[part], shape, levels, before[:, 2:-1]
+            for part in blocks(len(centres), len(mixture.weights), 1 if may_pool else 2**14):
+                chosen, parts = (
+                    waiting[block][part],
+                    (mixture.weights, centres[part], spreads[part]),
                 )
+                before, parts = table[chosen], _pooled(*parts, shape) if may_pool else parts
+                table[chosen], width = _summaries(*parts, shape, levels, before[:, 2:-1])
                 with np.errstate(invalid="ignore"):
                     moved = np.abs(table[chosen] - before)
                 moved[:, :-1] /= width
@@ -61,6 +63,28 @@ def student_marginals(
         if not len(waiting := np.flatnonzero(unsettled)):
             break
     return Marginals(table[:, 0], table[:, 1], table[:, 2:-1], table[:, -1])
+
+
+def _pooled(
+    weights: np.ndarray, centres: np.ndarray, spreads: np.ndarray, shape: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One quantity's mixture, with nearly equal parts merged into one of the same two moments."""
+    (centre,), (spread,) = centres, spreads
+    if not spread.all() or shape <= 1:
+        return weights, centres, spreads
+    mean = centre @ weights
+    # Parts are merged if their sds are within 4%, and their centres within a fifth of that sd.
+    sizes = np.floor(np.log(spread) / 0.08)
+    places = np.floor(5 * (centre - mean) * np.exp(-0.04 * sizes) * np.sqrt(shape))
+    sizes, places = sizes - sizes.min(), places - places.min()
+    if (sizes.max() + 1) * (places.max() + 1) > 2**18:
+        return weights, centres, spreads
+    cells = (sizes * (places.max() + 1) + places).astype(int)
+    terms = weights, weights * (centre - mean), weights * (centre - mean) ** 2, weights * spread
+    total, *sums = np.array([np.bincount(cells, term) for term in terms])
+    shift, square, spread = np.array(sums)[:, total > 0] / total[total > 0]
+    spread += np.maximum(square - shift**2, 0) * (shape - 1)
+    return total[total > 0], (mean + shift)[None], spread[None]
 
 
 def _summaries(
