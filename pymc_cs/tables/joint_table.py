@@ -22,6 +22,7 @@ from pymc_cs.posterior.report import describe_prior
 from pymc_cs.tables.informative import collinear_error, require_informative_design, size_limit
 from pymc_cs.tables.reading import advice
 from pymc_cs.tables.reading.forms import require_in_memory
+from pymc_cs.tables.reading.reader import require_one_grouping
 from pymc_cs.tables.reading.rows import require_rows, rows_to_fit
 from pymc_cs.tables.reading.shared import Shared, read_shared
 
@@ -39,11 +40,7 @@ def read_outcomes(
     n_rows, q = shared.outcomes.shape
     require_memory(3 * n_rows * q, f"Reading {n_rows:,} rows of {q:,} outcomes", _FEWER)
     formula, names = shared.reader.formula, tuple(map(str, shared.labels))
-    if len(formula.groupings) != 1:
-        raise ValueError(
-            f"`fit_multivariate` takes one grouping, but {formula.text!r} has "
-            f"{len(formula.groupings)}. `fit` takes several, for one outcome at a time."
-        )
+    require_one_grouping(formula)
     _require_distinct(names)
     values, complete, gaps = _complete_rows(shared, names)
     dropping = advice.dropping(int((~complete).sum()), len(complete), gaps)

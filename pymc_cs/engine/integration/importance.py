@@ -1,8 +1,9 @@
 """Densities in many dimensions, by adaptive importance sampling.
 
 The proposal starts as the Laplace approximation at each mode, and is refitted to pilot samples.
- Points come from several independent shifts of a Sobol sequence, so the spread between
-these *replicates* gives the Monte Carlo error of any result.
+Points come from a Sobol sequence, in *batches* that each cover the space evenly. The spread between
+batches gives the Monte Carlo error of any result; a little too large, since they fill each other's
+gaps.
 
 Where no such proposal is close enough, each point is moved towards the density through tempered
 ones (annealed importance sampling; Neal, 2001). Its weight stays exact, and varies far less.
@@ -18,15 +19,14 @@ from scipy.special import logsumexp, ndtri, softmax
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.modes import find_modes
 from pymc_cs.engine.integration.proposal import StudentMixture
-from pymc_cs.engine.integration.pushforward import even_levels
 
-REPLICATES = 16
+BATCHES = 16
 _MOST_PILOTS = 8
 _GOOD_SHARE = 0.6
 
 
 class Sample(NamedTuple):
-    """Weighted points. The i-th belongs to the replicate i mod ``REPLICATES``.
+    """Weighted points. The i-th belongs to the batch i mod ``BATCHES``.
 
     ``extras`` are the density's further columns. ``spare`` is one more standard normal for each
     point, which is independent of it.
@@ -45,6 +45,13 @@ class Sample(NamedTuple):
         return effective_size(self.log_weights)
 
     @property
+    def tail_shape(self) -> float:
+        """Hill's estimate of the weights' Pareto shape. Near ½, their variance is in doubt."""
+        count = len(self.points) // 100
+        largest = np.partition(self.log_weights, -count)[-count:]
+        return float(np.mean(largest - largest[0]))
+
+    @property
     def log_mass(self) -> float:
         return float(logsumexp(self.log_weights) - np.log(len(self.points)))
 
@@ -58,8 +65,8 @@ def effective_size(log_weights: np.ndarray) -> float:
 def standard_errors(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Of the weighted means of ``values`` (columns × points), whose weights add up to one."""
     centred = (values - (values @ weights)[:, None]) * weights
-    by_replicate = centred.reshape(len(values), -1, REPLICATES).sum(axis=1)
-    return np.sqrt(np.sum(by_replicate**2, axis=1) * REPLICATES / (REPLICATES - 1))
+    by_batch = centred.reshape(len(values), -1, BATCHES).sum(axis=1)
+    return np.sqrt(np.sum(by_batch**2, axis=1) * BATCHES / (BATCHES - 1))
 
 
 class ImportanceSampler:
@@ -100,7 +107,7 @@ class ImportanceSampler:
             best = max(best, share)
 
     def _pilot(self, seed: int) -> Sample:
-        scores = _shifted_sobol(self.k + 3, 0, self._pilot_size, 1, seed)
+        scores = _sobol_scores(self.k + 3, 0, self._pilot_size, seed)
         pilot = self._weighted(scores, np.random.default_rng(seed), is_pilot=True)
         if not np.isfinite(pilot.log_weights).any():
             raise UnresolvedError("the density has no mass around its mode")
@@ -120,9 +127,9 @@ class ImportanceSampler:
         if n_moves:
             self._pilot(1)  # which tunes the size of a move
 
-    def sample(self, start: int, stop: int) -> Sample:
-        """The points from ``start`` to ``stop`` of every replicate."""
-        scores = _shifted_sobol(self.k + 3, start, stop, REPLICATES, 0)
+    def sample(self, start: int, count: int) -> Sample:
+        """The next ``count`` points after ``start``. The first count must be a power of two."""
+        scores = _sobol_scores(self.k + 3, start, count, 0)
         return self._weighted(scores, np.random.default_rng([start, self.n_moves]))
 
     def chain(
@@ -183,9 +190,17 @@ class ImportanceSampler:
         return scores, gathered
 
 
-@lru_cache(maxsize=16)
-def _shifted_sobol(width: int, start: int, stop: int, n_shifts: int, seed: int) -> np.ndarray:
-    """Normal scores of a run of Sobol points under several random digital shifts, interleaved."""
-    digits = (even_levels(width, 1 << (stop - 1).bit_length())[start:stop] * 2**30).astype(int)
-    shifts = np.random.default_rng(seed).integers(2**30, size=(n_shifts, width))
-    return ndtri(((digits[:, None] ^ shifts) + 0.5) / 2**30).reshape(-1, width)
+def _sobol_scores(width: int, start: int, count: int, seed: int) -> np.ndarray:
+    """Normal scores of a run of a scrambled Sobol sequence, with its batches interleaved."""
+    return (_few_scores if count * width <= 2**16 else _scores)(width, start, count, seed)
+
+
+def _scores(width: int, start: int, count: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import
+
+    sequence = qmc.Sobol(width, rng=np.random.default_rng(seed))
+    levels = (sequence.fast_forward(start) if start else sequence).random(count) + 2.0**-31
+    return ndtri(levels).reshape(BATCHES, -1, width).swapaxes(0, 1).reshape(count, width)
+
+
+_few_scores = lru_cache(maxsize=32)(_scores)

@@ -8,7 +8,7 @@ from pymc_cs.engine.integration.importance import standard_errors
 
 
 class WeightedValues:
-    """The distribution of one function. The weights add up to one, and keep their replicates' order."""
+    """The distribution of one function. The weights add up to one, and keep their batches' order."""
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         self._values, self._weights = values, weights

@@ -35,7 +35,7 @@ def tail_decay(data: Whitened, prior: Prior, d: int, positive: bool = False) -> 
     if shape < _LEVEL or not (scale_b or scale_w or data.residual_norm):
         raise _improper("the data leave no residual variation from which to learn a variance")
 
-    n_full, largest = int(np.sum(data.sizes == d)), data.stratum_of_size(d)
+    n_full, largest = int((data.sizes == d).sum()), data.stratum_of_size(d)
     low = math.inf if positive else low_power - (n_full - largest.rank) / 2
     if ratio_prior.vanishes_at_edge or largest.has_residual:
         low += shape

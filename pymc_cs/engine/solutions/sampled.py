@@ -14,7 +14,7 @@ from scipy.special import gammaln, ndtr, poch, softmax
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.importance import (
-    REPLICATES,
+    BATCHES,
     ImportanceSampler,
     Sample,
     standard_errors,
@@ -32,6 +32,8 @@ from pymc_cs.engine.solver.solver import Solver
 MOST_PARAMETERS = 45
 #: The most Monte Carlo standard error of a quantile, over the width of its 95% interval.
 QUANTILE_ERROR, COEFFICIENT_ERROR = 0.015, 0.003
+# Sampling stops when an estimate of the error is low, which may be luck.
+_MARGIN = 0.9
 _LEVELS = np.array([0.025, 0.5, 0.975])
 # Up to this many coefficients, each point keeps its normal for them.
 _FEW_COEFFICIENTS = 16
@@ -40,21 +42,22 @@ _COSTLY = 1e7
 
 
 class _Attempt(NamedTuple):
-    """It is given up at ``most_points``, or sooner if its effective share is under ``least_share``."""
+    """It is given up at ``most_points``, or once its weights pass one of the other two limits."""
 
     n_components: int
     n_moves: int
     least_share: float
+    heaviest_tail: float
     most_points: int
 
 
 _ATTEMPTS = [
-    _Attempt(1, 0, 0.45, 2**16),
-    _Attempt(4, 0, 0.2, 2**16),
-    _Attempt(6, 0, 0.1, 2**17),
-    _Attempt(8, 0, 0.02, 2**18),
-    _Attempt(8, 16, 0.1, 2**16),
-    _Attempt(8, 64, 0, 2**16),
+    _Attempt(1, 0, 0.4, 0.25, 2**16),
+    _Attempt(4, 0, 0.1, 0.5, 2**17),
+    _Attempt(6, 0, 0.05, 0.55, 2**17),
+    _Attempt(8, 0, 0.02, 0.6, 2**18),
+    _Attempt(8, 16, 0.1, 0.6, 2**16),
+    _Attempt(8, 64, 0, 0.7, 2**16),
 ]
 
 
@@ -101,21 +104,24 @@ class SampledSolution(Solution):
             raise UnresolvedError("two of the variances may differ by more than nine powers of ten")
 
     def _sample_until_accurate(self, quantities: Sequence[Quantity], attempt: _Attempt) -> bool:
-        step = count = 64 if self._cost > _COSTLY else 256
-        sample = self._sampler.sample(0, count)
+        step = 1024 if self._cost > _COSTLY else 4096
+        sample = self._sampler.sample(0, step)
         while True:
             self._adopt(sample)
-            # No one point may hold a tenth of a tail.
-            shortfall = max(self._error_over_limit(quantities) ** 2, self.weights.max() / 0.005)
-            size = len(self.weights)
+            # No one point may hold a fifth of a tail.
+            error, size = self._error_over_limit(quantities) / _MARGIN, len(self.weights)
+            shortfall = max(error**2, self.weights.max() / 0.005)
+            # Heavy weights mean a region that has too few points to show its error.
+            is_heavy = sample.tail_shape > attempt.heaviest_tail
+            if shortfall <= 1 and not is_heavy:
+                return True
+            is_poor = shortfall > 2 and self.effective_size < attempt.least_share * size
             # The next proposal is fitted to this sample, which must be large enough for that.
             can_refit = size >= 64 * attempt.n_components * self._sampler.k
-            is_poor = shortfall > 2 and self.effective_size < attempt.least_share * size
-            if shortfall <= 1 or size >= attempt.most_points or (is_poor and can_refit):
-                return shortfall <= 1
-            more = step * int(np.ceil(count * min(0.7 * (shortfall - 1), 1) / step))
-            sample = sample.followed_by(self._sampler.sample(count, count + more))
-            count += more
+            if size >= attempt.most_points or ((is_poor or is_heavy) and can_refit):
+                return False
+            more = step * int(np.ceil(size * np.clip(0.7 * (shortfall - 1), 0.1, 1) / step))
+            sample = sample.followed_by(self._sampler.sample(size, more))
 
     def _adopt(self, sample: Sample) -> None:
         self._sample, self.weights = sample, softmax(sample.log_weights)
@@ -299,8 +305,8 @@ class SampledSolution(Solution):
 
     @property
     def sampling(self) -> dict[str, float]:
-        shares = self.weights.reshape(-1, REPLICATES).sum(axis=0)
-        error = float(shares.std(ddof=1) * np.sqrt(REPLICATES))
+        shares = self.weights.reshape(-1, BATCHES).sum(axis=0)
+        error = float(shares.std(ddof=1) * np.sqrt(BATCHES))
         return {"effective_size": round(self.effective_size), "log_evidence_error": error}
 
     def _log_kernel_integral(self) -> float:
