@@ -1,4 +1,4 @@
-"""Models with slopes, from N × N matrices and SciPy's distributions. Nothing here imports the package."""
+"""Models with slopes, from N × N matrices and SciPy. Nothing here imports the package."""
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ class DenseSlopes:
         ]
 
     def parameters(self, sds, correlations):
-        """Each term's covariance and the arms' variances, from the sds and correlations reported."""
+        """Each term's covariance and the arms' variances, from reported sds and correlations."""
         sds, correlations, covariances = list(sds), list(correlations), []
         for _, names in self.terms:
             matrix, scale = np.eye(len(names)), [sds.pop(0) for _ in names]
@@ -97,7 +97,7 @@ class DenseSlopes:
         return np.linalg.lstsq(Z, white)[0]
 
     def whitened(self, covariances, variances):
-        """Each term's relative sds and its correlations, and the variances of a row of mean weight."""
+        """Each term's relative sds and correlations, and the variances at the mean weight."""
         variances = variances / (self.frame[self.weights].mean() if self.weights else 1)
         parts = []
         for term, covariance in zip(self.terms, covariances, strict=True):

@@ -52,7 +52,8 @@ def plot_group_lines(
     if not isinstance(posterior, CSPosterior) or not isinstance(fitted_of(posterior).source, Table):
         raise ValueError("`posterior` must come from `fit`, on a table in memory.")
     fitted, index = fitted_of(posterior), grouping_index(posterior, grouping)
-    assert isinstance(table := fitted.source, Table)
+    table = fitted.source
+    assert isinstance(table, Table)
     one_of("x", x, table.reader.formula.covariate_columns)
     labels = table.labels[index]
     chosen = np.arange(len(labels)) if groups is None else labels.get_indexer(list(groups))

@@ -56,11 +56,12 @@ def facts(fitted: Fitted) -> dict[str, str]:
     """What a reader needs beside the table."""
     source, structure, solution = fitted.source, fitted.structure, fitted.solution
     prior = describe_prior(fitted.prior, fitted.prior_name)
+    exactness = "" if solution.sampling else "; exact"
     lines = {
         "Model": source.description,
         "Data": describe_rows(source.sizes, source.groupings, source.n_dropped),
         "Prior": structure.describe_prior(prior),
-        "Method": f"{solution.method} ({solution.description}{'' if solution.sampling else '; exact'})",
+        "Method": f"{solution.method} ({solution.description}{exactness})",
     }
     return lines | structure.facts(solution, fitted.typical_size)
 

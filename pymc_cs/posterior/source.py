@@ -104,7 +104,7 @@ class Source(ABC):
         return self.rows.residual_line[1]
 
     def holding_groups(self, grouping: int) -> np.ndarray:
-        """Its groups × all groupings: each one's code and those of the groups that hold it, or −1."""
+        """Its groups × groupings: the codes of each group and of those that hold it, or −1."""
         codes = np.full((len(self.labels[grouping]), len(self.labels)), -1)
         codes[:, grouping] = np.arange(len(codes))
         for (fine, coarse), parents in self.rows.groupings.parents.items():

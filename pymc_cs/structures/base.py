@@ -71,7 +71,8 @@ class CovarianceStructure(RelativeStructure):
                 "some slopes, or their correlations with `||`."
             )
         with _naming_remedies("sampled"):
-            return sampled.SampledSolution(self.rows, self, self.quantities(1), progress)
+            quantities = self.quantities(self.rows.groupings.sizes[0].mean())
+            return sampled.SampledSolution(self.rows, self, quantities, progress)
 
     def quantities(self, group_size: float) -> list[Quantity]:
         """The rows of the summary, after the coefficients. A reliability is for ``group_size``."""

@@ -111,6 +111,7 @@ class CompoundSymmetry(StrataStructure):
             return (within * icc / (1 - icc))[None], within
         if self._at_least_zero:
             return self.pymc_positive_variances(typical_within, "covariance", None)
+        assert isinstance(self._prior, CSPrior)
         sigma = _cone_variable(self._prior, self.d)
         return sigma[1:], sigma[0] - sigma[1]
 

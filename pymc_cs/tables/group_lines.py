@@ -48,7 +48,9 @@ def group_lines(
         for rows, at in ((targets, levels), (targets._replace(codes=0 * codes - 1), levels[1:2]))
     )
     return [
-        GroupLine(x[rows], y[rows], grid, *values.T[[2, 1, 3]], population[:, 1])
+        GroupLine(
+            x[rows], y[rows], grid, values[:, 2], values[:, 1], values[:, 3], population[:, 1]
+        )
         for rows, values, population in zip(members, of_group, of_all, strict=True)
     ]
 

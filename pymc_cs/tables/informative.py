@@ -52,7 +52,7 @@ def require_distinct_groupings(rows: Rows) -> None:
             )
 
 
-def require_informative(rows: Rows, rounding: float) -> None:
+def require_informative(rows: Rows, rounding: float = 0.0) -> None:
     """The covariates must leave some variation between the groups of each term, and inside them.
 
     ``rounding`` is what taking off an offset can leave, and is no variation.

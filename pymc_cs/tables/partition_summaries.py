@@ -94,7 +94,7 @@ def _cells_of(formula: ModelFormula, columns: Columns) -> tuple[np.ndarray, Colu
 
 @dataclass(frozen=True)
 class Summary:
-    """Some partitions' complete rows, if they have any, and their counts of all rows and of gaps."""
+    """Some partitions' complete rows, if they have any, and their counts of rows and gaps."""
 
     cells: Cells | None
     n_rows: int

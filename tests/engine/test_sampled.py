@@ -77,8 +77,8 @@ def test_other_seeds_differ_by_no_more_than_is_promised(monkeypatch):
 
 
 def funnel(points, _):
-    """Normalised: the first coordinate is a standard normal, and the log sd of the others."""
-    logs = stats.norm.logpdf(points[:, 1:], 0, np.exp(points[:, :1] / 2)).sum(axis=1)
+    """Normalised: the first coordinate is a standard normal, and scales the others."""
+    logs = stats.norm.logpdf(points[:, 1:], 0, np.exp(points[:, :1] / 3)).sum(axis=1)
     return (logs + stats.norm.logpdf(points[:, 0]))[:, None]
 
 

@@ -57,7 +57,7 @@ def test_published_data(case):
 
 
 def test_the_whole_posterior_against_a_dense_grid():
-    """One slope with weights: its sd and the residual's, the coefficient, evidence, a prediction."""
+    """One slope with weights: both sds, the coefficient, the evidence and a prediction."""
     frame = design(6, 1)
     post, dense = (
         cs.fit("y ~ x + (0 + x|a)", frame, weights="w"),

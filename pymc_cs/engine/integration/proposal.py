@@ -59,8 +59,7 @@ class StudentMixture(NamedTuple):
         whole += self.covariance * k / len(points)
         if count == 1:
             return self.with_moments(np.ones(1), mean[None], whole[None])
-        levels = (np.arange(_EM_POINTS) + 0.5) / _EM_POINTS
-        at, repeats = np.unique(np.searchsorted(np.cumsum(weights), levels), return_counts=True)
+        at, repeats = resampled(weights, _EM_POINTS)
         points, weights = points[at], repeats / _EM_POINTS
         # Half of the components start where this proposal fell short the most.
         seeds = np.append(np.argsort(-repeats)[: count // 2], np.linspace(0, len(at) - 1, count))
@@ -83,6 +82,14 @@ def _widening(k: int) -> float:
     effective size grows with the dimension.
     """
     return (1 + min(3 / k, 1.5)) * (1 - 2 / _DOF)
+
+
+def resampled(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions that systematic resampling picks, and how often it picks each."""
+    # Shuffled, since every second point of a Sobol sequence covers only half of the space.
+    order = np.random.default_rng(0).permutation(len(weights))
+    chosen = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)
+    return np.unique(order[chosen], return_counts=True)
 
 
 def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,15 @@
-"""What is read from a weighted sample: quantiles, their errors, and fewer points that stand for it."""
+"""Quantiles of a weighted sample, their errors, and fewer points that stand for it."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, softmax
 
 from pymc_cs.engine.integration.importance import standard_errors
+from pymc_cs.engine.integration.proposal import moments, resampled
 
 
 class WeightedValues:
-    """The distribution of one function. The weights add up to one, and keep their batches' order."""
+    """The distribution of one function. The weights add up to one, and are in a sample's order."""
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         self._values, self._weights = values, weights
@@ -20,7 +21,7 @@ class WeightedValues:
         return np.interp(levels, self._levels, self._sorted)
 
     def relative_error(self, levels: np.ndarray) -> float:
-        """The largest standard error of these quantiles, over the distance between the outer two."""
+        """The largest standard error of these quantiles, over the range that they span."""
         quantiles = self.quantiles(levels)
         errors = standard_errors(self._weights, self._values <= quantiles[:, None])
         step = 0.3 * np.minimum(levels, 1 - levels)
@@ -45,15 +46,13 @@ def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.nda
     """
     if len(points) <= count:
         return np.flatnonzero(weights), weights[weights > 0]
-    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-    at, repeats = np.unique(chosen, return_counts=True)
+    at, repeats = resampled(weights, count)
     centred = points - weights @ points
     standard = centred[at] / np.sqrt(weights @ centred**2)
     features = np.hstack([standard, standard**2 - 1])[:, : len(at) // 8]
     logs = np.log(repeats)
-    for _ in range(3):
-        tilted = softmax(logs)
-        gap = tilted @ features
-        covariance = (features - gap).T * tilted @ (features - gap)
-        logs -= features @ np.linalg.solve(covariance, gap)
+    for _ in range(4):
+        gap, covariance = moments(features, softmax(logs))
+        step = features @ np.linalg.solve(covariance, gap)
+        logs -= step / max(1, np.abs(step).max())
     return at, softmax(logs)

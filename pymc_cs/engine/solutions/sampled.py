@@ -62,7 +62,7 @@ _ATTEMPTS = [
 
 
 class SampledSolution(Solution):
-    """``quantities`` are those whose error it checks. It raises ``UnresolvedError`` if that fails."""
+    """It checks the error of ``quantities``, and raises ``UnresolvedError`` if that stays high."""
 
     method = "sampled"
 
@@ -135,7 +135,7 @@ class SampledSolution(Solution):
         self._mixtures: dict[int, Mixture] = {}
 
     def _log_density(self, points: np.ndarray, with_extras: bool) -> np.ndarray:
-        """Of θ. The extras are w's scale, β's estimate, its variances over w and, if small, a root."""
+        """Of θ. Extras are w's scale; and β's estimate, variances over w and, if small, root."""
         p = self.data.n_coefficients
         width = 2 + 2 * p + p * p * (p <= _FEW_COEFFICIENTS) if with_extras else 1
         result = np.zeros((len(points), width))

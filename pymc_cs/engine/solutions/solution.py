@@ -68,7 +68,7 @@ class Solution(ABC):
         """
 
     def mixture_for_joint_statements(self) -> "Mixture":
-        """Points that suffice for a statement about several coefficients, which is costly at each."""
+        """Points enough for a statement about several coefficients, which is costly at each."""
         *_, finest = self.mixtures(1)
         return finest
 

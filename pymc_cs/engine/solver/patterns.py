@@ -1,9 +1,9 @@
 """The finest grouping of a model with slopes, absorbed for thousands of points at once.
 
 Write a group's columns as Z = U·R with U orthonormal, and let T be Uᵀ times the other columns. The
-group adds log |M| to log |V|, and TᵀM⁻¹T to their cross products, where M = I + R·ΛΛᵀ·Rᵀ. Groups with
-the same R, a *pattern*, share M. M is linear in ΛΛᵀ, and the sum over groups is linear in M⁻¹, so
-both steps are one matrix product.
+group adds log |M| to log |V|, and TᵀM⁻¹T to their cross products, where M = I + R·ΛΛᵀ·Rᵀ. Groups
+with the same R, a *pattern*, share M. M is linear in ΛΛᵀ, and the sum over groups is linear in M⁻¹,
+so each step is one matrix product.
 """
 
 from typing import Any

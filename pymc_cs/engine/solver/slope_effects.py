@@ -1,7 +1,7 @@
 """Random slopes given θ: draws of them, predictions, and each outermost group's likelihood.
 
 A *combination* holds a multiple of each top column: minus the crossed effects, minus β, and 1 for
-y. It makes the residual that the chain's effects have to explain. Effects are in the whitened basis.
+y. It makes the residual that the chain's effects must explain. Effects are in the whitened basis.
 """
 
 from collections.abc import Callable
@@ -107,7 +107,7 @@ class SlopeEffects:
         self, ratios: np.ndarray, residuals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each outermost group: what its effects add to log |V|, and take from rᵀV⁻¹r."""
-        levels, total = self._levels(ratios, residuals.T[:, None]), 0.0
+        levels, total = self._levels(ratios, residuals.T[:, None]), np.zeros(1)
         for index, steps in enumerate(levels):
             total = summed(self.sums.summers[index - 1], total) if index else total
             for _, loadings, inflation in steps:

@@ -47,7 +47,7 @@ def noise_shares(
             variables[name] = np.ones(len(index))
         elif column is None or is_missing(variables[name]).any():
             raise ValueError(
-                f"The noise of an observation depends on {name!r}, so every row needs a value there."
+                f"The noise of an observation depends on {name!r}, so each row needs a value."
             )
     columns, shares = Columns(variables, {}, index), np.zeros((len(index), len(arms)))
     codes = fitted_codes(str(formula.residual_by), arms_of(formula, columns), arms)
