@@ -8,6 +8,7 @@ import numpy as np
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.solutions.solution import Draws, Solution
+from pymc_cs.posterior.fitted import SlowProgress
 
 _log = logging.getLogger("pymc_cs")
 ENOUGH_PER_CHAIN = 100
@@ -22,12 +23,13 @@ def draw(
     tune: int | None,
     progressbar: bool,
 ) -> Draws:
-    """``chains`` × ``draws`` draws: from the Gibbs sampler, or else independent and exact."""
+    """``chains`` × ``draws`` draws: from the Gibbs sampler, or else from the solution itself."""
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     rng = generator(random_seed)
     # With nothing observed, every Gibbs step is a fresh draw from the prior.
     if method != "gibbs" or solution.data.n_rows == 0:
-        return solution.draw(chains * draws, rng)
+        with SlowProgress("Drawing", " points", progressbar) as progress:
+            return solution.draw_with_progress(chains * draws, rng, progress)
 
     tune = whole_number("tune", 1000 if tune is None else tune, 0)
     require_memory(10 * chains * len(solution.data.sizes), f"{chains:,} chains", "Run fewer.")

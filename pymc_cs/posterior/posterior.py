@@ -1,4 +1,4 @@
-"""``CSPosterior``: an exact posterior, and everything that users ask of it."""
+"""``CSPosterior``: a posterior, and everything that users ask of it."""
 
 import time
 from dataclasses import dataclass
@@ -21,10 +21,10 @@ from pymc_cs.posterior.fitted import Fitted
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CSPosterior(Contrasts):
-    """The exact posterior of a linear model with compound-symmetric errors.
+    """The posterior of a Gaussian mixed model.
 
     It comes from :func:`fit` or :func:`recognize`, and is immutable. Only :meth:`sample` is random;
-    every other number is a formula, or an integral with one dimension for each grouping.
+    every other number repeats exactly, and :attr:`method` says how it was found.
 
     Examples
     --------
@@ -84,8 +84,9 @@ class CSPosterior(Contrasts):
     def prior(self) -> Any:
         """The prior of the covariance as numbers, which ``fit`` takes back.
 
-        It is a :class:`CSPrior`, except for ``prior="uniform"``. The default also has
-        ``mean_size``, the group size that its ``between`` is for, or None if every group is full.
+        It is a :class:`CSPrior`, except for ``prior="uniform"`` and for a model with slopes,
+        weights or ``residual_by``, which have only ``within``. The default also has ``mean_size``,
+        the group size that its ``between`` is for, or None if every group is full.
         """
         return self._fitted.prior
 
@@ -117,6 +118,7 @@ class CSPosterior(Contrasts):
         """The coefficients, the variances, the ICC and the reliability of a group's mean.
 
         With several groupings each has a ``component`` and an ``icc``, and there is no reliability.
+        With slopes, weights or ``residual_by``, the rows are each term's ``sd`` and ``corr``.
 
         Parameters
         ----------
@@ -169,18 +171,22 @@ class CSPosterior(Contrasts):
         that PyMC can predict from these draws. With several groupings, ``component`` takes the
         place of ``covariance``, and it and ``icc`` have the dimension ``grouping``.
 
+        With slopes, weights or ``residual_by`` there are ``beta``, ``sd`` and ``corr``, and the free
+        variables of :meth:`to_model`. Where :attr:`method` is ``"sampled"`` the draws are a Markov
+        chain, whose effective size ``az.ess`` gives.
+
         Parameters
         ----------
         draws, chains : int
         random_seed : int or numpy.random.Generator, optional
         effects : bool
-            Add each group's effect, under bambi's names: ``1|g``, with the dimension
+            Add each group's effect, under bambi's names: ``1|g`` and ``x|g``, with the dimension
             ``g__factor_dim``. An effect is zero in the draws whose component is not positive.
         log_likelihood : bool
             Add each group's log-likelihood, as ``y``, so that ``az.loo`` leaves out whole groups.
             Of nested groupings, these are the outermost; crossed ones have none.
         method : {"exact", "gibbs"}
-            Independent draws, or the data-augmentation sampler.
+            The posterior's own draws, or the data-augmentation sampler.
         tune, progressbar
             The draws that the Gibbs sampler discards, and whether slow work shows its progress.
         **kwargs
@@ -230,7 +236,8 @@ class CSPosterior(Contrasts):
             The covariates and, if any, the group. By default, the rows that were fitted.
         kind : {"mean", "observation"}
             The mean at these covariates (the group's own if it is known, and otherwise the
-            population's), or one more observation, with its noise.
+            population's), or one more observation, with its noise. That reads the columns of any
+            ``weights`` and ``residual_by``.
         prob : float or None
             The mass of the equal-tailed interval. None gives only the means, much faster.
         groups : array_like, optional
@@ -267,7 +274,8 @@ class CSPosterior(Contrasts):
     ) -> pd.DataFrame:
         """Each group's size and own effect, as lme4's ``ranef`` estimates it.
 
-        An effect is zero wherever its component is not positive.
+        An effect is zero wherever its component is not positive. With slopes, weights or
+        ``residual_by``, there is a row for each group and ``term``.
         """
         self._fitted.source.require_table("group effects")
         index = grouping_index(self, grouping)
@@ -299,6 +307,7 @@ class CSPosterior(Contrasts):
         """The PyMC model with this posterior: ``sigma``, a flat ``beta`` and the observed ``y``.
 
         Where components are at least zero, they and ``within_variance`` take ``sigma``'s place.
+        With slopes, the model has ``sd``, ``corr`` and non-centred effects.
         """
         from pymc_cs.posterior.to_model import build_model  # loads PyMC
 

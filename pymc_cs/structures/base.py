@@ -64,12 +64,6 @@ class CovarianceStructure(RelativeStructure):
             return lattice.LatticeSolution(self.rows, self, progress)
 
     def sampled(self, progress: Progress | None = None) -> Solution:
-        if self.n_parameters > sampled.MOST_PARAMETERS:
-            raise ValueError(
-                f"The covariance has {self.n_parameters} parameters, and the limit is "
-                f"{sampled.MOST_PARAMETERS}. A term with q correlated effects has q(q + 1)/2: drop "
-                "some slopes, or their correlations with `||`."
-            )
         with _naming_remedies("sampled"):
             quantities = self.quantities(self.rows.groupings.sizes[0].mean())
             return sampled.SampledSolution(self.rows, self, quantities, progress)

@@ -32,17 +32,19 @@ def fit(
     residual_by: str | None = None,
     progressbar: bool = True,
 ) -> CSPosterior:
-    """The exact posterior of a linear model whose errors are correlated within groups.
+    """The posterior of a Gaussian mixed model, written as in lme4.
 
-    Groups may have any sizes, and be nested or crossed. The coefficients have flat priors, and a
-    correlation may be negative. Nothing is sampled or compiled, and PyMC is not imported.
+    Groups may have any sizes, and be nested or crossed. The coefficients have flat priors. With
+    random intercepts in up to three groupings the result is exact, and a correlation may be
+    negative. With slopes, weights or more groupings, the variances are sampled to a stated
+    accuracy. Nothing is compiled, and PyMC is not imported.
 
     Parameters
     ----------
     formula : str or array_like
         A formula such as ``"y ~ x"``, ``"y ~ x + (1|g)"``, ``"y ~ (1|a/b)"`` or
-        ``"y ~ (1|a) + (1|b)"``. Or the response itself: groups × members with NaN for the absent,
-        a list of groups, or a vector that ``groups`` labels.
+        ``"y ~ x + (x|a) + (x||b)"``. Or the response itself: groups × members with NaN for the
+        absent, a list of groups, or a vector that ``groups`` labels.
     data : data frame or array_like, optional
         For a formula: a pandas, Polars, PyArrow or Dask frame, or a dict of columns. For a vector:
         a matrix of covariates, to which an intercept is added unless a column is constant.
@@ -54,15 +56,20 @@ def fit(
         narrow. ``"uniform"``, for one grouping, is flat in the ICC. ``"reference"`` reproduces the
         classical F test and interval for equal groups, but is usually refused for unequal ones,
         where its posterior is improper. With several groupings, a prior's ``between`` is that of
-        each one's stratum variance.
+        each one's stratum variance. Slopes, ``weights`` and ``residual_by`` take the default.
     d : int, optional
         For one grouping, the largest group size to allow for; by default the prior's or, if it has
         none, the largest seen. The correlation can go down to −1/(d − 1).
     positive : bool
         Restrict every component to be at least zero, which is the random-intercept model. Crossed
-        groupings always are.
+        groupings always are, and so is a model with slopes, ``weights`` or ``residual_by``.
+    weights : str or array_like, optional
+        A column, or a positive number for each row. As in lme4, a row's residual variance is
+        divided by its weight. They are not counts, or survey weights.
+    residual_by : str, optional
+        A column, each of whose levels has a residual variance of its own.
     progressbar : bool
-        Show progress, if several groupings take more than a moment.
+        Show progress, if the fit takes more than a moment.
 
     Raises
     ------

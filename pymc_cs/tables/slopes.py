@@ -1,5 +1,6 @@
 """A formula's slopes, weights and arms, as the engine takes them; and the checks that they need."""
 
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_cs.engine.data.slopes import (
 from pymc_cs.engine.data.whitening import require_full_rank
 from pymc_cs.engine.errors import CollinearColumns
 from pymc_cs.engine.linalg import cholesky_of_rows
+from pymc_cs.engine.solutions.sampled import require_few_parameters
 from pymc_cs.tables.reading import limits
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.design import Design
@@ -80,6 +82,7 @@ def with_slopes(rows: Rows, formula: ModelFormula, design: Design, data: SlopeDa
             f"{data.arm_sizes.min()} row(s), too few for a residual variance of its own. "
             "`residual_by` must name a factor with few levels."
         )
+    require_few_parameters(sum(comb(len(term.names) + 1, 2) for term in terms) + len(labels[1:]))
     mean = data.weight_sums[0] / rows.n_rows
     weights = None if data.weights is None else data.weights / mean
     log_weights = data.weight_sums[1] - rows.n_rows * np.log(mean)

@@ -50,12 +50,16 @@ def in_turns(formula, data, works, repeats):
     return Fit(*best, *fits[0][2:]), np.min(seconds, axis=0)
 
 
-def require_agreement(fit, post):
-    """Each of its coefficients is near ours, and each share of the variance in our interval."""
-    table, draws = post.summary(), post.sample(random_seed=0).posterior
-    coefficients = table.iloc[: len(fit.beta)]
+def require_coefficients(fit, post):
+    coefficients = post.summary().iloc[: len(fit.beta)]
     gap = np.max(np.abs(fit.beta - coefficients["mean"]) / coefficients["sd"])
     require(gap < 0.25, f"a coefficient of lmer is {gap:.2f} sd from ours")
+
+
+def require_agreement(fit, post):
+    """Each of its coefficients is near ours, and each share of the variance in our interval."""
+    require_coefficients(fit, post)
+    draws = post.sample(random_seed=0).posterior
     for name in post.groupings:
         own = draws["component"].sel(grouping=name) if "component" in draws else draws["covariance"]
         low, high = np.quantile(own / draws["variance"], [0.025, 0.975])

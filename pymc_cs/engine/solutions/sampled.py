@@ -61,6 +61,15 @@ _ATTEMPTS = [
 ]
 
 
+def require_few_parameters(count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ValueError(
+            f"The covariance has {count:,} parameters, and the limit is {MOST_PARAMETERS}. A term "
+            "with q correlated effects has q(q + 1)/2: drop some slopes, or their correlations "
+            "with `||`."
+        )
+
+
 class SampledSolution(Solution):
     """It checks the error of ``quantities``, and raises ``UnresolvedError`` if that stays high."""
 
@@ -73,6 +82,7 @@ class SampledSolution(Solution):
         quantities: Sequence[Quantity],
         progress: Progress | None = None,
     ) -> None:
+        require_few_parameters(structure.n_parameters)
         self.structure, self.data = structure, rows.whitened
         self.shape = structure.shape + self.residual_dof / 2
         self._solver, self._progress = Solver(MixedModel([rows], structure)), progress
@@ -205,8 +215,8 @@ class SampledSolution(Solution):
     ) -> Iterator[Mixture]:
         count = int(3 * self.effective_size)
         if of_effects:
-            affordable = min(2**21 / max(n_quantities, 1), 1e11 / self._cost)
-            count = 2 ** int(np.clip(np.log2(affordable), 7, 11))
+            affordable = min(2**22 / max(n_quantities, 1), 1e11 / self._cost)
+            count = 2 ** int(np.clip(np.log2(affordable), 7, 12))
         yield self._thinned(count)
 
     def mixture_for_joint_statements(self) -> Mixture:
@@ -302,6 +312,13 @@ class SampledSolution(Solution):
             noise = rng.standard_normal(estimate.shape) * np.sqrt(within[at, None])
             beta[at] = estimate + np.einsum("nij,nj->ni", root, noise)
         return Draws(beta, points, within)
+
+    def draw_with_progress(self, count: int, rng: np.random.Generator, progress: Progress) -> Draws:
+        self._progress = progress
+        try:
+            return self.draw(count, rng)
+        finally:
+            self._progress = None
 
     @property
     def sampling(self) -> dict[str, float]:

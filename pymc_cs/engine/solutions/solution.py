@@ -13,6 +13,7 @@ from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.prior import CSPrior
 from pymc_cs.engine.quantities import DensityCurve, Marginals, Quantity
+from pymc_cs.engine.solver.absorption import Progress
 
 _MOST_KEPT = 2**23
 
@@ -102,6 +103,10 @@ class Solution(ABC):
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         """Independent draws or, from a sampled solution, a Markov chain."""
+
+    def draw_with_progress(self, count: int, rng: np.random.Generator, progress: Progress) -> Draws:
+        """The same draws. A back end for which they can be slow says how many points are done."""
+        return self.draw(count, rng)
 
     @abstractmethod
     def _log_kernel_integral(self) -> float:
