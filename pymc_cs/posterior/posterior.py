@@ -171,9 +171,9 @@ class CSPosterior(Contrasts):
         that PyMC can predict from these draws. With several groupings, ``component`` takes the
         place of ``covariance``, and it and ``icc`` have the dimension ``grouping``.
 
-        With slopes, weights or ``residual_by`` there are ``beta``, ``sd`` and ``corr``, and the free
-        variables of :meth:`to_model`. Where :attr:`method` is ``"sampled"`` the draws are a Markov
-        chain, whose effective size ``az.ess`` gives.
+        With slopes, weights or ``residual_by`` there are ``beta``, ``sd`` and ``corr``, and the
+        free variables of :meth:`to_model`. Where :attr:`method` is ``"sampled"`` the draws are a
+        Markov chain, whose effective size ``az.ess`` gives.
 
         Parameters
         ----------

@@ -51,9 +51,8 @@ def beside_lmer(name):
         return
     theirs, (ours,) = found
     require_coefficients(theirs, fits[0])
-    print(
-        f"{name}: {1000 * ours:,.0f} ms, effective size {fits[0].summary().attrs['effective_size']:,}"
-    )
+    size = fits[0].summary().attrs["effective_size"]
+    print(f"{name}: {1000 * ours:,.0f} ms, effective size {size:,}")
     target(f"lmer: {1000 * theirs.with_summary:,.0f} ms", theirs.with_summary / ours, least)
     if name == "InstEval":
         target("peak memory over 2 GB", peak_bytes(summary) / 2e9, at_most=1)

@@ -45,7 +45,7 @@ def outcome(rng, frame, covariance, residual_sd=1):
 
 def coverage(count=400):
     print(
-        f"Coverage of treated, x, both sds, their correlation and the residual sd; {count} data sets"
+        f"Coverage of treated, x, both sds, the correlation and the residual sd; {count} data sets"
     )
     for seed, (n_groups, size, first, second, correlation) in enumerate(DESIGNS):
         rng, shared = np.random.default_rng(seed), first * second * correlation
