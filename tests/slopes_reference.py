@@ -79,20 +79,32 @@ class DenseSlopes:
         log_density -= np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
         return log_density, beta, np.linalg.inv(precision)
 
-    def mean_square(self):
+    @property
+    def unit_weights(self):
         weights = self.frame[self.weights].to_numpy() if self.weights else np.ones(len(self.y))
-        roots = np.sqrt(weights / weights.mean())
-        matrix = np.hstack([self.X, *self.indicators(self.frame)]) * roots[:, None]
-        fit, _, rank, _ = np.linalg.lstsq(matrix, self.y * roots, rcond=1e-10)
-        return np.sum((self.y * roots - matrix @ fit) ** 2) / (len(self.y) - rank)
+        return weights / weights.mean()
+
+    def mean_square(self, rows=slice(None), with_effects=True, least_dof=1):
+        roots = np.sqrt(self.unit_weights)
+        matrix = np.hstack([self.X, *self.indicators(self.frame) * with_effects]) * roots[:, None]
+        matrix, y = matrix[rows], (self.y * roots)[rows]
+        fit, _, rank, _ = np.linalg.lstsq(matrix, y, rcond=1e-10)
+        dof = len(y) - rank
+        return np.sum((y - matrix @ fit) ** 2) / dof if dof >= least_dof else None
+
+    def prior_scales(self):
+        arms = [self.frame[self.arms] == label for label in self.arm_labels] if self.arms else []
+        alone = [self.mean_square(at, True, 3) or self.mean_square(at, False) for at in arms]
+        return 0.1 * np.minimum(alone or np.inf, self.mean_square())
 
     def whitening(self, name, names):
-        """B, such that the columns times B have the cross products G·I."""
-        Z, first = columns_of(self.frame, names), int(names[0] == "1")
-        rest = Z[:, first:] - first * Z[:, first:].mean(axis=0)
+        """B, such that the columns times B have the weighted cross products G·I."""
+        Z, first, shares = columns_of(self.frame, names), int(names[0] == "1"), self.unit_weights
+        shares = shares / len(Z)
+        rest = Z[:, first:] - first * shares @ Z[:, first:]
         if rest.size:
-            rest /= np.sqrt(np.mean(rest**2, axis=0))
-            rest = rest @ np.linalg.inv(linalg.sqrtm(rest.T @ rest / len(Z)))
+            rest /= np.sqrt(shares @ rest**2)
+            rest = rest @ np.linalg.inv(linalg.sqrtm(rest.T * shares @ rest))
         white = np.hstack([Z[:, :first], rest]) * np.sqrt(self.frame[name].nunique() / len(Z))
         return np.linalg.lstsq(Z, white)[0]
 
@@ -118,7 +130,7 @@ class DenseSlopes:
         steps = 1e-5 * np.eye(len(coordinates))
         jacobian = [(natural(coordinates + h) - natural(coordinates - h)) / 2e-5 for h in steps]
         parts, variances = self.whitened(*to_parameters(coordinates))
-        total = stats.invgamma(0.1, scale=0.1 * self.mean_square()).logpdf(variances).sum()
+        total = stats.invgamma(0.1, scale=self.prior_scales()).logpdf(variances).sum()
         for sds, _ in parts:
             total += np.sum(np.log(2) + stats.t(0.2, scale=0.2**-0.5).logpdf(sds))
             total -= np.log([1, 2, np.pi**2 / 2, 32 * np.pi**2 / 27][len(sds) - 1])  # LKJ's volume

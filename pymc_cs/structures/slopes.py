@@ -60,10 +60,13 @@ class RandomSlopes(CovarianceStructure):
         self._betas = np.array([(span.stop - first) / 2 for first, _, span in self._pairs])
         self._n_probits = self._n_sds + len(self._pairs)
         self.n_parameters = self._n_probits + self._n_arms - 1
-        self._within_prior = shape, scale = specification.prior.within
+        shape, scale = specification.prior.within
+        self._arm_scales = scale * (
+            self.rows.slope_sums.quiet_arms() if slopes.arm_labels else np.ones(1)
+        )
         self.shape = self._n_arms * shape
         self.log_prior_mass = (
-            self._n_arms * log_inverse_gamma_integral(np.array(shape), np.array(scale))
+            log_inverse_gamma_integral(np.full(self._n_arms, shape), self._arm_scales)
             - np.log(self._n_arms)
             + self._n_sds * (betaln(0.5, _TAIL / 2) - np.log(2))
             + betaln(self._betas, self._betas).sum()
@@ -110,7 +113,7 @@ class RandomSlopes(CovarianceStructure):
         of_sds -= (1 + _TAIL) / 2 * np.log(below[:q] ** 2 + above[:q] ** 2)
         kernel = of_sds.sum(axis=0) + (self._betas - 1) @ np.log(below[q:] * above[q:])
         kernel -= np.sum(points[:, : self._n_probits] ** 2, axis=1) / 2
-        return kernel, self._within_prior[1] * np.sum(1 / arms, axis=0)
+        return kernel, self._arm_scales @ (1 / arms)
 
     def at_log_sd(self, log_sd: float) -> tuple[np.ndarray, float]:
         above = 1 / (1 + np.exp(log_sd))
@@ -197,7 +200,7 @@ class RandomSlopes(CovarianceStructure):
             "corr": (reported[:, q + self._n_arms :], "corr_of"),
             "relative_sd": ((below[:q] / above[:q]).T, None),
             "unit_partial_corr": (below[q:].T, None),
-            "within_variance": ((arms * within).T, None),
+            "within_variance": ((arms * within).T * self._slopes.mean_weight, None),
         }
         return {name: item for name, item in variables.items() if item[0].shape[1]}
 
@@ -206,17 +209,20 @@ class RandomSlopes(CovarianceStructure):
         import pytensor.tensor as pt
 
         q, slopes = self._n_sds, self._slopes
-        variances = pm.InverseGamma("within_variance", *self._within_prior, shape=self._n_arms)
+        scales = self._arm_scales * slopes.mean_weight
+        variances = pm.InverseGamma("within_variance", self.shape / self._n_arms, scales)
         sds = pm.HalfStudentT("relative_sd", nu=_TAIL, sigma=_TAIL**-0.5, shape=q)
         halves = pm.Beta("unit_partial_corr", self._betas, self._betas) if self._pairs else 0
         entries = self._root(sds, halves, 1 - halves)
         rows, columns = map(np.array, zip(*entries, strict=True))
         root = pt.set_subtensor(pt.zeros((q, q))[rows, columns], pt.stack([*entries.values()]))
-        root = pt.dot(slopes.whitening, root) * pt.exp(pt.log(variances).mean() / 2)
+        root = pt.dot(slopes.whitening, root) * pt.exp(
+            pt.log(variances / slopes.mean_weight).mean() / 2
+        )
         norms = pt.sqrt(pt.sum(root**2, axis=1))
         variables = {
             "cholesky": (root, None),
-            "sd": (pt.concatenate([norms, pt.sqrt(variances * slopes.mean_weight)]), "sd_of"),
+            "sd": (pt.concatenate([norms, pt.sqrt(variances)]), "sd_of"),
         }
         if self._pairs:
             first, second = np.transpose([pair[:2] for pair in self._pairs])
@@ -236,5 +242,6 @@ class RandomSlopes(CovarianceStructure):
             effects = standard @ variables["cholesky"][places][:, places].T
             mu = mu + (effects[term.codes] * columns[:, places]).sum(axis=1)
         assert slopes.weights is not None
-        sd = variables["within_variance"][slopes.rows.arms] ** 0.5 * slopes.weights**-0.5
+        weights = slopes.weights * slopes.mean_weight
+        sd = (variables["within_variance"][slopes.rows.arms] / weights) ** 0.5
         pm.Normal(name, mu, sd, observed=response)

@@ -100,6 +100,8 @@ def choose_prior(prior: Any) -> Prior | Callable[[Scaled], Prior]:
     """A prior's numbers or, where they follow the data's units, the function that finds them."""
     if isinstance(prior, CSPrior | UniformPrior):
         return prior
+    if isinstance(prior, SlopesPrior):
+        raise ValueError("`prior` is that of a model with slopes or weights, and this has neither.")
     if not isinstance(prior, str) or prior not in _NAMED:
         raise ValueError(
             f"`prior` must be {', '.join(map(repr, _NAMED))} or a CSPrior; got {prior!r}."

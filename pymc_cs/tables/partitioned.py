@@ -15,7 +15,6 @@ import pandas as pd
 
 from pymc_cs.engine.data.rows import RandomTerm, Rows, SummarisedRows
 from pymc_cs.engine.data.slopes import WeightedRows
-from pymc_cs.engine.linalg import cholesky_of_rows
 from pymc_cs.posterior.source import Contribution, NewRows
 from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.partition_summaries import Cells, Summary
@@ -131,15 +130,13 @@ def _slope_data(formula: ModelFormula, cells: Cells, rows: Rows, n_effects: int)
     arms, at = arms_of(formula, cells.labels), cells.weighted_cells
     codes = np.column_stack([term.codes for term in rows.terms])
     effects, columns = np.hsplit(cells.weighted, [n_effects])
-    plain = cells.statistics.select(range(n_effects))
     return SlopeData(
         WeightedRows(effects, columns, codes[at], arms.codes[at]),
-        plain.means,
-        cholesky_of_rows(plain.within, np.sqrt(plain.sizes)[:, None] * plain.means),
+        cells.statistics.means[:, :n_effects],
         None,
         cells.weight_sums,
         arms.levels,
-        np.bincount(arms.codes, plain.sizes).astype(int),
+        np.bincount(arms.codes, cells.statistics.sizes).astype(int),
     )
 
 

@@ -36,8 +36,6 @@ class SlopeData(NamedTuple):
 
     rows: WeightedRows
     columns: np.ndarray
-    #: A Cholesky factor of the cross products of the terms' plain columns.
-    cholesky: np.ndarray
     weights: np.ndarray | None
     #: The sums of the weights and of their logs.
     weight_sums: np.ndarray
@@ -58,11 +56,11 @@ class SlopeData(NamedTuple):
             plain * roots, np.column_stack(rows.columns) * roots, codes, arms.codes
         )
         sums, sizes = np.array([weights.sum(), np.log(weights).sum()]), np.bincount(arms.codes)
-        return cls(weighted, plain, cholesky_of_rows(plain), weights, sums, arms.levels, sizes)
+        return cls(weighted, plain, weights, sums, arms.levels, sizes)
 
 
 def with_slopes(rows: Rows, formula: ModelFormula, design: Design, data: SlopeData) -> Rows:
-    terms, start = [], 0
+    terms, start, mean = [], 0, data.weight_sums[0] / rows.n_rows
     for written, of_term in zip(formula.random_terms, design.random_terms, strict=True):
         names, grouping = of_term.names, rows.terms[written.grouping].name
         n_groups = rows.groupings.counts[written.grouping]
@@ -70,7 +68,7 @@ def with_slopes(rows: Rows, formula: ModelFormula, design: Design, data: SlopeDa
             raise ValueError(f"The term for {grouping!r} has no columns. Write (1|{grouping}).")
         for part in [names] if written.is_correlated else [(name,) for name in names]:
             _require_rows_for_effects(part, grouping, n_groups, rows.n_rows)
-            cholesky = cholesky_of_rows(data.cholesky[:, start : start + len(part)])
+            cholesky = cholesky_of_rows(data.rows.effects[:, start : start + len(part)]) / mean**0.5
             _require_independent(cholesky, part, grouping)
             whitening = whitening_of(cholesky, n_groups, part[0] == INTERCEPT)
             terms.append(SlopeTerm(written.grouping, part, whitening))
@@ -83,7 +81,6 @@ def with_slopes(rows: Rows, formula: ModelFormula, design: Design, data: SlopeDa
             "`residual_by` must name a factor with few levels."
         )
     require_few_parameters(sum(comb(len(term.names) + 1, 2) for term in terms) + len(labels[1:]))
-    mean = data.weight_sums[0] / rows.n_rows
     weights = None if data.weights is None else data.weights / mean
     log_weights = data.weight_sums[1] - rows.n_rows * np.log(mean)
     return rows.with_slopes(
@@ -147,8 +144,8 @@ def require_informative_slopes(rows: Rows, rounding: float) -> None:
                 )
     if np.sqrt(rows.residual_line[1]) <= rounding:
         raise ValueError(
-            "The covariates and the random effects together fit every row exactly, so the residual "
-            "variance cannot be learned. Drop a slope or a grouping."
+            "The covariates and the random effects together fit every row exactly, or to five "
+            "digits, so the residual variance cannot be learned. Drop a slope or a grouping."
         )
 
 

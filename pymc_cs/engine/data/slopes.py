@@ -26,7 +26,7 @@ _RANK = 1e-11
 class SlopeTerm(NamedTuple):
     """Effects that are correlated with one another, in each group of one grouping.
 
-    The columns times ``whitening`` have cross products of G·I over the rows, for G groups.
+    The columns times ``whitening`` have weighted cross products of G·I, for G groups.
     """
 
     grouping: int
@@ -167,9 +167,24 @@ class SlopeSums:
         ]
         return sparse.hstack(parts, format="csr")
 
-    def within_least_squares(self) -> tuple[int, float]:
-        """The rank of X and every group's own columns, and y's residual sum of squares on them."""
-        products, totals, rank = self.by_group.sum(axis=0), self.totals.sum(axis=0), 0
+    def quiet_arms(self) -> np.ndarray:
+        """Each arm's residual mean square, from its rows alone, over that of all; at most 1.
+
+        An arm with about one row in each group has that of X alone, which is an upper bound.
+        """
+        sizes, (rank, rss) = self.slopes.arm_sizes, self.within_least_squares()
+        pooled, squares = rss / (sizes.sum() - rank), []
+        for arm, size in enumerate(sizes):
+            rank, rss = self.within_least_squares(slice(arm, arm + 1))
+            if size - rank < 3 or not rss:
+                of_z = self.totals[arm, self.n_dummies :, self.n_dummies :]
+                rank, rss = _least_squares(of_z, of_z[-1, -1])
+            squares.append(rss / (size - rank) if rss and size > rank else pooled)
+        return np.minimum(np.divide(squares, pooled), 1)
+
+    def within_least_squares(self, arms: slice = slice(None)) -> tuple[int, float]:
+        """The rank of X and every group's columns, and y's residual sum of squares on them."""
+        products, totals, rank = self.by_group[arms].sum(axis=0), self.totals[arms].sum(axis=0), 0
         largest, total = np.diag(totals)[: self.n_dummies].max(initial=1), totals[-1, -1]
         for level, grouping in enumerate(self.groupings.chain):
             q, n_chain = self.widths[grouping], products.shape[1]
@@ -184,9 +199,14 @@ class SlopeSums:
                     self.summers[level], products[:, q:, q:] - rows[..., : n_chain - q].mT @ rows
                 )
         rest, dummy_rank = eliminated(totals, self.n_dummies, 100 * _RANK * largest)
-        rest, fixed_rank = eliminated(rest, len(rest) - 1, 100 * _RANK)
-        rss = float(rest[0, 0]) if rest[0, 0] > _RANK * total else 0.0
+        fixed_rank, rss = _least_squares(rest, total)
         return rank + dummy_rank + fixed_rank, rss
+
+
+def _least_squares(cross_products: np.ndarray, total: float) -> tuple[int, float]:
+    """X's rank and y's residual sum of squares; 0 if that is rounding beside ``total``."""
+    rest, rank = eliminated(cross_products, len(cross_products) - 1, 100 * _RANK)
+    return rank, float(rest[0, 0]) if rest[0, 0] > _RANK * total else 0.0
 
 
 def fewer_rows(

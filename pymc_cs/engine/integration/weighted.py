@@ -4,7 +4,6 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, softmax
 
-from pymc_cs.engine.integration.importance import standard_errors
 from pymc_cs.engine.integration.proposal import moments, resampled
 
 
@@ -20,15 +19,16 @@ class WeightedValues:
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         return np.interp(levels, self._levels, self._sorted)
 
-    def relative_error(self, levels: np.ndarray) -> float:
-        """The largest standard error of these quantiles, over the range that they span."""
-        quantiles = self.quantiles(levels)
-        errors = standard_errors(self._weights, self._values <= quantiles[:, None])
-        step = 0.3 * np.minimum(levels, 1 - levels)
+    def influences(self, levels: np.ndarray) -> np.ndarray:
+        """Levels × points: how each point moves a quantile, over the range that they span.
+
+        A quantile has the error of the weighted mean of these.
+        """
+        quantiles, step = self.quantiles(levels), 0.3 * np.minimum(levels, 1 - levels)
         slopes = (self.quantiles(levels + step) - self.quantiles(levels - step)) / (2 * step)
         # A correlation may be ±1 to its last digits.
         width = max(np.ptp(quantiles), 1e-12 * np.abs(quantiles).max())
-        return float(np.max(errors * slopes) / width)
+        return ((self._values <= quantiles[:, None]) - levels[:, None]) * (slopes / width)[:, None]
 
     def density(self) -> tuple[np.ndarray, np.ndarray]:
         """Values, and the density there, from a smoothed quantile function."""
@@ -36,6 +36,17 @@ class WeightedValues:
         values = self.quantiles(ndtr(scores))
         slopes = gaussian_filter1d(np.gradient(values, scores), 12, mode="nearest")
         return values, np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / slopes
+
+
+def normal_influences(centres: np.ndarray, sds: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """As ``influences``, for about the 95% intervals of mixtures of normals: 2·mixtures × points."""
+    mean, parts = (centres @ weights)[:, None], []
+    half = 2 * np.sqrt((sds @ weights) ** 2 + (centres - mean) ** 2 @ weights)[:, None]
+    for side in (-1, 1):
+        scores = (mean + side * half - centres) / sds
+        density, below = np.exp(-(scores**2) / 2) / sds @ weights / np.sqrt(2 * np.pi), ndtr(scores)
+        parts.append((below - (below @ weights)[:, None]) / (2 * half * density[:, None]))
+    return np.vstack(parts)
 
 
 def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

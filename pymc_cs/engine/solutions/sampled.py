@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, ndtr, poch, softmax
+from scipy.special import gammaln, poch, softmax
 
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
@@ -20,7 +20,7 @@ from pymc_cs.engine.integration.importance import (
     standard_errors,
 )
 from pymc_cs.engine.integration.proposal import log_gamma_quantiles
-from pymc_cs.engine.integration.weighted import WeightedValues, thinned
+from pymc_cs.engine.integration.weighted import WeightedValues, normal_influences, thinned
 from pymc_cs.engine.linalg import blocks, inverse_of_upper
 from pymc_cs.engine.mixed_model import REACH, MixedModel, RelativeStructure
 from pymc_cs.engine.quantities import DensityCurve, Quantity
@@ -55,7 +55,7 @@ _ATTEMPTS = [
     _Attempt(1, 0, 0.4, 0.25, 2**16),
     _Attempt(4, 0, 0.1, 0.5, 2**17),
     _Attempt(6, 0, 0.05, 0.55, 2**17),
-    _Attempt(8, 0, 0.02, 0.6, 2**18),
+    _Attempt(8, 0, 0.02, 0.6, 2**19),
     _Attempt(8, 16, 0.1, 0.6, 2**16),
     _Attempt(8, 64, 0, 0.7, 2**16),
 ]
@@ -94,13 +94,14 @@ class SampledSolution(Solution):
         self._require_within_reach(self._sampler.mode[None], np.ones(1))
         for attempt in _ATTEMPTS:
             if attempt.n_components > 1:
-                self._sampler.refit(self._sample, attempt.n_components)
+                self._sampler.refit(self._emphasised(quantities), attempt.n_components)
             self._sampler.anneal(attempt.n_moves)
             if self._sample_until_accurate(quantities, attempt):
                 break
         else:
             raise UnresolvedError(
-                f"{len(self.weights):,} points were worth only {self.effective_size:,.0f}"
+                f"its error is still {self._error_over_limit(quantities):.2g} times the limit, with "
+                f"{len(self.weights):,} points that are worth {self.effective_size:,.0f}"
             )
         self._require_within_reach(self._points, self.weights)
         self._progress = None
@@ -126,6 +127,7 @@ class SampledSolution(Solution):
             if shortfall <= 1 and not is_heavy:
                 return True
             is_poor = shortfall > 2 and self.effective_size < attempt.least_share * size
+            is_poor |= attempt.n_components == 1 and shortfall > 4
             # The next proposal is fitted to this sample, which must be large enough for that.
             can_refit = size >= 64 * attempt.n_components * self._sampler.k
             if size >= attempt.most_points or ((is_poor or is_heavy) and can_refit):
@@ -182,27 +184,23 @@ class SampledSolution(Solution):
         known = Conditionals(extras[:, 0], extras[:, 1 : 1 + p], roots)
         return Mixture(self, points, weights, known, is_sample=True)
 
-    def _error_over_limit(self, quantities: Sequence[Quantity]) -> float:
-        worst = self._coefficients_error() / COEFFICIENT_ERROR
-        for quantity in quantities if worst <= 1 else ():
-            worst = max(worst, self._of(quantity).relative_error(_LEVELS) / QUANTILE_ERROR)
-        return worst
-
-    def _coefficients_error(self) -> float:
-        """The largest, over the interval's width. Normals stand in for the Student's t's."""
-        p, worst = self.data.n_coefficients, 0.0
+    def _influences(self, quantities: Sequence[Quantity]) -> Iterator[np.ndarray]:
+        """On each quantile, in units of its limit. Normals stand in for a coefficient's t's."""
+        p, scales = self.data.n_coefficients, self._extras[:, 0] / self.shape
         estimates, variances = self._extras[:, 1 : 1 + p].T, self._extras[:, 1 + p : 1 + 2 * p].T
         for part in blocks(p, len(self.weights), 2**18):
-            centres = estimates[part]
-            sds = np.sqrt(variances[part] * self._extras[:, 0] / self.shape)
-            mean = (centres @ self.weights)[:, None]
-            half = 2 * np.sqrt((sds @ self.weights) ** 2 + (centres - mean) ** 2 @ self.weights)
-            for side in (-1, 1):
-                scores = (mean + side * half[:, None] - centres) / sds
-                density = np.exp(-(scores**2) / 2) / sds @ self.weights / np.sqrt(2 * np.pi)
-                errors = standard_errors(self.weights, ndtr(scores)) / density
-                worst = max(worst, np.max(errors / (2 * half)))
-        return worst
+            sds = np.sqrt(variances[part] * scales)
+            yield normal_influences(estimates[part], sds, self.weights) / COEFFICIENT_ERROR
+        for quantity in quantities:
+            yield self._of(quantity).influences(_LEVELS) / QUANTILE_ERROR
+
+    def _error_over_limit(self, quantities: Sequence[Quantity]) -> float:
+        return max(standard_errors(self.weights, x).max() for x in self._influences(quantities))
+
+    def _emphasised(self, quantities: Sequence[Quantity]) -> Sample:
+        """The sample, weighted as the proposal that would give the least sum of squared errors."""
+        squares = sum(np.sum(part**2, axis=0) for part in self._influences(quantities))
+        return self._sample._replace(log_weights=self._sample.log_weights + np.log(squares) / 2)
 
     def _of(self, quantity: Quantity) -> WeightedValues:
         if quantity.name not in self._sorted:
