@@ -18,7 +18,7 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.modes import find_modes
-from pymc_cs.engine.integration.proposal import StudentMixture
+from pymc_cs.engine.integration.proposal import Skew, StudentMixture
 
 BATCHES = 16
 _MOST_PILOTS = 8
@@ -88,7 +88,7 @@ class ImportanceSampler:
         pilot_size: int,
     ) -> None:
         self._log_density, self._pilot_size, self.k = log_density, pilot_size, len(start)
-        self.n_moves, self._reach = 0, 0.5
+        self.n_moves, self._reach, self._skew = 0, 0.5, Skew.none(self.k)
         found = find_modes(lambda points: log_density(points, False)[:, 0], start[None], False)
         modes = [mode for mode, _ in found]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
@@ -119,7 +119,15 @@ class ImportanceSampler:
         while effective_size(power * sample.log_weights) < least and power > 1e-3:
             power *= 0.8
         weights = softmax(power * sample.log_weights)
-        self._proposal = self._proposal.refitted(sample.points, weights, n_components)
+        self._skew = Skew.fitted(sample.points, weights)
+        plain = self._skew.backward(sample.points)
+        self._proposal = StudentMixture.fitted(plain, weights, n_components)
+
+    def _proposed(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their log densities, from standard normals."""
+        plain, log_density = self._proposal.at(scores)
+        points, log_jacobian = self._skew.forward(plain)
+        return points, log_density - log_jacobian
 
     def anneal(self, n_moves: int) -> None:
         """From now on, move every point this many times."""
@@ -160,7 +168,7 @@ class ImportanceSampler:
         spare, annealed = scores[:, -1], None
         if self.n_moves:
             scores, annealed = self._annealed(scores, rng, is_pilot)
-        points, log_proposal = self._proposal.at(scores)
+        points, log_proposal = self._proposed(scores)
         values = self._log_density(points, not is_pilot)
         log_weights = values[:, 0] - log_proposal
         if annealed is not None:
@@ -173,7 +181,7 @@ class ImportanceSampler:
         """The scores after Crank–Nicolson moves, and the log weights that they have gathered."""
 
         def log_ratio(at: np.ndarray) -> np.ndarray:
-            points, log_proposal = self._proposal.at(at)
+            points, log_proposal = self._proposed(at)
             return self._log_density(points, False)[:, 0] - log_proposal
 
         current, gathered = log_ratio(scores), np.zeros(len(scores))

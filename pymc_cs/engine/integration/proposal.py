@@ -1,4 +1,4 @@
-"""The proposal of the importance sampler: a mixture of Student's t's, fitted to weighted points."""
+"""The proposal of the importance sampler: a mixture of Student's t's, skewed along each axis."""
 
 from functools import cache
 from typing import NamedTuple
@@ -9,6 +9,39 @@ from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, softmax
 _DOF = 8
 _EM_POINTS, _EM_STEPS = 8192, 12
 _SCORES = np.linspace(-8, 8, 1601)
+
+
+class Skew(NamedTuple):
+    """For each coordinate, the increasing map median + unit·(u + bend·(√(1 + u²) − 1))."""
+
+    medians: np.ndarray
+    units: np.ndarray
+    bends: np.ndarray
+
+    @classmethod
+    def none(cls, k: int) -> "Skew":
+        return cls(np.zeros(k), np.ones(k), np.zeros(k))
+
+    @classmethod
+    def fitted(cls, points: np.ndarray, weights: np.ndarray) -> "Skew":
+        """The map that takes a standard normal to the points' median, at ±1.5 sds too."""
+        low, median, high = np.quantile(
+            points, ndtr([-1.5, 0, 1.5]), axis=0, weights=weights, method="inverted_cdf"
+        )
+        units = np.maximum(high - low, 1e-12) / 3
+        bends = (high + low - 2 * median) / (2 * units * (np.hypot(1, 1.5) - 1))
+        return cls(median, units, np.clip(bends, -0.7, 0.7))
+
+    def forward(self, plain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points, and the log Jacobians."""
+        roots = np.sqrt(1 + plain**2)
+        slopes = np.prod(1 + self.bends * plain / roots, axis=1)
+        points = self.medians + self.units * (plain + self.bends * (roots - 1))
+        return points, np.log(slopes) + np.log(self.units).sum()
+
+    def backward(self, points: np.ndarray) -> np.ndarray:
+        shifted, rest = (points - self.medians) / self.units + self.bends, 1 - self.bends**2
+        return (shifted - self.bends * np.sqrt(shifted**2 + rest)) / rest
 
 
 class StudentMixture(NamedTuple):
@@ -23,12 +56,6 @@ class StudentMixture(NamedTuple):
         cls, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray
     ) -> "StudentMixture":
         return cls(shares, means, np.linalg.cholesky(covariances * _widening(means.shape[1])))
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """Without the widening."""
-        within = np.tensordot(self.shares, self.choleskys @ self.choleskys.mT, 1)
-        return within / _widening(len(within)) + moments(self.centres, self.shares)[1]
 
     def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and their log densities, from k + 2 standard normals for each."""
@@ -53,25 +80,29 @@ class StudentMixture(NamedTuple):
         constant += np.log(self.shares) - np.log(np.diagonal(self.choleskys, 0, 1, 2)).sum(axis=1)
         return constant[:, None] - (_DOF + k) / 2 * kernel
 
-    def refitted(self, points: np.ndarray, weights: np.ndarray, count: int) -> "StudentMixture":
-        """With ``count`` components, by EM. Each is shrunk to the whole where it has few points."""
+    @classmethod
+    def fitted(cls, points: np.ndarray, weights: np.ndarray, count: int) -> "StudentMixture":
+        """With ``count`` components, by EM. Each is shrunk to the whole where it has few points.
+
+        The coordinates must have variances of about one.
+        """
         k, (mean, whole) = points.shape[1], moments(points, weights)
-        whole += self.covariance * k / len(points)
+        whole += (np.eye(k) - whole) * min(k * (weights @ weights), 1) / 4
         if count == 1:
-            return self.with_moments(np.ones(1), mean[None], whole[None])
+            return cls.with_moments(np.ones(1), mean[None], whole[None])
         at, repeats = resampled(weights, _EM_POINTS)
         points, weights = points[at], repeats / _EM_POINTS
         # Half of the components start where this proposal fell short the most.
         seeds = np.append(np.argsort(-repeats)[: count // 2], np.linspace(0, len(at) - 1, count))
         starts = (mean + points[seeds[:count].astype(int)]) / 2
-        fitted = self.with_moments(np.ones(count) / count, starts, np.tile(whole, (count, 1, 1)))
+        fitted = cls.with_moments(np.ones(count) / count, starts, np.tile(whole, (count, 1, 1)))
         for _ in range(_EM_STEPS):
             parts = softmax(fitted._log_parts(points), axis=0) * weights + 1e-12
             shares = parts.sum(axis=1)
             pairs = [moments(points, part) for part in parts / shares[:, None]]
             means, covariances = map(np.array, zip(*pairs, strict=True))
             pull = ((k + 2) / (k + 2 + shares**2 / np.sum(parts**2, axis=1)))[:, None, None]
-            fitted = self.with_moments(shares, means, covariances + pull * (whole - covariances))
+            fitted = cls.with_moments(shares, means, covariances + pull * (whole - covariances))
         return fitted._replace(shares=0.8 * shares / shares.sum() + 0.2 / count)
 
 
