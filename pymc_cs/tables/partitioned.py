@@ -68,6 +68,7 @@ class PartitionedTable(FormulaSource):
         tasks = [dask.delayed(_summarise)(part, shared) for part in parts]
         total = _reduced(tasks, Summary.merged, (formula, len(effects)))
         self._cells = cells = total.cells
+        self.offset = cells.offsets / cells.statistics.sizes
 
         self.n_dropped = total.n_rows - cells.statistics.n_rows
         self._dropping = advice.dropping(self.n_dropped, total.n_rows, list(total.gaps))

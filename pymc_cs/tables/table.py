@@ -36,6 +36,8 @@ class FormulaSource(Source):
 
     #: The rows that were read, if they are in memory.
     columns: Columns
+    #: What the formula took off the response, in each row or on average in each cell.
+    offset: np.ndarray | float
 
     def __init__(
         self,
@@ -93,7 +95,7 @@ class FormulaSource(Source):
 
     def require_informative(self) -> None:
         with advice.noting(self.likely_causes):
-            rounding = ROUNDING * float(np.abs(self.group_offsets(0)).max())
+            rounding = ROUNDING * float(np.abs(self.offset).max())
             if not self.rows.slopes:
                 informative.require_informative(self.rows, rounding)
                 return

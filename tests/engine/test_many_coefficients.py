@@ -40,7 +40,7 @@ def test_a_narrowed_line_loses_no_digit(n_groups, icc, options, monkeypatch):
 
 def test_against_brute_force():
     frame = table(60, 0.1)
-    post = cs.fit("y ~ 0 + C(f)", frame, "g")
+    post = cs.fit("y ~ 0 + C(f)", frame, "g", prior="weak")
     prior = post.prior.between, post.prior.within
     brute = BruteForce(
         pd.get_dummies(frame["f"]).to_numpy(float), frame["y"], frame["g"], prior, points=301

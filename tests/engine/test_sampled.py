@@ -112,8 +112,7 @@ def test_both_of_two_modes_are_sampled():
 def test_it_works_harder_and_refuses_only_when_that_fails(monkeypatch):
     data, formula = design(12), "y ~ x + (x|a)"
     plain = cs.fit(formula, data)
-    hopeless, annealed = sampled._Attempt(1, 0, 0, 1, 16), sampled._Attempt(2, 4, 0, 1, 2**16)
-    monkeypatch.setattr(sampled, "QUANTILE_ERROR", 0.008)
+    hopeless, annealed = sampled._Attempt(1, 0, 0, 0, 16), sampled._Attempt(2, 4, 0, 1, 2**16)
     monkeypatch.setattr(sampled, "_ATTEMPTS", [hopeless, annealed])
     harder = cs.fit(formula, data)
     assert fitted_of(harder).solution._sampler.n_moves == 4

@@ -12,7 +12,7 @@ from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.errors import ImproperPosteriorError, UnresolvedError
 from pymc_cs.engine.prior import CSPrior
 from pymc_cs.engine.strata_prior import StrataPrior
-from pymc_cs.engine.summaries.prediction import Predictions
+from pymc_cs.engine.summaries.prediction import Predictions, Targets
 from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.structures import structure_for
 from pymc_cs.structures.base import Specification
@@ -135,7 +135,8 @@ def test_predictions(name):
     for groups, no_room in zip(codes, predictions.prob_no_room(codes), strict=True):
         assert no_room == pytest.approx(dense.prob_no_room(groups), abs=0.01)
         for observation in (False, True)[: 1 + (no_room < 0.01)]:
-            found = predictions.summarise(row[None], groups[None], LEVELS, observation)[0]
+            rows = Targets(row[None], groups[None], *np.zeros((2, 1, 0)))
+            found = predictions.summarise(rows, LEVELS, observation)[0]
             expected = dense.prediction(row, groups, observation, LEVELS)
             np.testing.assert_allclose(found, expected, atol=1e-3 * np.ptp(expected))
 

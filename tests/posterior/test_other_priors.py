@@ -66,7 +66,7 @@ def test_many_outcomes_under_the_uniform_prior(design, monkeypatch):
             for seed, icc in enumerate((-0.03, 0.3, 0.95))
         ]
     )
-    monkeypatch.delattr("pymc_cs.tables.outcomes.SharedDesign._one")  # none may need the slow way
+    monkeypatch.delattr("pymc_cs.tables.outcomes.SharedDesign._fit_alone")  # the slow way
     many = cs.fit_many(outcomes, "g", formula="x", data=frame, prior="uniform")
     for y, (_, row) in zip(outcomes.T, many.iterrows(), strict=True):
         one = cs.fit("y ~ x", frame.assign(y=y), "g", prior="uniform").summary()

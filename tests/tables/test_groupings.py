@@ -223,7 +223,6 @@ def test_truths_from_the_prior_fall_evenly_in_their_posteriors(written):
         ("cask + (1|batch) + (1|cask)", {}, "mean of every group of 'cask'"),
         ("one + (1|batch/cask)", {}, "collinear"),
         ("I(strength * 2) + (1|batch) + (1|cask)", {}, "no variation inside|response"),
-        ("(1|batch) + (1|cask) + (1|sample) + (1|half)", {}, "4 groupings.*crossed.*bambi"),
         ("(1|batch/cask)", {"d": 6}, "`d`=6.*several"),
         ("(1|batch/cask)", {"prior": "uniform"}, "'uniform' is for one grouping"),
         ("(1|batch/cask)", {"positive": "no"}, "`positive` must be True or False"),
@@ -232,15 +231,14 @@ def test_truths_from_the_prior_fall_evenly_in_their_posteriors(written):
 )
 def test_bad_designs(pastes, formula, options, message):
     with pytest.raises(ValueError, match=message):
-        cs.fit(f"strength ~ {formula}", pastes.assign(one=1, half=np.arange(60) % 2), **options)
+        cs.fit(f"strength ~ {formula}", pastes.assign(one=1), **options)
 
 
-def test_more_than_three_groupings_must_be_balanced():
+def test_more_than_three_groupings_are_sampled_unless_they_are_balanced():
     frame = pd.DataFrame(np.indices((3, 2, 2, 2, 2)).reshape(5, -1).T, columns=[*"abcde"])
     frame["y"] = np.random.default_rng(0).normal(size=48)
     assert cs.fit("y ~ (1|a/b/c/d)", frame).method == "conjugate"
-    with pytest.raises(ValueError, match=r"4 groupings.*sizes differ.*bambi"):
-        cs.fit("y ~ (1|a/b/c/d)", frame[1:])
+    assert cs.fit("y ~ (1|a/b/c/d)", frame[1:]).method == "sampled"
 
 
 def test_a_huge_crossed_design_is_refused_at_once():
@@ -251,8 +249,6 @@ def test_a_huge_crossed_design_is_refused_at_once():
 
 
 def test_what_takes_one_grouping_says_so(pastes, machines):
-    import dask.dataframe as dd
-
     post = cs.fit(NESTED, pastes)
     for call in (
         post.as_prior,
@@ -262,7 +258,6 @@ def test_what_takes_one_grouping_says_so(pastes, machines):
         lambda: cs.maximum_likelihood(NESTED, pastes),
         lambda: cs.compare_correlation(NESTED, pastes),
         lambda: cs.fit_many(["strength"], formula="(1|batch/cask)", data=pastes),
-        lambda: cs.fit(NESTED, dd.from_pandas(pastes, 2)),
     ):
         with pytest.raises(ValueError, match="one grouping"):
             call()

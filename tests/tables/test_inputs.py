@@ -275,7 +275,6 @@ def test_units_and_offsets_leave_the_icc_alone(formula):
             "'Intercept', 'x', 'z' are collinear",
         ),
         ("y ~ z", {"z": 0}, {}, "'z' is all zero"),
-        ("y ~ x + (x|g)", {}, {}, "not compound symmetry.*bambi"),
         ("y ~ (1|f)", {}, {}, "given twice"),
         ("y ~ x*(1|g)", {}, {}, "on its own"),
         ("y ~ 1|g", {}, {}, "brackets"),

@@ -92,6 +92,11 @@ class GroupSums:
     def n_dummies(self) -> int:
         return len(self.within) - self.sums.shape[1]
 
+    @property
+    def dense_sums(self) -> np.ndarray:
+        """Each group's sums of the dummies and of z."""
+        return np.hstack([self.dummy_sums.toarray(), self.sums]) if self.n_dummies else self.sums
+
     def within_least_squares(self) -> tuple[int, float]:
         """The rank of the dummies and X within groups, and y's residual sum of squares."""
         largest = max(sizes.max() for sizes in self.groupings.sizes)
@@ -131,8 +136,7 @@ class GroupSums:
         if self.n_dummies and len(order) * len(self.within) > _MOST_STORED:
             stored = [self._between(order[a:b], np.ones(b - a)) for a, b in pairwise(ends)]
         else:
-            dummies = [self.dummy_sums.toarray()] if self.n_dummies else []
-            rows = np.hstack([*dummies, self.sums])[order]
+            rows = self.dense_sums[order]
             stored = [rows[a:b].T @ rows[a:b] for a, b in pairwise(ends)]
         return np.reshape(stored, (len(weights), -1))
 

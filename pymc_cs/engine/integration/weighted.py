@@ -39,7 +39,7 @@ class WeightedValues:
 
 
 def normal_influences(centres: np.ndarray, sds: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """As ``influences``, for about the 95% intervals of mixtures of normals: 2·mixtures × points."""
+    """As ``influences``, for about the 95% ends of mixtures of normals: 2·mixtures × points."""
     mean, parts = (centres @ weights)[:, None], []
     half = 2 * np.sqrt((sds @ weights) ** 2 + (centres - mean) ** 2 @ weights)[:, None]
     for side in (-1, 1):

@@ -100,7 +100,7 @@ class SampledSolution(Solution):
                 break
         else:
             raise UnresolvedError(
-                f"its error is still {self._error_over_limit(quantities):.2g} times the limit, with "
+                f"its error is {self._error_over_limit(quantities):.2g} times the limit, with "
                 f"{len(self.weights):,} points that are worth {self.effective_size:,.0f}"
             )
         self._require_within_reach(self._points, self.weights)

@@ -123,8 +123,8 @@ class Absorption(Absorber):
         """H and S of the second level's groups, for each ratio of the first."""
         summer, weights = self.chain.summers[0], self.sums.weights
         shares = 1 / inflation(finest[:, None], weights)
-        if self.sums.sums.size <= 2**12 and not self.sums.n_dummies:
-            spread = (self.sums.sums[:, None] * shares.T[..., None]).reshape(len(weights), -1)
+        if len(weights) * self.n_top <= 2**12:
+            spread = (self.sums.dense_sums[:, None] * shares.T[..., None]).reshape(len(weights), -1)
             sums = list((summer @ spread).reshape(summer.shape[0], len(finest), -1).swapaxes(0, 1))
         else:
             layout = (summer.indices, summer.indptr)

@@ -356,9 +356,9 @@ def test_the_index_serves_any_role_but_is_not_in_the_dot(d):
     pd.testing.assert_frame_equal(found, cs.compare_structures("y ~ t", d, "g"))
 
 
-def test_weights_are_said_to_be_unsupported(d):
+def test_weights_in_the_formula_are_pointed_to_the_argument(d):
     for function in (cs.fit, cs.compare_means, cs.compare_correlation):
-        with pytest.raises(ValueError, match=r"weights\(x\).*weights.*not supported"):
+        with pytest.raises(ValueError, match=r"weights\(x\).*not supported.*`weights=`"):
             function("y | weights(x) ~ t", d, "g")
 
 
