@@ -26,10 +26,9 @@ def require_memory_for_draws(
     if source.rows.slopes:
         width += 4 * sum(widths) ** 2 + min(len(source.terms), 16) ** 2
     if effects:
-        width, remedy = (
-            width + 2 ** bool(source.rows.slopes) * int(np.dot(n_groups, widths)),
-            f"{remedy}, or use `group_effects` for the effects",
-        )
+        # Slopes are drawn in their whitened basis, and copied to the user's.
+        width += int(np.dot(n_groups, widths)) * (2 if source.rows.slopes else 1)
+        remedy += ", or use `group_effects` for the effects"
     if log_likelihood:
         width += 2 * min(n_groups)
     require_memory(count * width, f"{count:,} draws", f"{remedy}.")

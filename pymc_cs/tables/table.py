@@ -55,11 +55,12 @@ class FormulaSource(Source):
         self.description = formula.text
         if not formula.writes_groupings:
             self.description += f", grouped by {self.groupings[0]}"
-        self.description += "".join(
-            f", {role} {name}"
-            for role, name in (("weights", formula.weights), ("residuals by", formula.residual_by))
-            if name is not None
-        ).replace(f" {WEIGHTS}", "")
+        if formula.weights is not None:
+            self.description += ", weighted" + f" by {formula.weights}" * (
+                formula.weights != WEIGHTS
+            )
+        if formula.residual_by is not None:
+            self.description += f", residuals by {formula.residual_by}"
         if len(labels) == 1 and not formula.random_terms:
             self.d = informative.size_limit(self.sizes[0], labels[0], d)
         elif d is not None:

@@ -1,5 +1,7 @@
 """``fit`` with slopes, weights and ``residual_by``, from the formula to each answer."""
 
+import pickle
+
 import arviz as az
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -116,6 +118,8 @@ def test_the_rows_follow_the_formula(written, rows):
 def test_it_says_that_it_is_sampled_and_repeats_exactly():
     first, second = (cs.fit("Reaction ~ Days + (Days|Subject)", SLEEP) for _ in range(2))
     pd.testing.assert_frame_equal(first.summary(), second.summary(), check_exact=True)
+    copied = pickle.loads(pickle.dumps(first))
+    pd.testing.assert_frame_equal(copied.predict(), second.predict(), check_exact=True)
     size = first.summary().attrs["effective_size"]
     assert first.method == "sampled" and f"effective size of {size:,}" in repr(first)
     assert "exact" not in repr(first) and "Standard deviations" in first._repr_html_()
@@ -389,3 +393,11 @@ def fit(formula="y ~ x + (x|a)", data=FRAME, **options):
 def test_what_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_design_too_large_for_memory_is_refused_at_once():
+    rng = np.random.default_rng(0)
+    data = {"g": np.arange(900_000) // 3, "h": rng.integers(0, 1500, 900_000)}
+    data |= dict(zip("xy", rng.normal(size=(2, 900_000)), strict=True))
+    with pytest.raises(ValueError, match="603,000 random effects would take about"):
+        cs.fit("y ~ (x|g) + (x|h)", data)

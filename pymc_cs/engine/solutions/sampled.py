@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, poch, softmax
 
+from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.importance import (
@@ -133,6 +134,8 @@ class SampledSolution(Solution):
             if size >= attempt.most_points or ((is_poor or is_heavy) and can_refit):
                 return False
             more = step * int(np.ceil(size * np.clip(0.7 * (shortfall - 1), 0.1, 1) / step))
+            width = 4 * sample.extras.shape[1] + 10 * self._sampler.k
+            require_memory((size + more) * width, "Sampling the variances", "Use fewer terms.")
             sample = sample.followed_by(self._sampler.sample(size, more))
 
     def _adopt(self, sample: Sample) -> None:
@@ -195,7 +198,8 @@ class SampledSolution(Solution):
             yield self._of(quantity).influences(_LEVELS) / QUANTILE_ERROR
 
     def _error_over_limit(self, quantities: Sequence[Quantity]) -> float:
-        return max(standard_errors(self.weights, x).max() for x in self._influences(quantities))
+        errors = [standard_errors(self.weights, part) for part in self._influences(quantities)]
+        return float(np.nan_to_num(np.concatenate(errors), nan=1e3).max())
 
     def _emphasised(self, quantities: Sequence[Quantity]) -> Sample:
         """The sample, weighted as the proposal that would give the least sum of squared errors."""
@@ -230,26 +234,20 @@ class SampledSolution(Solution):
         return np.array([self._of(quantity).quantiles(levels) for quantity in quantities])
 
     def moments(self, quantities: Sequence[Quantity]) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = np.empty((2, len(quantities)))
-        for index, quantity in enumerate(quantities):
-            powers = quantity.power * np.array([1, 2])
-            first, second = np.where(self.shape > powers, poch(self.shape, -powers), np.inf)
-            values = quantity.function(self._points) * self._extras[:, 0] ** quantity.power
-            centre = values @ self.weights
-            spread = (values - centre) ** 2 @ self.weights
-            mean[index] = centre * first
-            sd[index] = (
-                np.inf
-                if np.isinf(second)
-                else np.sqrt(spread * second + centre**2 * (second - first**2))
-            )
-            if quantity.power and len(self._heavy_tails[1]):
-                order = self._first_infinite_moment(quantity.function(self._heavy_tails[0])[None])[
-                    0
-                ]
-                mean[index] = np.inf if order <= 1 else mean[index]
-                sd[index] = np.inf if order <= 2 else sd[index]
+        mean, sd = np.transpose([self._mean_and_sd(quantity) for quantity in quantities])
         return mean, sd
+
+    def _mean_and_sd(self, quantity: Quantity) -> tuple[float, float]:
+        """A quantity is a function of θ over a power of a gamma, whose moments are known."""
+        (far, decays), power = self._heavy_tails, quantity.power
+        order = self.shape / power if power else np.inf
+        if power and len(decays):
+            order = min(order, self._first_infinite_moment(quantity.function(far)[None])[0])
+        first, second = poch(self.shape, [-power, -2 * power])
+        values = quantity.function(self._points) * self._extras[:, 0] ** power
+        centre = values @ self.weights
+        variance = (values - centre) ** 2 @ self.weights * second + centre**2 * (second - first**2)
+        return centre * first if order > 1 else np.inf, np.sqrt(variance) if order > 2 else np.inf
 
     def heavy_moments(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         points, decays = self._heavy_tails
