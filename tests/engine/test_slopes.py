@@ -10,6 +10,7 @@ from scipy import linalg, stats
 
 from pymc_cs.engine.prior import SlopesPrior
 from pymc_cs.engine.solver.effects import joint_normals
+from pymc_cs.engine.solver.interpolated import slope_absorption
 from pymc_cs.engine.solver.outermost import outermost_log_likelihood
 from pymc_cs.engine.solver.slope_effects import SlopeEffects, SlopePredictor
 from pymc_cs.engine.solver.slopes import SlopeAbsorption
@@ -166,3 +167,23 @@ def test_the_likelihood_of_each_outermost_group(case):
             for at in FRAME.groupby(dense.terms[0][0]).indices.values()
         ]
         np.testing.assert_allclose(found[index], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_distinct", [5, 1000])
+def test_large_groupings_of_intercepts_are_interpolated(n_distinct, monkeypatch):
+    monkeypatch.setattr("pymc_cs.engine.solver.interpolated._FEWEST_DUMMIES", 10)
+    data = design(12).assign(u=lambda frame: frame.index % 17)
+    source = read_source("y ~ x + (1|b) + (x|c) + (1|u)", data, None, None, several=True)
+    structure = structure_for(Specification(source.rows, SlopesPrior((1, 1))))
+    quick, points = slope_absorption(source.rows.slope_sums), some_points(structure, 1000)
+    points[:, [0, 3]] = np.resize(0.05 * points[:n_distinct, [0, 3]], (1000, 2))
+    ratios, evaluated = structure.ratios(points), []
+    equations = quick.mixed_model_equations
+    monkeypatch.setattr(
+        quick, "mixed_model_equations", lambda x: evaluated.extend(x) or equations(x)
+    )
+    found = quick.cross_products(ratios)
+    expected = SlopeAbsorption(source.rows.slope_sums).cross_products(ratios)
+    assert len(evaluated) <= min(n_distinct, 300)
+    np.testing.assert_allclose(found[0], expected[0], atol=1e-3)
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-3 / len(data))

@@ -149,8 +149,8 @@ class ImportanceSampler:
         """
         at = rng.choice(len(sample.points), p=softmax(sample.log_weights))
         state, points, extras = Sample(*(part[at : at + 1] for part in sample)), [], []
-        for start in range(0, count, 1024):
-            size = min(1024, count - start) * thinning
+        for start in range(0, count, 4096):
+            size = min(4096, count - start) * thinning
             fresh = self._weighted(rng.standard_normal((size, self.k + 3)), rng)
             offered, visited, at = state.followed_by(fresh), [], 0
             weights = offered.log_weights.tolist()

@@ -87,7 +87,7 @@ class SampledSolution(Solution):
         self.structure, self.data = structure, rows.whitened
         self.shape = structure.shape + self.residual_dof / 2
         self._solver, self._progress = Solver(MixedModel([rows], structure)), progress
-        self._cost, k = self._solver.cost, structure.n_parameters
+        self._cost, k = self._solver.cost(), structure.n_parameters
         pilot_size = 1 << ((32 if self._cost > _COSTLY else 128) * max(k, 4) - 1).bit_length()
         self._sampler = ImportanceSampler(
             self._log_density, structure.starting_point(rows), min(pilot_size, 4096)
@@ -217,7 +217,9 @@ class SampledSolution(Solution):
     ) -> Iterator[Mixture]:
         count = int(3 * self.effective_size)
         if of_effects:
-            affordable = min(2**22 / max(n_quantities, 1), 1e11 / self._cost)
+            affordable = min(
+                2**22 / max(n_quantities, 1), 1e11 / self._solver.cost(with_effects=True)
+            )
             count = 2 ** int(np.clip(np.log2(affordable), 7, 12))
         yield self._thinned(count)
 

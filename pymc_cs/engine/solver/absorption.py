@@ -25,6 +25,18 @@ Progress = Callable[[int], object]
 _NUMBERS_AT_ONCE = 2**19
 
 
+def eliminate_dummies(joint: np.ndarray, q: int) -> tuple[np.ndarray | float, np.ndarray]:
+    """What the first q columns add to log |V|, and z's cross products then. ``joint`` is lost."""
+    if not q:
+        return 0.0, joint
+    # Any large enough corner gives the factor's other blocks, though z be singular.
+    of_z, corner = joint[:, q:, q:].copy(), np.arange(q, joint.shape[1])
+    joint[:, corner, corner] += 1e-100 + len(corner) * joint[:, corner, corner]
+    lower = cholesky_in_place(joint)
+    gained = 2 * np.log(np.diagonal(lower, 0, 1, 2)[:, :q]).sum(axis=1)
+    return gained, of_z - lower[:, q:, :q] @ lower[:, q:, :q].mT
+
+
 class Absorber(ABC):
     """Absorbs the chain of nested groupings, which leaves the dummies of the others, and z."""
 
@@ -32,6 +44,8 @@ class Absorber(ABC):
     n_dummies: int
     #: The number of dummies and of z's columns.
     n_top: int
+    #: How many of them ``cross_products`` factors at every point, if not all.
+    n_factored: int | None = None
 
     @abstractmethod
     def mixed_model_equations(
@@ -50,14 +64,8 @@ class Absorber(ABC):
         q, m = self.n_dummies, self.n_top - self.n_dummies
         log_determinant, cross_products = np.empty(len(ratios)), np.empty((len(ratios), m, m))
         for at, so_far, joint in self.mixed_model_equations(ratios):
-            log_determinant[at], cross_products[at] = so_far, joint[:, q:, q:]
-            if q:
-                # Any large enough corner gives the factor's other blocks, though z be singular.
-                corner = np.arange(q, q + m)
-                joint[:, corner, corner] += 1e-100 + m * joint[:, corner, corner]
-                lower = cholesky_in_place(joint)
-                log_determinant[at] += 2 * np.log(np.diagonal(lower, 0, 1, 2)[:, :q]).sum(axis=1)
-                cross_products[at] -= lower[:, q:, :q] @ lower[:, q:, :q].mT
+            gained, cross_products[at] = eliminate_dummies(joint, q)
+            log_determinant[at] = so_far + gained
             if progress is not None:
                 progress(len(at))
         return log_determinant, cross_products

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cs.engine.data.slopes import SlopeSums, summed
-from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.linalg import blocks, inverse_of_upper
 from pymc_cs.engine.solver.absorption import Absorber
 from pymc_cs.engine.solver.patterns import SharedPatterns
 
@@ -40,6 +40,7 @@ class SlopeAbsorption(Absorber):
         self.sums, self.groupings = sums, sums.groupings
         self.n_dummies, self.n_top = sums.n_dummies, sums.totals.shape[1]
         self._arm_sizes = np.array(sums.slopes.arm_sizes, dtype=float)
+        self.n_rows = self._arm_sizes.sum()
 
     def roots(self, ratios: np.ndarray) -> list[np.ndarray]:
         """Each grouping's Λ: columns × columns × n."""
@@ -73,7 +74,10 @@ class SlopeAbsorption(Absorber):
                 top = np.ascontiguousarray(top.transpose(2, 0, 1))
                 joint -= top.mT @ top
                 log_determinant += sum(np.log(step.inflation).sum(axis=0) for step in steps)
-            log_determinant += self._add_crossed_priors(joint, roots)
+            for index, span in zip(
+                self.groupings.crossed, pairwise(sums.dummy_starts), strict=True
+            ):
+                log_determinant += add_prior(joint, roots[index], *span)
             yield np.arange(part.start, part.stop), log_determinant, joint
 
     def upward(
@@ -97,14 +101,11 @@ class SlopeAbsorption(Absorber):
             if n_chain > q:
                 products = summed(self.sums.summers[level], products[:, q:, q:])
 
-    def _add_crossed_priors(self, joint: np.ndarray, roots: list[np.ndarray]) -> np.ndarray:
-        """Add the precisions to the dummies' diagonal blocks, and return what log |V| gains."""
-        log_determinant, starts = np.zeros(len(joint)), self.sums.dummy_starts
-        for grouping, (start, stop) in zip(self.groupings.crossed, pairwise(starts), strict=True):
-            root = roots[grouping].T
-            floor = np.broadcast_to(_LEAST_SD * np.eye(root.shape[1]), root.shape)
-            upper = np.linalg.qr(np.concatenate([root, floor], axis=1), mode="r")
-            inverse, at = np.linalg.inv(upper), np.arange(start, stop).reshape(-1, root.shape[1])
-            joint[:, at[:, :, None], at[:, None]] += (inverse @ inverse.mT)[:, None]
-            log_determinant += len(at) * np.log(np.diagonal(upper, 0, 1, 2) ** 2).sum(axis=1)
-        return log_determinant
+
+def add_prior(joint: np.ndarray, root: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Add a crossed grouping's precisions to its dummies' blocks; return what log |V| gains."""
+    floor = np.broadcast_to(_LEAST_SD * np.eye(len(root)), root.T.shape)
+    upper = np.linalg.qr(np.concatenate([root.T, floor], axis=1), mode="r")
+    inverse, at = inverse_of_upper(upper), np.arange(start, stop).reshape(-1, len(root))
+    joint[:, at[:, :, None], at[:, None]] += (inverse @ inverse.mT)[:, None]
+    return len(at) * np.log(np.diagonal(upper, 0, 1, 2) ** 2).sum(axis=1)

@@ -17,6 +17,7 @@ from pymc_cs.engine.mixed_model import Covariance, MixedModel
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.solver.absorption import Absorption, Progress
 from pymc_cs.engine.solver.effects import condition_on_zero_sums, draw_effects
+from pymc_cs.engine.solver.interpolated import slope_absorption
 from pymc_cs.engine.solver.residuals import residual_whitener, smallest_sd
 from pymc_cs.engine.solver.slope_effects import SlopeEffects
 from pymc_cs.engine.solver.slopes import SlopeAbsorption
@@ -57,10 +58,9 @@ class Solver:
         self._prior = None if precisions is None else np.diag(np.sqrt(np.append(precisions, 0)))
         self._without_parameters: Decomposition | None = None
 
-    @property
-    def cost(self) -> float:
-        """Roughly, the operations that one point takes."""
-        return sum(block.cost for block in self._blocks)
+    def cost(self, with_effects: bool = False) -> float:
+        """Roughly, the operations that one point takes among many."""
+        return sum(block.cost(with_effects) for block in self._blocks)
 
     def decompose(self, points: np.ndarray, progress: Progress | None = None) -> Decomposition:
         """With no parameters there is one decomposition, however many points."""
@@ -149,7 +149,7 @@ class _BlockSolver:
         self._absorption: Absorption | SlopeAbsorption
         if rows.slopes is not None:
             self._to_columns, self._log_weights = rows.whitened.cholesky, rows.slopes.log_weights
-            self._absorption = SlopeAbsorption(rows.slope_sums)
+            self._absorption = slope_absorption(rows.slope_sums)
             return
         if has_full_rank:
             self._to_columns, self._absorption = rows.whitened.cholesky, Absorption(rows.sums)
@@ -164,9 +164,10 @@ class _BlockSolver:
         self._absorption, self._jitter = Absorption(sums), 4e-16 * basis.shape[1]
         self._largest = _LARGEST_CROSSED / sums.weights.sum() if sums.n_dummies else _LARGEST_RATIO
 
-    @property
-    def cost(self) -> float:
-        return self._absorption.n_top**3 / 3 + 100 * max(self._rows.groupings.counts)
+    def cost(self, with_effects: bool) -> float:
+        absorption = self._absorption
+        order = absorption.n_top if with_effects else absorption.n_factored or absorption.n_top
+        return order**3 / 3 + 100 * max(self._rows.groupings.counts)
 
     def in_basis(self, covariance: Covariance) -> np.ndarray:
         """The R of z = Q·R, with a first axis for the points, of length one if they share it."""
