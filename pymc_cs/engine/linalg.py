@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dpotrf
+from scipy.linalg.lapack import dgeqrf
 
 # Numbers per block: small enough to stay in cache, large enough to hide Python's overhead.
 BLOCK = 2**16
@@ -47,16 +47,6 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     kinds = np.empty(len(order), dtype=np.intp)
     kinds[order] = np.cumsum(is_first) - 1
     return order[is_first], kinds
-
-
-def cholesky_in_place(batch: np.ndarray) -> np.ndarray:
-    """Cholesky factors in the lower triangles; the rest is undefined, and the batch may be lost."""
-    if batch.shape[-1] < 64 or not batch.flags.c_contiguous:
-        return np.linalg.cholesky(batch)
-    for matrix in batch:  # NumPy's copies take as long as the arithmetic
-        if dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)[1]:
-            raise np.linalg.LinAlgError("Matrix is not positive definite")
-    return batch.mT
 
 
 def cholesky_or_nan(batch: np.ndarray) -> np.ndarray:

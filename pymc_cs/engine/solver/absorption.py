@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.sums import GroupSums, dummy_starts, weighted_cross_products
-from pymc_cs.engine.linalg import blocks, cholesky_in_place
+from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solver.chain import Chain, inflation
 
 #: Is told how many more points are done.
@@ -32,7 +32,7 @@ def eliminate_dummies(joint: np.ndarray, q: int) -> tuple[np.ndarray | float, np
     # Any large enough corner gives the factor's other blocks, though z be singular.
     of_z, corner = joint[:, q:, q:].copy(), np.arange(q, joint.shape[1])
     joint[:, corner, corner] += 1e-100 + len(corner) * joint[:, corner, corner]
-    lower = cholesky_in_place(joint)
+    lower = np.linalg.cholesky(joint)
     gained = 2 * np.log(np.diagonal(lower, 0, 1, 2)[:, :q]).sum(axis=1)
     return gained, of_z - lower[:, q:, :q] @ lower[:, q:, :q].mT
 

@@ -8,7 +8,6 @@ every point.
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 
 from pymc_cs.engine.data.slopes import SlopeSums
 from pymc_cs.engine.integration.chebyshev import interpolant
@@ -52,36 +51,29 @@ class InterpolatedAbsorption(SlopeAbsorption):
         self._small = [index for index in crossed if index not in large]
         sizes = np.diff(sums.dummy_starts)
         is_large = np.repeat([index in large for index in crossed], sizes)
-        self._eliminated = np.flatnonzero(is_large)
-        self._kept = np.setdiff1d(np.arange(self.n_top), self._eliminated)
+        self._n_large = int(is_large.sum())
+        self._large_first = np.append(
+            np.argsort(~is_large, kind="stable"), range(len(is_large), self.n_top)
+        )
         self._starts = np.cumsum([0, *(sizes[crossed.index(index)] for index in self._small)])
-        self.n_factored = len(self._kept)
+        self.n_factored = self._width = self.n_top - self._n_large
 
     def _left_by_the_large(self, log_sds: np.ndarray) -> np.ndarray:
         """The other columns' flat cross products, and last log |V| over the number of rows."""
         ratios = np.tile(self._units, (len(log_sds), 1))
         ratios[:, self._sds] = np.exp(log_sds)
-        result, large, kept = (
-            np.empty((len(ratios), len(self._kept) ** 2 + 1)),
-            self._eliminated,
-            self._kept,
-        )
-        unit_priors = np.diag(np.arange(len(kept)) < self._starts[-1])
-        for at, so_far, joints in self.mixed_model_equations(ratios):
-            for index, log_determinant, joint in zip(at, so_far, joints, strict=True):
-                lower = cholesky(joint[np.ix_(large, large)], lower=True, check_finite=False)
-                explained = solve_triangular(
-                    lower, joint[np.ix_(large, kept)], lower=True, check_finite=False
-                )
-                left = joint[np.ix_(kept, kept)] - explained.T @ explained - unit_priors
-                log_determinant += 2 * np.log(np.diag(lower)).sum()
-                result[index] = np.append(left, log_determinant / self.n_rows)
+        result, order = np.empty((len(ratios), self._width**2 + 1)), self._large_first
+        unit_priors = np.diag(np.arange(self._width) < self._starts[-1])
+        for at, so_far, joint in self.mixed_model_equations(ratios):
+            gained, left = eliminate_dummies(joint.take(order, 1).take(order, 2), self._n_large)
+            result[at, :-1] = (left - unit_priors).reshape(len(at), -1)
+            result[at, -1] = (so_far + gained) / self.n_rows
         return result
 
     def cross_products(
         self, ratios: np.ndarray, progress: Progress | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        log_sds, width, q = np.log(ratios[:, self._sds]), len(self._kept), self._starts[-1]
+        log_sds, width, q = np.log(ratios[:, self._sds]), self._width, self._starts[-1]
         firsts, which = distinct_rows(log_sds)
         # z is whitened, so an error in its cross products counts once for each row.
         series = interpolant(
@@ -89,13 +81,13 @@ class InterpolatedAbsorption(SlopeAbsorption):
         )
         if series is None and len(firsts) > len(ratios) / 2:
             return super().cross_products(ratios, progress)
-        exact = self._left_by_the_large(log_sds[firsts]) if series is None else None
+        exact = self._left_by_the_large(log_sds[firsts[: 0 if series else None]])
         log_determinant, result = (
             np.empty(len(ratios)),
             np.empty((len(ratios), width - q, width - q)),
         )
         for at in blocks(len(ratios), width**2, 2**20):
-            values = series(log_sds[at]) if exact is None else exact[which[at]]
+            values = series(log_sds[at]) if series else exact[which[at]]
             joint, roots = values[:, :-1].reshape(-1, width, width).copy(), self.roots(ratios[at])
             so_far = values[:, -1] * self.n_rows
             for index, span in zip(self._small, pairwise(self._starts), strict=True):
