@@ -20,7 +20,7 @@ def plot_icc(
     grouping: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The exact density of the intraclass correlation over its valid range.
+    """The density of the intraclass correlation over its valid range.
 
     The equal-tailed interval of mass ``prob`` is shaded. With several groupings, each one's
     posterior is drawn, or only that of ``grouping``, and no prior. The other parameters are those

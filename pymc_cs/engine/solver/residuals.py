@@ -25,7 +25,7 @@ def residual_whitener(basis: np.ndarray, residual: Residual) -> Whitener:
         by_visit = subjects.reshape(-1, n_visits, width).swapaxes(0, 1)
         return partial(_by_visit, np.ascontiguousarray(by_visit), n_rows // n_visits)
     weighted = basis if residual.weights is None else basis * np.sqrt(residual.weights)[:, None]
-    return partial(_shared, np.linalg.qr(weighted, mode="r"), n_rows)
+    return partial(_shared, np.asarray(np.linalg.qr(weighted, mode="r")), n_rows)
 
 
 def smallest_sd(residual: Residual, variances: Any) -> np.ndarray:

@@ -105,7 +105,7 @@ class SlopeAbsorption(Absorber):
 def add_prior(joint: np.ndarray, root: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Add a crossed grouping's precisions to its dummies' blocks; return what log |V| gains."""
     floor = np.broadcast_to(_LEAST_SD * np.eye(len(root)), root.T.shape)
-    upper = np.linalg.qr(np.concatenate([root.T, floor], axis=1), mode="r")
+    upper = np.asarray(np.linalg.qr(np.concatenate([root.T, floor], axis=1), mode="r"))
     inverse, at = inverse_of_upper(upper), np.arange(start, stop).reshape(-1, len(root))
     joint[:, at[:, :, None], at[:, None]] += (inverse @ inverse.mT)[:, None]
     return len(at) * np.log(np.diagonal(upper, 0, 1, 2) ** 2).sum(axis=1)
