@@ -92,7 +92,7 @@ def fit_many(
 
 
 def _by_blocks(
-    design: SharedDesign, outcomes: Any, report: Callable[[int], Any] | None = None
+    outcomes: Any, design: SharedDesign, report: Callable[[int], Any] | None = None
 ) -> list[Block]:
     columns = outcomes.iloc if isinstance(outcomes, pd.DataFrame) else outcomes
     parts = []
@@ -105,7 +105,7 @@ def _by_blocks(
 
 def _in_memory(design: SharedDesign, outcomes: Any, progressbar: bool) -> list[Block]:
     with tqdm(total=outcomes.shape[1], unit="outcome", delay=0.5, disable=not progressbar) as bar:
-        return _by_blocks(design, outcomes, bar.update)
+        return _by_blocks(outcomes, design, bar.update)
 
 
 def _through_dask(design: SharedDesign, outcomes: Any, progressbar: bool) -> list[Block]:
@@ -113,9 +113,10 @@ def _through_dask(design: SharedDesign, outcomes: Any, progressbar: bool) -> lis
     import dask
     from tqdm.dask import TqdmCallback
 
+    from pymc_cs.tables.tasks import task_for_each
+
     if len(outcomes.chunks[0]) > 1:
         outcomes = outcomes.rechunk({0: -1, 1: "auto"})
-    shared = dask.delayed(design, traverse=False)
-    tasks = [dask.delayed(_by_blocks)(shared, chunk) for chunk in outcomes.to_delayed().ravel()]
+    tasks = task_for_each(_by_blocks, outcomes.to_delayed().ravel(), design)
     with TqdmCallback(delay=0.5, disable=not progressbar, tqdm_class=tqdm):
         return [part for parts in dask.compute(*tasks) for part in parts]

@@ -32,6 +32,7 @@ from pymc_cs.tables.reading.rows import require_rows
 from pymc_cs.tables.reading.rowwise import require_rowwise
 from pymc_cs.tables.slopes import SlopeData
 from pymc_cs.tables.table import FormulaSource
+from pymc_cs.tables.tasks import task_for_each
 
 _FAN_IN = 8
 
@@ -53,9 +54,9 @@ class PartitionedTable(FormulaSource):
         parts = frame.to_delayed() if is_lazy else [dask.delayed(frame.copy(), traverse=False)]
 
         fitted = earlier.examples.variables if earlier else None
-        shared = dask.delayed((reader, fitted), traverse=False)
-        tasks = [dask.delayed(_examples)(part, shared) for part in parts]
-        examples = _reduced(tasks, _merged_examples, formula)
+        examples = _reduced(
+            task_for_each(_examples, parts, reader, fitted), _merged_examples, formula
+        )
         if earlier:  # joined here and not by Dask, which would convert their types
             parts = [*earlier.parts, *parts]
             examples = _merged_examples(formula, earlier.examples, examples)
@@ -64,8 +65,7 @@ class PartitionedTable(FormulaSource):
         self.examples: Columns = examples
         response = NumberColumn.learn(formula.response, examples)[0]
         design, effects = Design.learn(formula, examples)[0].with_random_terms(formula, examples)
-        shared = dask.delayed((reader, design, response), traverse=False)
-        tasks = [dask.delayed(_summarise)(part, shared) for part in parts]
+        tasks = task_for_each(_summarise, parts, reader, design, response)
         total = _reduced(tasks, Summary.merged, (formula, len(effects)))
         self._cells = cells = total.cells
         self.offset = cells.offsets / cells.statistics.sizes
@@ -104,8 +104,7 @@ class PartitionedTable(FormulaSource):
         self._refuse("The per-group log-likelihood and `to_model` need")
 
     def grid_settings(self) -> Settings:
-        shared = dask.delayed((self.reader, self.design), traverse=False)
-        tasks = [dask.delayed(_settings)(part, shared) for part in self.parts]
+        tasks = task_for_each(_settings, self.parts, self.reader, self.design)
         return Settings.merged([part for part in dask.compute(*tasks) if part is not None])
 
     def extended(self, new_data: Any, groups: Any) -> "PartitionedTable":
@@ -166,8 +165,7 @@ def _read(part: pd.DataFrame, reader: FrameReader, fitted: dict | None) -> Colum
     return reader.with_terms(replace(columns, variables=columns.variables | typed.variables))
 
 
-def _examples(part: pd.DataFrame, shared: tuple[FrameReader, dict | None]) -> Columns | None:
-    reader, fitted = shared
+def _examples(part: pd.DataFrame, reader: FrameReader, fitted: dict | None) -> Columns | None:
     columns = _read(part, reader, fitted)
     complete = replace(columns.take(columns.complete()), grouping={})
     return examples_of(reader.formula, complete) if len(complete.index) else None
@@ -185,8 +183,9 @@ def _joined(parts: list[Columns]) -> Columns:
     return joined
 
 
-def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColumn]) -> Summary:
-    reader, design, response = shared
+def _summarise(
+    part: pd.DataFrame, reader: FrameReader, design: Design, response: NumberColumn
+) -> Summary:
     columns = _read(part, reader, design.fitted)
     gaps = Counter({name: int(mask.sum()) for name, mask in columns.gaps.items()})
     used = columns.take(columns.complete())
@@ -194,8 +193,7 @@ def _summarise(part: pd.DataFrame, shared: tuple[FrameReader, Design, NumberColu
     return Summary(cells, len(columns.index), gaps)
 
 
-def _settings(part: pd.DataFrame, shared: tuple[FrameReader, Design]) -> Settings | None:
-    reader, design = shared
+def _settings(part: pd.DataFrame, reader: FrameReader, design: Design) -> Settings | None:
     columns = _read(part, reader, design.fitted)
     used = columns.take(columns.complete())
     return Settings.of(design, used) if len(used.index) else None

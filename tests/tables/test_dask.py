@@ -4,6 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster, get_task_stream
 
 import pymc_cs as cs
@@ -103,3 +104,24 @@ def test_ordered_categories_keep_their_baseline(table):
 def test_terms_that_need_all_the_rows_are_refused(table, formula):
     with pytest.raises(ValueError, match="depends on other rows"):
         cs.fit(formula, dd.from_pandas(table, npartitions=3), "id")
+
+
+def test_no_two_tasks_look_up_labels_in_one_index(table, monkeypatch):
+    """pandas builds an index's hash table without a lock, so threads that share one may fail."""
+    running, users, look_up = [], {}, pd.Index.get_indexer
+
+    def recording(index, *args, **kwargs):
+        if running:  # the index is kept, so that its id is not used again
+            users.setdefault(id(index), (index, set()))[1].add(running[0])
+        return look_up(index, *args, **kwargs)
+
+    monkeypatch.setattr(pd.Index, "get_indexer", recording)
+    tracking = Callback(
+        pretask=lambda *_: running.append(object()), posttask=lambda *_: running.clear()
+    )
+    first, second = (dd.from_pandas(part, npartitions=3) for part in (table[:200], table[200:]))
+    with dask.config.set(scheduler="synchronous"), tracking:
+        cs.fit("y ~ f + I(x > 0)", first, ["arm", "id"]).update(second).marginal_means("f")
+    shared = [index for index, tasks in users.values() if len(tasks) > 1]
+    assert len(users) > 10
+    assert not shared
