@@ -29,14 +29,19 @@ def cholesky_of_rows(*parts: np.ndarray) -> np.ndarray:
 
 def inverse_of_upper(batch: np.ndarray) -> np.ndarray:
     """The inverses of upper triangular matrices. LAPACK is slow for many tiny ones."""
-    if (size := batch.shape[-1]) > 8:
-        return inverse_or_nan(batch)
-    upper, inverse = np.moveaxis(batch, 0, -1), np.zeros((size, size, len(batch)))
+    if (size := batch.shape[-1]) > 12:  # by halves, so that most of the work is matrix products
+        result, half = np.zeros(batch.shape), size // 2
+        result[:, :half, :half] = first = inverse_of_upper(batch[:, :half, :half])
+        result[:, half:, half:] = second = inverse_of_upper(batch[:, half:, half:])
+        result[:, :half, half:] = -(first @ batch[:, :half, half:]) @ second
+        return result
+    upper = np.ascontiguousarray(np.moveaxis(batch, 0, -1))
+    inverse = np.zeros(upper.shape)
     for row in reversed(range(size)):
         inverse[row] = -np.einsum("kn,kjn->jn", upper[row, row + 1 :], inverse[row + 1 :])
         inverse[row, row] = 1
         inverse[row] /= upper[row, row]
-    return np.moveaxis(inverse, -1, 0)
+    return np.ascontiguousarray(np.moveaxis(inverse, -1, 0))
 
 
 def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

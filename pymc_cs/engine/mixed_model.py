@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.linalg import blocks
 
 #: The largest coordinate, a log ratio of variances, at which the solver keeps enough digits.
 REACH = 24.0
@@ -44,10 +45,16 @@ class Structure(ABC):
     """The map from the parameters θ to the covariance of the rows."""
 
     n_parameters: int
+    #: The number of ratios at each point, where that may be large.
+    n_ratios = 0
 
     @abstractmethod
     def covariances(self, points: np.ndarray) -> Sequence[Covariance]:
         """One for each block of the model."""
+
+    def in_blocks(self, count: int) -> list[slice]:
+        """This many points, cut so that the ratios of each block fit in memory."""
+        return list(blocks(count, self.n_ratios, 2**21)) if self.n_ratios else [slice(0, count)]
 
 
 class RelativeStructure(Structure):
@@ -60,6 +67,8 @@ class RelativeStructure(Structure):
     shape: float
     #: The log of that unnormalised prior's integral; NaN if it is improper.
     log_prior_mass: float
+    #: Whether θ has many coordinates, chosen so that their posterior is close to a normal.
+    is_nearly_normal = False
 
     @abstractmethod
     def ratios(self, points: np.ndarray) -> np.ndarray:

@@ -118,7 +118,8 @@ class CSPosterior(Contrasts):
         """The coefficients, the variances, the ICC and the reliability of a group's mean.
 
         With several groupings each has a ``component`` and an ``icc``, and there is no reliability.
-        With slopes, weights or ``residual_by``, the rows are each term's ``sd`` and ``corr``.
+        With slopes, weights or ``residual_by``, the rows are each term's ``sd`` and ``corr``;
+        and a structure over visits adds those of the residuals.
 
         Parameters
         ----------
@@ -207,7 +208,7 @@ class CSPosterior(Contrasts):
         if true_or_false("effects", effects):
             self._fitted.source.require_table("draws of the effects")
         fitted, rng = self._fitted, generator(random_seed)
-        results.require_memory_for_draws(fitted.source, draws, chains, effects, log_likelihood)
+        results.require_memory_for_draws(fitted, draws, chains, effects, log_likelihood)
         sampled = draw(fitted.solution, method, draws, chains, rng, tune, progressbar)
         drawn = results.draw_effects(fitted, sampled, rng, progressbar) if effects else []
         groups = results.posterior_groups(fitted, sampled, drawn, int(chains), log_likelihood)
@@ -228,7 +229,8 @@ class CSPosterior(Contrasts):
 
         A row whose group was fitted is a new member of that group, and borrows from it. A row with
         another label, or with none, belongs to a new group. With several groupings, a row may be
-        known in some and new in others.
+        known in some and new in others. Under a structure over visits, a known subject's row
+        borrows from their residuals at every other visit.
 
         Parameters
         ----------
@@ -280,6 +282,26 @@ class CSPosterior(Contrasts):
         self._fitted.source.require_table("group effects")
         index = grouping_index(self, grouping)
         return predicting.group_effects(self._fitted, index, _levels(prob))
+
+    def residual_covariance(self, prob: float = 0.95, *, correlation: bool = False) -> pd.DataFrame:
+        """The covariance of a subject's residuals over the visits of ``us(visit|id)`` and its kin.
+
+        Parameters
+        ----------
+        prob : float
+            The mass of the equal-tailed intervals.
+        correlation : bool
+            Give the correlations instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each visit, or for each arm and visit. The columns are each quantile and
+            visit, so that ``table["50%"]`` is the visits × visits matrix of medians. It is for
+            a weight of 1, and leaves out what any random effects add.
+        """
+        scaled = true_or_false("correlation", correlation)
+        return report.residual_covariance(self._fitted, equal_tails(prob), scaled)
 
     def update(self, new_data: Any, *, groups: Any = None) -> "CSPosterior":
         """The posterior given these data too: what one fit of everything gives under ``prior``.
@@ -348,6 +370,6 @@ def solution_of(posterior: CSPosterior, user: str = "This") -> LineSolution:
     if not isinstance(solution := posterior._fitted.solution, LineSolution):
         has = f"several: {posterior.groupings}"
         if posterior._fitted.source.rows.slopes:
-            has = "slopes, weights or `residual_by`"
+            has = "slopes, weights, `residual_by` or a structure over visits"
         raise ValueError(f"{user} is for one grouping of intercepts, and the posterior has {has}.")
     return solution

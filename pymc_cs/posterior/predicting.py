@@ -20,10 +20,8 @@ def predictions(
 ) -> pd.DataFrame:
     source, k = fitted.source, len(fitted.source.groupings)
     rows = source.new_rows(new_data, groups)
-    nothing = np.zeros((len(rows.codes), 0))
-    noise_shares = source.noise_shares(new_data, rows.usable) if observation else None
-    parts = [rows.design, rows.codes, rows.slopes, noise_shares]
-    every = Targets(*(nothing if part is None else part for part in parts))
+    of_residuals = source.residual_targets(new_data, rows, observation)
+    every = Targets.of(rows.design, rows.codes, rows.slopes, *of_residuals)
     # Many rows share their groups and covariates, and so their prediction.
     firsts, inverse = distinct_rows(np.hstack(every))
     distinct = every.take(firsts)
@@ -67,12 +65,12 @@ def _no_room(source: Source, codes: np.ndarray, excluded: float) -> ValueError:
 
 
 def group_means(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
-    source = fitted.source
+    (source := fitted.source).require_effects(grouping)
     means, offsets = source.rows.group_means(grouping), source.group_offsets(grouping)
     codes = source.holding_groups(grouping)
-    nothing, slopes = means[:, :0], source.rows.slopes
-    columns = source.rows.means_by_group(slopes.columns.T, grouping) if slopes else nothing
-    values = fitted.predictions.summarise(Targets(means[:, :-1], codes, columns, nothing), levels)
+    slopes = source.rows.slopes
+    columns = source.rows.means_by_group(slopes.columns.T, grouping) if slopes else None
+    values = fitted.predictions.summarise(Targets.of(means[:, :-1], codes, columns), levels)
     table = _by_group(source, grouping, values + np.reshape(offsets, (-1, 1)), levels)
     table.insert(1, "observed_mean", means[:, -1] + offsets)
     return table
@@ -80,13 +78,12 @@ def group_means(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFra
 
 def group_effects(fitted: Fitted, grouping: int, levels: np.ndarray) -> pd.DataFrame:
     source, slopes = fitted.source, fitted.source.rows.slopes
+    source.require_effects(grouping)
     codes = np.where(np.arange(len(source.labels)) == grouping, source.holding_groups(grouping), -1)
     units = np.eye(len(slopes.names))[slopes.places[grouping]] if slopes else np.zeros((1, 0))
     units, codes = np.tile(units, (len(codes), 1)), np.repeat(codes, len(units), axis=0)
     no_covariates = np.zeros((len(codes), len(source.terms)))
-    values = fitted.predictions.summarise(
-        Targets(no_covariates, codes, units, units[:, :0]), levels
-    )
+    values = fitted.predictions.summarise(Targets.of(no_covariates, codes, units), levels)
     values[np.abs(values) < 1e-60] = 0  # the stand-in width of an effect that is exactly zero
     table = _by_group(source, grouping, values, levels, codes[:, grouping])
     if slopes:

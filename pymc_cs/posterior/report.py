@@ -6,9 +6,11 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from pymc_cs.engine.data.visits import Visits
 from pymc_cs.engine.prior import Prior, SlopesPrior, UniformPrior
 from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.posterior.fitted import Fitted
+from pymc_cs.structures.residuals import RESIDUALS
 
 
 def level_names(levels: np.ndarray) -> list[str]:
@@ -28,6 +30,44 @@ def summary(fitted: Fitted, levels: np.ndarray, group_size: float) -> pd.DataFra
         np.vstack([np.column_stack(part) for part in parts]),
         index=[*(f"beta[{term}]" if term in names else term for term in terms), *names],
         columns=summary_columns(levels),
+    )
+
+
+def residual_covariance(fitted: Fitted, levels: np.ndarray, scaled: bool) -> pd.DataFrame:
+    source = fitted.source
+    if source.visits is None:
+        raise ValueError(
+            "The model has no visits. Name them in the formula, as in `us(visit|id)`, or as in "
+            "`cs(visit|id)` in place of `(1|id)`."
+        )
+    entries, which = fitted.structure.residual_entries(source.visits, scaled)
+    values, visits = fitted.solution.quantiles(entries, levels)[which], source.visit_labels
+    if scaled:
+        values[np.arange(len(which)), np.arange(len(which)) % len(visits)] = 1
+    arms = source.rows.slopes.arm_labels if source.rows.slopes else ()
+    return pd.DataFrame(
+        values.swapaxes(1, 2).reshape(len(which), -1),
+        _product(list(arms), visits) if arms else visits,
+        _product(level_names(levels), visits),
+    )
+
+
+def _product(outer: list[str], visits: pd.Index) -> pd.MultiIndex:
+    """Every pair, with levels that keep their order."""
+    codes = np.indices((len(outer), len(visits))).reshape(2, -1)
+    return pd.MultiIndex([outer, visits], codes, names=[None, visits.name])
+
+
+def describe_visits(visits: Visits, subjects: str) -> str:
+    kind, labels = RESIDUALS[visits.structure], ["(none)"] * (visits.steps[-1] + 1)
+    for step, label in zip(visits.steps, visits.labels, strict=True):
+        labels[step] = label
+    shown = labels if kind.is_ordered else list(visits.labels)
+    shown[12:-2] = ["..."] if len(shown) > 15 else shown[12:-2]
+    order = ", in equal steps" * kind.is_ordered
+    return (
+        f"{kind.description} within {subjects} (as in mmrm: not random effects), over "
+        f"{len(visits.labels)} visits{order}: {', '.join(shown)}"
     )
 
 
@@ -63,6 +103,10 @@ def facts(fitted: Fitted) -> dict[str, str]:
         "Prior": structure.describe_prior(prior),
         "Method": f"{solution.method} ({solution.description}{exactness})",
     }
+    if source.visits:
+        lines["Residuals"] = describe_visits(
+            source.visits, source.groupings[source.visits.subjects]
+        )
     return lines | structure.facts(solution, fitted.typical_size)
 
 

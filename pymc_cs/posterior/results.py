@@ -12,19 +12,21 @@ from pymc_cs.engine.solutions.solution import Draws
 from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
 from pymc_cs.posterior.fitted import Fitted, SlowProgress
-from pymc_cs.posterior.source import Source
 
 
 def require_memory_for_draws(
-    source: Source, draws: int, chains: int, effects: bool, log_likelihood: bool
+    fitted: Fitted, draws: int, chains: int, effects: bool, log_likelihood: bool
 ) -> None:
     """Refuse draws that cannot be held, with the working copies that making them takes."""
+    source = fitted.source
     count = whole_number("draws", draws, 1) * whole_number("chains", chains, 1)
     n_groups, remedy = [*map(len, source.sizes)], "Take fewer `draws` or `chains`"
     width = 6 * len(source.terms) + 25 + 10 * len(n_groups)
     widths = source.rows.groupings.widths
     if source.rows.slopes:
         width += 4 * sum(widths) ** 2 + min(len(source.terms), 16) ** 2
+    if source.rows.visits:
+        width += 12 * fitted.structure.n_parameters
     if effects:
         # Slopes are drawn in their whitened basis, and copied to the user's.
         width += int(np.dot(n_groups, widths)) * (2 if source.rows.slopes else 1)
@@ -54,13 +56,14 @@ def posterior_groups(
     fitted: Fitted, draws: Draws, effects: list[np.ndarray], chains: int, log_likelihood: bool
 ) -> dict[str, xr.Dataset]:
     source, structure = fitted.source, fitted.structure
-    ratios = structure.ratios(draws.points)
     variables = {"beta": (draws.beta, "term")} if source.terms else {}
     named = variables | structure.draw_variables(draws.points, draws.within)
     coords = {dim: np.array(labels) for dim, labels in structure.coords.items()}
     coords["term"] = np.array(source.terms)
     slopes = source.rows.slopes
     for index, drawn in enumerate(effects):
+        if not source.rows.groupings.widths[index]:
+            continue
         dim = f"{source.groupings[index]}__factor_dim".replace("/", "_")  # netCDF reads / as a path
         coords[dim] = as_coordinate(source.labels[index])
         columns = [slopes.names[place] for place in slopes.places[index]] if slopes else [INTERCEPT]
@@ -75,9 +78,11 @@ def posterior_groups(
         observed = [item for item in source.contributions() if item.observed]
         if not observed:
             raise ValueError("There is no log-likelihood, because nothing was observed.")
-        values = np.hstack(
-            [item.log_likelihood(draws.beta, ratios, draws.within) for item in observed]
-        )
+        parts = []
+        for at in structure.in_blocks(len(draws.within)):
+            given = draws.beta[at], structure.ratios(draws.points[at]), draws.within[at]
+            parts.append(np.hstack([item.log_likelihood(*given) for item in observed]))
+        values = np.vstack(parts)
         coords = {"group": as_coordinate(source.labels[source.rows.groupings.chain[-1]])}
         groups["log_likelihood"] = draw_set({"y": values}, chains, {"y": ["group"]}, coords)
     if responses := source.observed():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.data.statistics import Statistics
+from pymc_cs.engine.data.visits import Visits
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.errors import CollinearColumns
 from pymc_cs.engine.solver.outermost import outermost_log_likelihood
@@ -77,6 +78,9 @@ class Source(ABC):
     sizes: Sequence[np.ndarray]
     #: For one grouping, the largest group size to allow for.
     d: int | None = None
+    #: If the formula has a structure over visits: the term, and the visits' labels as given.
+    visits: Visits | None = None
+    visit_labels: pd.Index
     n_dropped: int = 0
     #: The part of the log evidence that the rows do not show.
     log_constant: float = 0.0
@@ -112,13 +116,22 @@ class Source(ABC):
                 codes[:, coarse] = parents
         return codes
 
+    def require_effects(self, grouping: int) -> None:
+        if not self.rows.groupings.widths[grouping]:
+            raise ValueError(
+                f"The groups of {self.groupings[grouping]!r} have no random effects here, only "
+                "correlated residuals. `predict` gives each subject's visits."
+            )
+
     def group_offsets(self, grouping: int) -> np.ndarray | float:
         """Each group's mean of the formula's offset, which the rows have lost."""
         return 0.0
 
-    def noise_shares(self, new_data: Any, usable: np.ndarray) -> np.ndarray | None:
-        """With slopes: the usable rows × arms, with the mean weight over each row's in its arm."""
-        return None
+    def residual_targets(
+        self, new_data: Any, rows: NewRows, observation: bool
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The ``noise_shares`` and the ``visits`` of ``Targets``, where a prediction needs them."""
+        return None, None
 
     def observed(self) -> dict[str, np.ndarray]:
         """The responses, by their names in ``to_model``."""

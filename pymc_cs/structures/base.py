@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.data.visits import Visits
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.mixed_model import MixedModel, RelativeStructure
 from pymc_cs.engine.prior import Prior
@@ -59,6 +60,7 @@ class CovarianceStructure(RelativeStructure):
     def solve(self, progress: Progress | None = None) -> Solution:
         """The posterior. A structure that has a quicker back end returns that instead."""
         if self.n_parameters > lattice.MOST_PARAMETERS:
+            sampled.require_few_parameters(self.n_parameters)
             return self.sampled(progress)
         with _naming_remedies("integrated"):
             return lattice.LatticeSolution(self.rows, self, progress)
@@ -97,6 +99,22 @@ class CovarianceStructure(RelativeStructure):
             return ratios @ self.rows.groupings.inside[term] / (1 + ratios.sum(axis=-1))
 
         return Quantity(f"icc[{self.names[term]}]", correlation, is_positive=True)
+
+    def residual_entries(self, visits: Visits, scaled: bool) -> tuple[list[Quantity], np.ndarray]:
+        """The distinct entries of a subject's covariance over the visits, and where each is.
+
+        The second is arms·visits × visits. If ``scaled``, the entries are correlations.
+        """
+        term, which = visits.subjects, 1 - np.eye(len(visits.labels), dtype=int)
+        if not scaled:
+            total = self.variance("subject's variance", 1, np.eye(len(self.names))[term])
+            return [total, self.component("subject's covariance", term)], which
+
+        def correlation(points: np.ndarray) -> np.ndarray:
+            return (ratio := self.ratios(points)[..., term]) / (1 + ratio)
+
+        # The diagonal, which is 1, is left to the caller.
+        return [Quantity("subject's correlation", correlation, sign_of=term)], 0 * which
 
     def require_signed(self) -> None:
         """Refuse to give the probability that a component is positive, if it has no components."""

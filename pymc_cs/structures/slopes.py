@@ -1,32 +1,28 @@
-"""Random slopes, each term with an unstructured covariance; and a residual variance for each arm.
+"""Random slopes, weights, and residuals that differ by arm or are correlated over visits.
 
-In a term's whitened basis the effects have the covariance w·diag(s)·C·diag(s). Each s has the
-density ∝ (1 + s²)^(−0.6), and C is LKJ(1), written as independent partial correlations (a C-vine).
-θ holds the probit of each s/(1 + s) and of each (1 + partial correlation)/2, in which every tail
-is about normal; and then the log variances over w of all the arms but one. w is their geometric
-mean.
+θ has the coordinates of the effects (``effects.py``), and then those of the residuals.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from itertools import combinations
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import betaln, ndtr, ndtri
 
 from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.data.slopes import INTERCEPT
+from pymc_cs.engine.data.visits import Visits
+from pymc_cs.engine.linalg import distinct_rows
 from pymc_cs.engine.mixed_model import REACH
-from pymc_cs.engine.normal import LOG_2PI
-from pymc_cs.engine.prior import log_inverse_gamma_integral
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.structures.base import CovarianceStructure, Specification
+from pymc_cs.structures.effects import FURTHEST_PROBIT, EffectCovariance, Tails, probit_at_log_sd
+from pymc_cs.structures.residuals.arms import ResidualsByArm
 
-#: The density of an sd falls as the power −(1 + this), as the weak prior's does.
-_TAIL = 0.2
-_FURTHEST_PROBIT = 7.5
+# From this many, the residuals' coordinates decide the shape of the posterior.
+_MANY_FOR_RESIDUALS = 8
 T = TypeVar("T")
 
 
@@ -49,29 +45,14 @@ class RandomSlopes(CovarianceStructure):
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
         assert self.rows.slopes is not None
-        self._slopes = slopes = self.rows.slopes
-        self._n_sds, self._n_arms = len(slopes.names), max(len(slopes.arm_labels), 1)
-        self._pairs = [
-            (first, second, span)
-            for span in slopes.spans
-            for first, second in combinations(range(span.start, span.stop), 2)
-        ]
-        #: Of the symmetric beta prior of each partial correlation.
-        self._betas = np.array([(span.stop - first) / 2 for first, _, span in self._pairs])
-        self._n_probits = self._n_sds + len(self._pairs)
-        self.n_parameters = self._n_probits + self._n_arms - 1
-        shape, scale = specification.prior.within
-        self._arm_scales = scale * (
-            self.rows.slope_sums.quiet_arms() if slopes.arm_labels else np.ones(1)
-        )
-        self.shape = self._n_arms * shape
-        self.log_prior_mass = (
-            log_inverse_gamma_integral(np.full(self._n_arms, shape), self._arm_scales)
-            - np.log(self._n_arms)
-            + self._n_sds * (betaln(0.5, _TAIL / 2) - np.log(2))
-            + betaln(self._betas, self._betas).sum()
-            + self._n_probits * LOG_2PI / 2
-        )
+        self._slopes = self.rows.slopes
+        self.effects = effects = EffectCovariance(self._slopes)
+        self.residuals = residuals = ResidualsByArm(self.rows, *specification.prior.within)
+        self._n_probits, self._start = len(effects.start), np.append(effects.start, residuals.start)
+        self.n_parameters, self.shape = len(self._start), residuals.shape
+        self.log_prior_mass = effects.log_prior_mass + residuals.log_prior_mass
+        self.n_ratios = effects.n_sds**2 + len(residuals.arms) * residuals.arms[0].n_visits ** 2
+        self.is_nearly_normal = len(residuals.start) >= max(_MANY_FOR_RESIDUALS, self._n_probits)
         self.latest: dict[str, tuple[np.ndarray, Any]] = {}
 
     @classmethod
@@ -82,152 +63,148 @@ class RandomSlopes(CovarianceStructure):
         return self.sampled(progress)
 
     @_remembering_the_latest
-    def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Φ and 1 − Φ of the probits, and the arms' variances over w, with the points last."""
-        probits, logs = np.split(np.ascontiguousarray(points.T), [self._n_probits])
-        tail = ndtr(-np.abs(probits))
-        below, above = np.where(probits < 0, tail, 1 - tail), np.where(probits < 0, 1 - tail, tail)
-        return below, above, np.exp(np.vstack([logs, -logs.sum(axis=0)]))
+    def _split(self, points: np.ndarray) -> tuple[np.ndarray, Tails, np.ndarray]:
+        """The effects' coordinates and their tails, and the residuals', with the points last."""
+        probits, of_residuals = np.split(np.ascontiguousarray(points.T), [self._n_probits])
+        return probits, Tails.of(probits), of_residuals
 
-    def _root(self, sds: Any, below: Any, above: Any) -> dict[tuple[int, int], Any]:
-        """The entries of Λ. ``below`` and ``above`` are (1 ± each partial correlation)/2."""
-        entries, left = {}, [sds[index] for index in range(self._n_sds)]
-        for index, (first, second, _) in enumerate(self._pairs):
-            entries[second, first] = left[second] * (below[index] - above[index])
-            left[second] = left[second] * 2 * (below[index] * above[index]) ** 0.5
-        return entries | {(index, index): value for index, value in enumerate(left)}
+    @_remembering_the_latest
+    def _by_arm(self, points: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        return self.residuals.sds_and_correlations(self._split(points)[2])
 
     def ratios(self, points: np.ndarray) -> np.ndarray:
-        (below, above, arms), q = self._split(points), self._n_sds
-        result = np.zeros((q * q + self._n_arms, len(points)))
-        for (row, column), values in self._root(
-            below[:q] / above[:q], below[q:], above[q:]
-        ).items():
-            result[row * q + column] = values
-        result[q * q :] = arms
-        return result.T
+        pairs = zip(self.residuals.arms, self._by_arm(points), strict=True)
+        matrices = [self.effects.root(self._split(points)[1]), *(a.matrix(*x) for a, x in pairs)]
+        return np.vstack([x.reshape(len(x) ** 2, len(points)) for x in matrices]).T
 
     def log_prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (below, above, arms), q = self._split(points), self._n_sds
-        of_sds = (_TAIL - 1) * np.log(above[:q])
-        of_sds -= (1 + _TAIL) / 2 * np.log(below[:q] ** 2 + above[:q] ** 2)
-        kernel = of_sds.sum(axis=0) + (self._betas - 1) @ np.log(below[q:] * above[q:])
-        kernel -= np.sum(points[:, : self._n_probits] ** 2, axis=1) / 2
-        return kernel, self._arm_scales @ (1 / arms)
+        probits, tails, of_residuals = self._split(points)
+        kernel, scale = self.residuals.log_prior(of_residuals)
+        return kernel + self.effects.log_prior(probits, tails), scale
 
     def at_log_sd(self, log_sd: float) -> tuple[np.ndarray, float]:
-        above = 1 / (1 + np.exp(log_sd))
-        probit = -ndtri(above)
-        values = np.where(np.arange(self.n_parameters) < self._n_sds, probit, np.inf)
-        return values, float(np.log(above * (1 - above)) + probit**2 / 2)
+        probit, log_slope = probit_at_log_sd(log_sd)
+        is_sd = np.arange(self.n_parameters) < self.effects.n_sds
+        return np.where(is_sd, probit, np.inf), log_slope
 
     def within_reach(self, points: np.ndarray) -> np.ndarray:
-        limits = np.where(
-            np.arange(self.n_parameters) < self._n_probits, _FURTHEST_PROBIT, REACH / 2
-        )
+        limits = np.append(np.full(self._n_probits, FURTHEST_PROBIT), self.residuals.reach)
         return np.clip(points, -limits, np.minimum(limits, self.at_log_sd(REACH / 2)[0]))
 
     def starting_point(self, rows: Rows) -> np.ndarray:
-        return np.where(np.arange(self.n_parameters) < self._n_sds, 0.4, 0.0)
+        return self._start
 
     @_remembering_the_latest
-    def _reported(self, points: np.ndarray) -> np.ndarray:
-        """The sds over that of w, and then the correlations, with the points last."""
-        ratios, q = self.ratios(points).T, self._n_sds
-        root = np.tensordot(self._slopes.whitening, ratios[: q * q].reshape(q, q, -1), 1)
-        sds = np.sqrt(np.einsum("ijn,ijn->in", root, root))
-        correlations = [
-            np.einsum("jn,jn->n", root[a, span], root[b, span]) / (sds[a] * sds[b])
-            for a, b, span in self._pairs
-        ]
-        residual = np.sqrt(ratios[q * q :] * self._slopes.mean_weight)
-        return np.vstack([sds, residual, *np.clip(correlations, -1, 1)])
+    def _reported(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sds over that of w, and the correlations, with the points last."""
+        sds, correlations = self.effects.reported(self._split(points)[1])
+        of_residuals, between_visits = self.residuals.reported(self._by_arm(points))
+        sds = np.vstack([sds, np.vstack(of_residuals) * np.sqrt(self._slopes.mean_weight)])
+        return sds, np.clip(np.vstack([*correlations, *between_visits]), -1, 1)
 
     @property
     def coords(self) -> dict[str, Sequence[str]]:
-        slopes, names = self._slopes, self._slopes.names
+        slopes, names, residuals = self._slopes, self._slopes.names, self.residuals
         groupings = [self.names[term.grouping] for term in slopes.terms for _ in term.names]
         effects = [*map("|".join, zip(names, groupings, strict=True))]
-        residuals = [f"residual, {label}" for label in slopes.arm_labels] or ["residual"]
+        pairs = [f"{names[first]}, {effects[second]}" for first, second, _ in self.effects.pairs]
         coords = {
-            "sd_of": [*effects, *residuals],
-            "corr_of": [f"{names[first]}, {effects[second]}" for first, second, _ in self._pairs],
+            "sd_of": [*effects, *residuals.sd_labels],
+            "corr_of": [*pairs, *residuals.correlation_labels],
         }
         return {dim: labels for dim, labels in coords.items() if labels}
 
     def quantities(self, group_size: float) -> list[Quantity]:
-        def row(index: int, points: np.ndarray) -> np.ndarray:
-            return self._reported(points)[index]
+        def row(kind: int, index: int, points: np.ndarray) -> np.ndarray:
+            return self._reported(points)[kind][index]
 
-        coords = self.coords
+        coords, pairs = self.coords, self.effects.pairs
         sds = [
-            Quantity(f"sd[{label}]", partial(row, index), power=0.5, is_positive=True)
+            Quantity(f"sd[{label}]", partial(row, 0, index), power=0.5, is_positive=True)
             for index, label in enumerate(coords["sd_of"])
         ]
         correlations = [
-            Quantity(f"corr[{label}]", partial(row, index))
-            for index, label in enumerate(coords.get("corr_of", ()), len(sds))
+            Quantity(f"corr[{label}]", partial(row, 1, index))
+            for index, label in enumerate(coords.get("corr_of", ()))
         ]
         ordered = []
         for span in self._slopes.spans:
-            pairs = zip(correlations, self._pairs, strict=True)
-            ordered += [*sds[span], *(item for item, pair in pairs if pair[2] == span)]
-        return [*ordered, *sds[self._n_sds :]]
+            of_term = [correlations[index] for index, pair in enumerate(pairs) if pair[2] == span]
+            ordered += [*sds[span], *of_term]
+        return [*ordered, *sds[self.effects.n_sds :], *correlations[len(pairs) :]]
+
+    def residual_entries(self, visits: Visits, scaled: bool) -> tuple[list[Quantity], np.ndarray]:
+        def entry(arm: int, first: int, second: int, at: int, points: np.ndarray) -> np.ndarray:
+            sds, correlations = self._by_arm(points)[arm]
+            scale = sds[first] * sds[second] * self._slopes.mean_weight
+            return correlations[at] * (1 if scaled else scale)
+
+        kind, n_arms = self.residuals.arms[0], len(self.residuals.arms)
+        arm, row, column = np.indices((n_arms, kind.n_visits, kind.n_visits)).reshape(3, -1)
+        sds = np.sort(kind.sd_of[[row, column]], axis=0) * (not scaled)
+        cases = np.column_stack([arm, *sds, kind.correlation_of[row, column]])
+        firsts, which = distinct_rows(cases)
+        entries = [
+            Quantity(f"entry {scaled} {case}", partial(entry, *case), power=1 - scaled)
+            for case in cases[firsts].tolist()
+        ]
+        return entries, which.reshape(-1, kind.n_visits)
 
     def icc(self, term: int) -> Quantity:
-        slopes = self._slopes
-        causes = [repr(name) for t in slopes.terms for name in t.names if name != "Intercept"]
-        cause = f"their covariates, here {causes[0]}" if causes else "their residual variances"
+        names = [name for term in self._slopes.terms for name in term.names if name != INTERCEPT]
+        cause = f"their covariates, here {names[0]!r}" if names else "their residual variances"
         raise ValueError(
-            f"This model has no one ICC: the correlation of two rows depends on {cause}. "
-            "`summary()` has the sds and the correlations of the effects."
+            "This model has no one ICC: the correlation of two rows depends on "
+            f"{'their visits' if self.rows.visits else cause}. `summary()` has the sds and the "
+            "correlations."
         )
 
     def require_signed(self) -> None:
         raise ValueError(
-            "With slopes, weights or `residual_by`, every variance is positive by construction, "
-            "so there is no sign to ask about. `summary()` has the interval of each sd."
+            "With slopes, weights, `residual_by` or a structure over visits, there is no one "
+            "correlation to ask about. `summary()` has the interval of each sd and correlation."
         )
 
     def describe_prior(self, numbers: str) -> str:
-        return f"{numbers}; sds flat near zero" + "; LKJ(1) correlations" * bool(self._pairs)
+        notes = {
+            "scaled down for the quietest visit": self.residuals.is_rescaled,
+            "sds flat near zero": self.effects.n_sds,
+            "LKJ(1) correlations": self.effects.pairs,
+        }
+        return "; ".join([numbers, *filter(notes.get, notes)])
 
     def draw_variables(self, points: np.ndarray, within: np.ndarray) -> dict[str, tuple]:
-        (below, above, arms), q = self._split(points), self._n_sds
-        reported = self._reported(points).T
-        variables = {
-            "sd": (reported[:, : q + self._n_arms] * np.sqrt(within)[:, None], "sd_of"),
-            "corr": (reported[:, q + self._n_arms :], "corr_of"),
-            "relative_sd": ((below[:q] / above[:q]).T, None),
-            "unit_partial_corr": (below[q:].T, None),
-            "within_variance": ((arms * within).T * self._slopes.mean_weight, None),
+        (_, tails, of_residuals), residuals = self._split(points), self.residuals
+        sds, correlations = self._reported(points)
+        free = self.effects.free_variables(tails) | {
+            "within_variance": residuals.variances(of_residuals) * within * residuals.mean_weight,
+            residuals.arms[0].parameter_name: residuals.parameters(of_residuals),
         }
-        return {name: item for name, item in variables.items() if item[0].shape[1]}
+        variables = {"sd": (sds * np.sqrt(within), "sd_of"), "corr": (correlations, "corr_of")}
+        variables |= {name: (values, "") for name, values in free.items()}
+        return {name: (x.T, dim or None) for name, (x, dim) in variables.items() if len(x)}
 
     def pymc_variables(self, typical_within: float) -> dict[str, tuple]:
-        import pymc as pm
         import pytensor.tensor as pt
 
-        q, slopes = self._n_sds, self._slopes
-        scales = self._arm_scales * slopes.mean_weight
-        variances = pm.InverseGamma("within_variance", self.shape / self._n_arms, scales)
-        sds = pm.HalfStudentT("relative_sd", nu=_TAIL, sigma=_TAIL**-0.5, shape=q)
-        halves = pm.Beta("unit_partial_corr", self._betas, self._betas) if self._pairs else 0
-        entries = self._root(sds, halves, 1 - halves)
-        rows, columns = map(np.array, zip(*entries, strict=True))
-        root = pt.set_subtensor(pt.zeros((q, q))[rows, columns], pt.stack([*entries.values()]))
-        root = pt.dot(slopes.whitening, root) * pt.exp(
-            pt.log(variances / slopes.mean_weight).mean() / 2
-        )
-        norms = pt.sqrt(pt.sum(root**2, axis=1))
-        variables = {
-            "cholesky": (root, None),
-            "sd": (pt.concatenate([norms, pt.sqrt(variances)]), "sd_of"),
-        }
-        if self._pairs:
-            first, second = np.transpose([pair[:2] for pair in self._pairs])
+        (within, by_arm), variables = self.residuals.pymc_variables(), {}
+        sds, correlations = (pt.concatenate(x)[:, 0] for x in self.residuals.reported(by_arm))
+        sds *= np.sqrt(self._slopes.mean_weight)
+        if self.effects.n_sds:
+            root = self.effects.pymc_root() * pt.sqrt(within)
+            norms = pt.sqrt(pt.sum(root**2, axis=1))
+            variables["cholesky"], sds = (root, None), pt.concatenate([norms, sds])
+        if self.effects.pairs:
+            first, second = np.transpose([pair[:2] for pair in self.effects.pairs])
             products = pt.sum(root[first] * root[second], axis=1)
-            variables["corr"] = (products / (norms[first] * norms[second]), "corr_of")
+            correlations = pt.concatenate([products / (norms[first] * norms[second]), correlations])
+        variables["sd"] = (sds, "sd_of")
+        if "corr_of" in self.coords:
+            variables["corr"] = (correlations, "corr_of")
+        if self.rows.visits:
+            pairs = zip(self.residuals.arms, by_arm, strict=True)
+            matrices = pt.stack([arm.matrix(*values)[..., 0] for arm, values in pairs])
+            variables["residual_covariance"] = (matrices * self._slopes.mean_weight, None)
         return variables
 
     def pymc_observe(
@@ -237,11 +214,21 @@ class RandomSlopes(CovarianceStructure):
 
         slopes, columns = self._slopes, self._slopes.columns
         for index, (term, places) in enumerate(zip(self.rows.terms, slopes.places, strict=True)):
-            shape = (int(term.codes.max()) + 1, len(places))
-            standard = pm.Normal(f"standard_effect_{index + 1}", shape=shape)
-            effects = standard @ variables["cholesky"][places][:, places].T
-            mu = mu + (effects[term.codes] * columns[:, places]).sum(axis=1)
+            if len(places):
+                shape = (int(term.codes.max()) + 1, len(places))
+                standard = pm.Normal(f"standard_effect_{index + 1}", shape=shape)
+                effects = standard @ variables["cholesky"][places][:, places].T
+                mu = mu + (effects[term.codes] * columns[:, places]).sum(axis=1)
         assert slopes.weights is not None
         weights = slopes.weights * slopes.mean_weight
-        sd = (variables["within_variance"][slopes.rows.arms] / weights) ** 0.5
-        pm.Normal(name, mu, sd, observed=response)
+        if self.rows.visits is None:
+            sd = (variables["within_variance"][slopes.rows.arms] / weights) ** 0.5
+            pm.Normal(name, mu, sd, observed=response)
+            return
+        mu = mu + np.zeros(len(response))
+        for index, (arm, visits, rows) in enumerate(self.rows.visit_columns.rows_by_pattern()):
+            covariance = variables["residual_covariance"][arm][visits][:, visits]
+            if np.any(weights != 1):
+                covariance /= np.sqrt(weights[rows][:, :, None] * weights[rows][:, None])
+            title = f"{name}_{index + 1}" if index else name
+            pm.MvNormal(title, mu[rows], covariance, observed=response[rows])

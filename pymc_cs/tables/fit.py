@@ -114,8 +114,8 @@ def _for_slopes(prior: Any) -> Prior | Callable[[Scaled], Prior]:
         return prior
     if prior not in ("default", "weak"):
         raise ValueError(
-            f"prior={prior!r} is for random intercepts. A model with slopes, `weights` or "
-            "`residual_by` takes the default; for other priors, write it in PyMC."
+            f"prior={prior!r} is for random intercepts. A model with slopes, `weights`, "
+            "`residual_by` or a structure over visits takes the default; for other priors, write it in PyMC."
         )
     return lambda data: SlopesPrior(_weak_prior(data).within)
 

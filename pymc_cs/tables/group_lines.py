@@ -32,6 +32,7 @@ class GroupLine(NamedTuple):
 def group_lines(
     fitted: Fitted, table: Table, name: str, grouping: int, chosen: np.ndarray, prob: float
 ) -> list[GroupLine]:
+    table.require_effects(grouping)
     used, levels = table.columns.take(table.columns.complete()), equal_tails(prob)
     if kind_of(used.variables[name]) is not None:
         raise ValueError(f"`x` must be a column of numbers, and {name!r} is not.")
@@ -42,7 +43,7 @@ def group_lines(
     parts = zip(*(_averaged(table, used, name, grid, rows) for rows in members), strict=True)
     design, slopes, offset = map(np.concatenate, parts)
     codes = np.repeat(table.holding_groups(grouping)[chosen], len(grid), axis=0)
-    targets = Targets(design, codes, slopes, design[:, :0])
+    targets = Targets.of(design, codes, slopes)
     of_group, of_all = (
         (fitted.predictions.summarise(rows, at) + offset).reshape(len(chosen), len(grid), -1)
         for rows, at in ((targets, levels), (targets._replace(codes=0 * codes - 1), levels[1:2]))

@@ -17,6 +17,7 @@ from pymc_cs.engine.data.slopes import (
     spread_by_group,
     whitening_of,
 )
+from pymc_cs.engine.data.visits import Visits
 from pymc_cs.engine.data.whitening import require_full_rank
 from pymc_cs.engine.errors import CollinearColumns
 from pymc_cs.engine.linalg import cholesky_of_rows
@@ -50,7 +51,7 @@ class SlopeData(NamedTuple):
         n_rows, width = rows.n_rows, len(effects) + len(rows.columns)
         require_memory(n_rows * (5 * width + 10), f"A design of {n_rows:,} rows", limits.USE_DASK)
         weights, arms = weights_of(formula, used), arms_of(formula, used)
-        plain, roots = np.column_stack(effects), np.sqrt(weights)[:, None]
+        plain, roots = np.column_stack([np.zeros((n_rows, 0)), *effects]), np.sqrt(weights)[:, None]
         codes = np.column_stack([term.codes for term in rows.terms])
         weighted = WeightedRows(
             plain * roots, np.column_stack(rows.columns) * roots, codes, arms.codes
@@ -59,7 +60,9 @@ class SlopeData(NamedTuple):
         return cls(weighted, plain, weights, sums, arms.levels, sizes)
 
 
-def with_slopes(rows: Rows, formula: ModelFormula, design: Design, data: SlopeData) -> Rows:
+def with_slopes(
+    rows: Rows, formula: ModelFormula, design: Design, data: SlopeData, visits: Visits | None
+) -> Rows:
     terms, start, mean = [], 0, data.weight_sums[0] / rows.n_rows
     for written, of_term in zip(formula.random_terms, design.random_terms, strict=True):
         names, grouping = of_term.names, rows.terms[written.grouping].name
@@ -78,13 +81,15 @@ def with_slopes(rows: Rows, formula: ModelFormula, design: Design, data: SlopeDa
         raise ValueError(
             f"Level {labels[data.arm_sizes.argmin()]!r} of {formula.residual_by!r} has only "
             f"{data.arm_sizes.min()} row(s), too few for a residual variance of its own. "
-            "`residual_by` must name a factor with few levels."
+            "It must be a factor with few levels."
         )
-    require_few_parameters(sum(comb(len(term.names) + 1, 2) for term in terms) + len(labels[1:]))
+    count = sum(comb(len(term.names) + 1, 2) for term in terms)
+    require_few_parameters(count + (0 if visits else len(labels[1:])))
     weights = None if data.weights is None else data.weights / mean
     log_weights = data.weight_sums[1] - rows.n_rows * np.log(mean)
     return rows.with_slopes(
-        Slopes(terms, data.rows, data.columns, weights, mean, log_weights, labels, data.arm_sizes)
+        Slopes(terms, data.rows, data.columns, weights, mean, log_weights, labels, data.arm_sizes),
+        visits,
     )
 
 
@@ -154,7 +159,7 @@ def warn_of_what_is_partly_learned(rows: Rows) -> None:
     assert slopes is not None
     whitened = slopes.rows.effects @ slopes.whitening
     for index, places in enumerate(slopes.places):
-        if len(places) == 1:
+        if len(places) <= 1:
             continue
         grouping, columns = rows.terms[index].name, whitened[:, places]
         names = [name for term in slopes.terms if term.grouping == index for name in term.names]
@@ -166,8 +171,6 @@ def warn_of_what_is_partly_learned(rows: Rows) -> None:
             continue
         spread = spread_by_group(columns, slopes.rows.codes[:, index], rows.groupings.counts[index])
         products = (spread.T @ columns).reshape(-1, len(places), len(places))
-        if _rank(products[np.linalg.det(products).argmax()]) == _rank(products.sum(axis=0)):
-            continue
         if _rank(products).max() < _rank(products.sum(axis=0)):
             shown = ", ".join(repr(name) for name in _constant_in_groups(rows, index) or names)
             warn(

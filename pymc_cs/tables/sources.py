@@ -30,6 +30,11 @@ def read_source(
         reader = frame_reader(formula, frame, groups, residuals)
         if not several:
             require_one_grouping(reader.formula)
+        if visits := reader.formula.visits:
+            raise ValueError(
+                f"`{visits.written}` needs each subject's rows, and those of a Dask frame are "
+                "never gathered. Use a pandas frame, such as one from `.compute()`."
+            )
         return PartitionedTable(reader, data, d)
     reader, columns = read_columns(formula, data, groups, residuals)
     if not several:

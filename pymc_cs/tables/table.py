@@ -13,7 +13,7 @@ from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.data.whitening import ROUNDING
 from pymc_cs.posterior.source import Contribution, NewRows, Source
-from pymc_cs.tables import informative, slopes
+from pymc_cs.tables import informative, slopes, visits
 from pymc_cs.tables.grid.reference import ReferenceGrid
 from pymc_cs.tables.grid.settings import Settings
 from pymc_cs.tables.reading import advice, residuals
@@ -29,6 +29,7 @@ from pymc_cs.tables.reading.rows import (
     rows_to_fit,
     rows_to_predict,
 )
+from pymc_cs.tables.reading.visits import read_visits
 
 
 class FormulaSource(Source):
@@ -59,19 +60,19 @@ class FormulaSource(Source):
             self.description += ", weighted" + f" by {formula.weights}" * (
                 formula.weights != WEIGHTS
             )
-        if formula.residual_by is not None:
+        if formula.residual_by is not None and not formula.visits:
             self.description += f", residuals by {formula.residual_by}"
-        if len(labels) == 1 and not formula.random_terms:
+        if len(labels) == 1 and formula.is_intercepts_only:
             self.d = informative.size_limit(self.sizes[0], labels[0], d)
         elif d is not None:
             raise ValueError(
                 f"`d`={d!r}, given here or in the prior, is the group size of one grouping of "
-                "intercepts, and the model has several groupings, or slopes or weights."
+                "intercepts, and the model has several groupings, slopes, weights or a structure."
             )
         else:
             informative.require_distinct_groupings(rows)
             if slope_data is not None:
-                self.rows = slopes.with_slopes(rows, formula, design, slope_data)
+                self.rows = slopes.with_slopes(rows, formula, design, slope_data, self.visits)
                 self._arms = slope_data.arm_labels
             self.rows.require_few_crossed_groups()
         self._require_memory_to_fit()
@@ -80,6 +81,8 @@ class FormulaSource(Source):
         """The solvers keep each group's means, and a square matrix for each size of group."""
         if self.rows.slopes:
             slopes.require_memory_for_slopes(self.rows)
+        if self.rows.visits:
+            visits.require_a_manageable_size(self.rows)
         groupings, p = self.rows.groupings, len(self.terms)
         sizes = self.sizes[groupings.chain[0]]
         order = p + sum(groupings.counts[term] for term in groupings.crossed)
@@ -100,15 +103,26 @@ class FormulaSource(Source):
             if not self.rows.slopes:
                 informative.require_informative(self.rows, rounding)
                 return
+            if self.rows.visits:
+                visits.require_informative_visits(self.rows)
             slopes.require_informative_slopes(self.rows, rounding)
         slopes.warn_of_what_is_partly_learned(self.rows)
 
-    def noise_shares(self, new_data: Any, usable: np.ndarray) -> np.ndarray | None:
-        if self.rows.slopes is None:
-            return None
+    def residual_targets(
+        self, new_data: Any, rows: NewRows, observation: bool
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        formula, term = self.reader.formula, self.rows.visits and self.reader.formula.visits
+        borrows = term and (rows.codes[:, term.subjects] >= 0).any()
+        if self.rows.slopes is None or not (observation or borrows):
+            return None, None
         source = self.columns if new_data is None else as_frame(new_data, "new_data")
-        shares = residuals.noise_shares(self.reader.formula, source, usable, self._arms)
-        return shares * self.rows.slopes.mean_weight
+        shares = residuals.noise_shares(formula, source, rows.usable, self._arms)
+        shares *= self.rows.slopes.mean_weight
+        if not term:
+            return shares, None
+        return shares, residuals.visit_codes(term.column, source, rows.usable, self.visit_labels)[
+            :, None
+        ]
 
     def collinear_error(self, terms: list[str]) -> ValueError:
         return ValueError(f"{informative.collinear_error(terms)} {self.likely_causes()}".strip())
@@ -171,10 +185,13 @@ class Table(FormulaSource):
         pairs = zip(fitted.groups, reader.formula.groupings, strict=True)
         terms = [RandomTerm(groups.codes, ":".join(names)) for groups, names in pairs]
         rows = Rows([*fitted.covariates, response], terms)
-        slope_data = None
-        if fitted.effects:
+        slope_data, formula = None, reader.formula
+        if formula.visits or not formula.is_intercepts_only:
             used = columns.take(fitted.complete)
-            slope_data = slopes.SlopeData.of(reader.formula, used, fitted.effects, rows)
+        if formula.visits:
+            self.visits, self.visit_labels = read_visits(formula, columns, used, fitted.groups)
+        if not formula.is_intercepts_only:
+            slope_data = slopes.SlopeData.of(formula, used, fitted.effects, rows)
         labels = [item.levels for item in fitted.groups]
         super().__init__(reader, fitted.design, rows, labels, d, slope_data)
 

@@ -27,7 +27,7 @@ class Groupings:
     """Each row's group in each grouping, numbered from 0 without gaps.
 
     With ``repeats``, each entry of the codes stands for that many rows. ``widths`` are the numbers
-    of effects in a group, if not one.
+    of effects in a group, if not one. The chain starts at the grouping ``finest``, if that is given.
 
     Attributes
     ----------
@@ -43,7 +43,9 @@ class Groupings:
         codes: Sequence[np.ndarray],
         repeats: np.ndarray | None = None,
         widths: Sequence[int] = (),
+        finest: int | None = None,
     ) -> None:
+        self._finest = finest
         self.codes, self.repeats, self.widths = tuple(codes), repeats, widths or [1] * len(codes)
         self.counts = tuple(int(groups.max(initial=-1)) + 1 for groups in codes)
         self.parents: dict[tuple[int, int], np.ndarray] = {}
@@ -79,6 +81,8 @@ class Groupings:
         for index in reversed(self.finest_first):
             above = [best[coarse] for fine, coarse in self.parents if fine == index]
             best[index] = (index, *max(above, key=self._n_effects, default=()))
+        if self._finest is not None:
+            return best[self._finest]
         return max(best.values(), key=self._n_effects)
 
     def _n_effects(self, chosen: tuple[int, ...]) -> int:

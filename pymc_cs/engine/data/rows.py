@@ -10,7 +10,8 @@ import numpy as np
 from pymc_cs.engine.data.groupings import Groupings, group_summer
 from pymc_cs.engine.data.slopes import Slopes, SlopeSums
 from pymc_cs.engine.data.statistics import Statistics
-from pymc_cs.engine.data.sums import GroupSums
+from pymc_cs.engine.data.sums import GroupSums, dummy_starts
+from pymc_cs.engine.data.visits import VisitColumns, Visits
 from pymc_cs.engine.data.whitening import Whitened
 from pymc_cs.engine.linalg import blocks, cholesky_of_rows
 
@@ -64,9 +65,14 @@ class Rows:
         coefficient can then enter through several columns, each with its own function of θ.
     slopes
         If given, each of ``terms`` is a grouping, and these are its effects.
+    visits
+        With ``slopes``, if the residuals are correlated inside subjects.
     """
 
     slopes: Slopes | None = None
+    visits: Visits | None = None
+    #: The number of rows that each code stands for, if not one.
+    _repeats: np.ndarray | None = None
 
     def __init__(
         self,
@@ -91,20 +97,14 @@ class Rows:
 
     @cached_property
     def groupings(self) -> Groupings:
-        return Groupings([term.codes for term in self.terms], self._repeats, self._widths)
+        widths = [*map(len, self.slopes.places)] if self.slopes else []
+        finest = self.visits.subjects if self.visits else None
+        return Groupings([term.codes for term in self.terms], self._repeats, widths, finest)
 
-    @property
-    def _repeats(self) -> np.ndarray | None:
-        return None
-
-    @property
-    def _widths(self) -> list[int]:
-        return [*map(len, self.slopes.places)] if self.slopes else []
-
-    def with_slopes(self, slopes: Slopes) -> Self:
+    def with_slopes(self, slopes: Slopes, visits: Visits | None = None) -> Self:
         """The same rows with these effects in place of one intercept for each group."""
         result = copy(self)
-        result.slopes = slopes
+        result.slopes, result.visits = slopes, visits
         for name in ("groupings", "statistics", "whitened"):  # the chain may be another
             vars(result).pop(name, None)
         return result
@@ -139,8 +139,18 @@ class Rows:
 
     @cached_property
     def slope_sums(self) -> SlopeSums:
-        assert self.slopes is not None
-        return SlopeSums(self.slopes, self.groupings, self.whitened.transform)
+        """Over visits they serve only the prior's scale, so each subject gets an intercept."""
+        slopes, groupings = self.slopes, self.groupings
+        assert slopes is not None
+        if self.visits is not None:
+            slopes = slopes.with_intercepts(self.visits.subjects)
+            groupings = Groupings(self.codes, widths=[*map(len, slopes.places)])
+        return SlopeSums(slopes, groupings, self.whitened.transform)
+
+    @cached_property
+    def visit_columns(self) -> VisitColumns:
+        assert self.slopes is not None and self.visits is not None
+        return VisitColumns(self.slopes, self.visits, self.groupings, self.whitened)
 
     @cached_property
     def residual_line(self) -> tuple[int, float]:
@@ -158,8 +168,7 @@ class Rows:
 
     def require_few_crossed_groups(self) -> None:
         groupings = self.groupings
-        count = sum(groupings.counts[term] * groupings.widths[term] for term in groupings.crossed)
-        if count > MOST_CROSSED_GROUPS:
+        if (count := dummy_starts(groupings)[-1]) > MOST_CROSSED_GROUPS:
             crossed = " and ".join(repr(self.terms[term].name) for term in groupings.crossed)
             unit = "effects" if self.slopes else "groups"
             raise ValueError(
@@ -207,15 +216,11 @@ class SummarisedRows(Rows):
         if isinstance(terms, str):
             terms, self.statistics = [RandomTerm(np.arange(len(cells.sizes)), terms)], cells
         super().__init__(list(cells.means.T), terms)
-        self._cells = cells
+        self._cells, self._repeats = cells, cells.sizes
 
     @property
     def n_rows(self) -> int:
         return self._cells.n_rows
-
-    @property
-    def _repeats(self) -> np.ndarray:
-        return self._cells.sizes
 
     @cached_property
     def statistics(self) -> Statistics:

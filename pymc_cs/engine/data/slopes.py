@@ -6,7 +6,7 @@ then z = [X y] are the *top* columns.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_cs.engine.data.groupings import Groupings, group_summer
-from pymc_cs.engine.data.sums import eliminated
+from pymc_cs.engine.data.sums import dummy_starts, eliminated
 from pymc_cs.engine.linalg import cholesky_of_rows
 
 INTERCEPT = "Intercept"
@@ -105,19 +105,58 @@ class Slopes:
     @cached_property
     def places(self) -> list[np.ndarray]:
         """The same positions, for all the terms of each grouping."""
-        owners = np.concatenate([[term.grouping] * len(term.names) for term in self.terms])
-        return [np.flatnonzero(owners == index) for index in range(owners.max() + 1)]
+        owners = np.array([term.grouping for term in self.terms for _ in term.names])
+        return [np.flatnonzero(owners == index) for index in range(self.rows.codes.shape[1])]
 
     @cached_property
     def whitening(self) -> np.ndarray:
         """Of all the terms, on a diagonal."""
-        result = np.zeros((self.spans[-1].stop,) * 2)
+        result = np.zeros((len(self.names),) * 2)
         for term, span in zip(self.terms, self.spans, strict=True):
             result[span, span] = term.whitening
         return result
 
+    def with_intercepts(self, grouping: int) -> "Slopes":
+        """One more term: an intercept for each group of this grouping."""
+        assert self.weights is not None
+        n_groups, roots = self.rows.codes[:, grouping].max() + 1, np.sqrt(self.weights)
+        term = SlopeTerm(grouping, (INTERCEPT,), np.sqrt([[n_groups / len(roots)]]))
+        effects = np.column_stack([self.rows.effects, roots * self.mean_weight**0.5])
+        return replace(self, terms=[*self.terms, term], rows=self.rows._replace(effects=effects))
 
-class SlopeSums:
+
+class EffectLayout:
+    """Where each grouping's effects are: among the chain's columns, or among the dummies."""
+
+    def __init__(self, slopes: Slopes, groupings: Groupings, transform: np.ndarray) -> None:
+        self.slopes, self.groupings, self.widths = slopes, groupings, groupings.widths
+        self.chain_places = np.concatenate([slopes.places[index] for index in groupings.chain])
+        self.parents = [groupings.parents[pair] for pair in pairwise(groupings.chain)]
+        self.summers = [group_summer(codes, codes.max() + 1) for codes in self.parents]
+        self.dummy_starts = dummy_starts(groupings)
+        self.n_dummies = int(self.dummy_starts[-1])
+        self.n_top = self.n_dummies + transform.shape[1]
+
+    def whitened_rows(self, transform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The terms' columns and z, with weights that have a mean of 1."""
+        rows, scale = self.slopes.rows, self.slopes.mean_weight**-0.5
+        return rows.effects @ (scale * self.slopes.whitening), rows.columns @ (scale * transform)
+
+    def dummies(self, effects: np.ndarray, codes: np.ndarray) -> Any:
+        """The sparse columns of the crossed effects, for rows with these whitened ``effects``."""
+        return self.spread(effects, codes, self.groupings.crossed)
+
+    def spread(self, effects: np.ndarray, codes: np.ndarray, groupings: Sequence[int]) -> Any:
+        """The same for the effects of any groupings."""
+        counts, places = self.groupings.counts, self.slopes.places
+        parts = [
+            spread_by_group(effects[:, places[index]], codes[:, index], counts[index])
+            for index in groupings
+        ]
+        return sparse.hstack(parts, format="csr")
+
+
+class SlopeSums(EffectLayout):
     """The weighted cross products of the whitened columns, in each arm.
 
     Attributes
@@ -130,16 +169,8 @@ class SlopeSums:
     """
 
     def __init__(self, slopes: Slopes, groupings: Groupings, transform: np.ndarray) -> None:
-        self.slopes, self.groupings, rows = slopes, groupings, slopes.rows
-        self.widths = [len(places) for places in slopes.places]
-        self.chain_places = np.concatenate([slopes.places[index] for index in groupings.chain])
-        self.parents = [groupings.parents[pair] for pair in pairwise(groupings.chain)]
-        self.summers = [group_summer(codes, codes.max() + 1) for codes in self.parents]
-        sizes = [groupings.counts[index] * self.widths[index] for index in groupings.crossed]
-        self.dummy_starts = np.cumsum([0, *sizes])
-        self.n_dummies = int(self.dummy_starts[-1])
-        scale = slopes.mean_weight**-0.5
-        effects, z = rows.effects @ (scale * slopes.whitening), rows.columns @ (scale * transform)
+        super().__init__(slopes, groupings, transform)
+        rows, (effects, z) = slopes.rows, self.whitened_rows(transform)
         n_arms = max(len(slopes.arm_labels), 1)
         in_arms = [rows.arms == arm for arm in range(n_arms)] if n_arms > 1 else [slice(None)]
         parts = [self._of_rows(effects[at], z[at], rows.codes[at]) for at in in_arms]
@@ -157,15 +188,6 @@ class SlopeSums:
             with_z, mixed = np.hstack([(spread @ dummies).toarray(), with_z]), dummies.T @ z
             totals = np.block([[(dummies.T @ dummies).toarray(), mixed], [mixed.T, totals]])
         return np.hstack([with_chain, with_z]).reshape(count, width, -1), totals
-
-    def dummies(self, effects: np.ndarray, codes: np.ndarray) -> Any:
-        """The sparse columns of the crossed effects, for rows with these whitened ``effects``."""
-        counts, places = self.groupings.counts, self.slopes.places
-        parts = [
-            spread_by_group(effects[:, places[index]], codes[:, index], counts[index])
-            for index in self.groupings.crossed
-        ]
-        return sparse.hstack(parts, format="csr")
 
     def quiet_arms(self) -> np.ndarray:
         """Each arm's residual mean square, from its rows alone, over that of all; at most 1.

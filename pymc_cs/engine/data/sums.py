@@ -171,7 +171,8 @@ def eliminated(cross_products: np.ndarray, count: int, tolerance: float) -> tupl
 
 def dummy_starts(groupings: Groupings) -> np.ndarray:
     """Where each crossed grouping's dummies start, and then where the last one's end."""
-    return np.cumsum([0, *(groupings.counts[term] for term in groupings.crossed)])
+    counts, widths = groupings.counts, groupings.widths
+    return np.cumsum([0, *(counts[term] * widths[term] for term in groupings.crossed)])
 
 
 def _indicators(positions: np.ndarray, values: np.ndarray, width: int) -> Any:

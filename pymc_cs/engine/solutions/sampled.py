@@ -83,7 +83,6 @@ class SampledSolution(Solution):
         quantities: Sequence[Quantity],
         progress: Progress | None = None,
     ) -> None:
-        require_few_parameters(structure.n_parameters)
         self.structure, self.data = structure, rows.whitened
         self.shape = structure.shape + self.residual_dof / 2
         self._solver, self._progress = Solver(MixedModel([rows], structure)), progress

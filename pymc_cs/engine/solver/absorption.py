@@ -47,6 +47,11 @@ class Absorber(ABC):
     #: How many of them ``cross_products`` factors at every point, if not all.
     n_factored: int | None = None
 
+    @property
+    def cost_of_residuals(self) -> float:
+        """Roughly, the operations that their covariance takes at each point."""
+        return 0.0
+
     @abstractmethod
     def mixed_model_equations(
         self, ratios: np.ndarray

@@ -45,6 +45,7 @@ class InterpolatedAbsorption(SlopeAbsorption):
 
     def __init__(self, sums: SlopeSums, large: list[int]) -> None:
         super().__init__(sums)
+        self._n_rows = sums.slopes.arm_sizes.sum()
         size, crossed = sum(sums.widths), sums.groupings.crossed
         self._sds = [(size + 1) * int(sums.slopes.places[index][0]) for index in large]
         self._units = np.append(np.eye(size), 1)
@@ -67,7 +68,7 @@ class InterpolatedAbsorption(SlopeAbsorption):
         for at, so_far, joint in self.mixed_model_equations(ratios):
             gained, left = eliminate_dummies(joint.take(order, 1).take(order, 2), self._n_large)
             result[at, :-1] = (left - unit_priors).reshape(len(at), -1)
-            result[at, -1] = (so_far + gained) / self.n_rows
+            result[at, -1] = (so_far + gained) / self._n_rows
         return result
 
     def cross_products(
@@ -77,7 +78,7 @@ class InterpolatedAbsorption(SlopeAbsorption):
         firsts, which = distinct_rows(log_sds)
         # z is whitened, so an error in its cross products counts once for each row.
         series = interpolant(
-            self._left_by_the_large, log_sds, _TOLERANCE / self.n_rows, len(firsts) // 3
+            self._left_by_the_large, log_sds, _TOLERANCE / self._n_rows, len(firsts) // 3
         )
         if series is None and len(firsts) > len(ratios) / 2:
             return super().cross_products(ratios, progress)
@@ -89,7 +90,7 @@ class InterpolatedAbsorption(SlopeAbsorption):
         for at in blocks(len(ratios), width**2, 2**20):
             values = series(log_sds[at]) if series else exact[which[at]]
             joint, roots = values[:, :-1].reshape(-1, width, width).copy(), self.roots(ratios[at])
-            so_far = values[:, -1] * self.n_rows
+            so_far = values[:, -1] * self._n_rows
             for index, span in zip(self._small, pairwise(self._starts), strict=True):
                 so_far += add_prior(joint, roots[index], *span)
             gained, result[at] = eliminate_dummies(joint, q)

@@ -8,8 +8,10 @@ from pymc_cs.engine.data.slopes import Slopes
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.solver.chain import Chain
+from pymc_cs.engine.solver.choosing import absorber_of
 from pymc_cs.engine.solver.slope_effects import SlopeEffects
-from pymc_cs.engine.solver.slopes import SlopeAbsorption
+from pymc_cs.engine.solver.slopes import EffectAbsorption
+from pymc_cs.engine.solver.visits import VisitAbsorption
 
 
 def outermost_log_likelihood(
@@ -38,15 +40,24 @@ def _with_slopes(
     rows: Rows, slopes: Slopes, beta: np.ndarray, ratios: np.ndarray, within: np.ndarray
 ) -> np.ndarray:
     assert slopes.weights is not None
-    effects, outermost = SlopeEffects(SlopeAbsorption(rows.slope_sums)), rows.groupings.chain[-1]
-    summer = group_summer(rows.codes[outermost], rows.groupings.counts[outermost])
-    design, result = rows.design(), np.empty((len(within), summer.shape[0]))
+    absorption, outermost = absorber_of(rows), rows.groupings.chain[-1]
+    assert isinstance(absorption, EffectAbsorption)
+    effects, count = SlopeEffects(absorption), rows.groupings.counts[outermost]
+    summer, result = group_summer(rows.codes[outermost], count), np.empty((len(within), count))
+    sizes = rows.groupings.sizes[outermost][:, None]
+    constant = sizes * LOG_2PI - summer @ np.log(slopes.weights)[:, None]
     whitened = np.column_stack([-beta, np.ones(len(beta))]) @ rows.whitened.cholesky.T
-    for at in blocks(len(beta), rows.n_rows * effects.n_chain, 2**20):
-        variances = effects.absorption.arm_variances(ratios[at]).T[slopes.rows.arms]
-        variances *= within[at] / slopes.weights[:, None]
-        residuals = rows.response[:, None] - design @ beta[at].T
-        deviance = summer @ (LOG_2PI + np.log(variances) + residuals**2 / variances)
+    for at in blocks(len(beta), rows.n_rows * max(effects.n_chain, 1), 2**20):
+        if isinstance(absorption, VisitAbsorption):
+            logs, squares = absorption.subject_terms(ratios[at], whitened[at])
+            for above in absorption.sums.summers:
+                logs, squares = above @ logs, above @ squares
+        else:
+            variances = absorption.residual_ratios(ratios[at]).T[slopes.rows.arms]
+            residuals = rows.response[:, None] - rows.design() @ beta[at].T
+            logs = summer @ np.log(variances)
+            squares = summer @ (slopes.weights[:, None] * residuals**2 / variances)
         log_inflation, explained = effects.outermost_terms(ratios[at], whitened[at])
-        result[at] = -(deviance + log_inflation - explained / within[at]).T / 2
+        logs += constant + log_inflation + sizes * np.log(within[at])
+        result[at] = -(logs + (squares - explained) / within[at]).T / 2
     return result

@@ -27,7 +27,7 @@ class SharedPatterns:
         rotated = np.linalg.pinv(factors.mT, _RANK**0.5)[which] @ products[:, :q, q:]
         top = rotated[..., self._n_above :].reshape(len(products) * q, -1)
         self._within = sums.totals[0] - top.T @ top
-        self._pairs = first, second = np.tril_indices(q)
+        first, second = np.tril_indices(q)
         both = np.einsum("pai,paj->apij", factors[:, first], factors[:, second])
         self._to_inflation = both.reshape(-1, q * q)
         # For each group and entry (i, j) of M⁻¹, its place among the distinct entries of all.

@@ -5,51 +5,41 @@ y. It makes the residual that the chain's effects must explain. Effects are in t
 """
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from pymc_cs.engine.data.slopes import spread_by_group, summed
+from pymc_cs.engine.data.slopes import summed
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.solver.effects import draw_crossed_effects
-from pymc_cs.engine.solver.slopes import SlopeAbsorption, Step
+from pymc_cs.engine.solver.slopes import EffectAbsorption, Step
 
 #: From the number of a step, counted from the top, and the number of groups, to its noise.
 Noise = Callable[[int, int], np.ndarray]
 
 
 class SlopeEffects:
-    def __init__(self, absorption: SlopeAbsorption) -> None:
+    def __init__(self, absorption: EffectAbsorption) -> None:
         self.absorption, self.sums = absorption, absorption.sums
-        self.n_chain = len(self.sums.chain_places)
-        self._n_products = self.sums.by_group[0, ..., 0].size
-
-    @cached_property
-    def _with_top(self) -> list[Any]:
-        flat = [
-            arm[..., self.n_chain :].reshape(self._n_products, -1) for arm in self.sums.by_group
-        ]
-        return [*map(sparse.csr_array, flat)] if self.sums.n_dummies else flat
+        self.n_chain, groupings = len(self.sums.chain_places), self.sums.groupings
+        self._n_products = groupings.counts[groupings.chain[0]] * self.n_chain
 
     def _levels(self, ratios: np.ndarray, combinations: np.ndarray) -> list[list[Step]]:
         """The chain's steps for these combinations: top columns × any number × n."""
-        precisions = 1 / self.absorption.arm_variances(ratios).T
-        of_chain = np.tensordot(self.sums.by_group[..., : self.n_chain], precisions, (0, 0))
-        flat, shape = combinations.reshape(len(combinations), -1), combinations.shape[1:]
-        of_top = sum(
-            (arm @ flat).reshape(-1, self.n_chain, *shape) * precision
-            for arm, precision in zip(self._with_top, precisions, strict=True)
-        )
-        products = np.concatenate([of_chain, of_top], axis=2)
-        return list(self.absorption.upward(self.absorption.roots(ratios), products))
+        if not self.n_chain:
+            return [[]]
+        absorption, width = self.absorption, self.absorption.numbers_per_point
+        parts = blocks(len(ratios), width * bool(absorption.cost_of_residuals), 2**23)
+        products = [absorption.chain_products(ratios[at], combinations[..., at]) for at in parts]
+        return list(absorption.upward(absorption.roots(ratios), np.concatenate(products, axis=3)))
 
     def _downward(self, levels: list[list[Step]], noise: Noise) -> list[np.ndarray]:
-        """Each level's effects for each combination: groups × columns × combinations × n."""
+        """Each level's effects for each combination: groups × columns × combinations × n.
+
+        Subjects that have no effects, below all the other levels, are left out.
+        """
         result, above, count = [], None, 0
-        for level in reversed(range(len(levels))):
+        for level in reversed(range(not levels[0], len(levels))):
             steps, q = levels[level], len(levels[level])
             n_chain, (n_groups, width, n) = count + q, steps[0].loadings.shape
             effects = np.zeros((n_groups, n_chain, width - n_chain, n))
@@ -88,7 +78,7 @@ class SlopeEffects:
 
             combinations = np.hstack([-crossed[part], residuals[part]]).T[:, None]
             drawn = self._downward(self._levels(ratios[part], combinations), noise)
-            for index, values in zip(groupings.chain, drawn, strict=True):
+            for index, values in zip(groupings.chain[::-1], drawn[::-1], strict=False):
                 effects[index][part] = values[:, :, 0].transpose(2, 0, 1)
         pairs = zip(effects, sums.slopes.places, strict=True)
         return [values @ sums.slopes.whitening[np.ix_(at, at)].T for values, at in pairs]
@@ -101,13 +91,15 @@ class SlopeEffects:
         """
         units = np.eye(self.n_chain, combinations.shape[1])[..., None]
         levels = self._downward(self._levels(ratios, combinations), lambda step, _: units[step])
-        return np.concatenate([level.reshape(-1, combinations[0].size) for level in levels])
+        size = combinations[0].size
+        return np.vstack([np.zeros((0, size)), *(level.reshape(-1, size) for level in levels)])
 
     def outermost_terms(
         self, ratios: np.ndarray, residuals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each outermost group: what its effects add to log |V|, and take from rᵀV⁻¹r."""
-        levels, total = self._levels(ratios, residuals.T[:, None]), np.zeros(1)
+        levels, groupings = self._levels(ratios, residuals.T[:, None]), self.sums.groupings
+        total = np.zeros((groupings.counts[groupings.chain[0]], 2, len(ratios)))
         for index, steps in enumerate(levels):
             total = summed(self.sums.summers[index - 1], total) if index else total
             for _, loadings, inflation in steps:
@@ -132,12 +124,8 @@ class SlopePredictor:
     ) -> None:
         self._effects, self._design, self._codes, sums = effects, design, codes, effects.sums
         self._slopes, self._noise_shares = slopes @ sums.slopes.whitening, noise_shares
-        counts, places = sums.groupings.counts, sums.slopes.places
-        parts = [
-            spread_by_group(self._slopes[:, places[index]], codes[:, index], counts[index])
-            for index in sums.groupings.chain
-        ]
-        self._of_chain = sparse.hstack(parts, format="csr")
+        self._of_chain = sums.spread(self._slopes, codes, sums.groupings.chain)
+        self.numbers_per_combination = self._of_chain.shape[1] * effects.n_chain
         self._dummies = sums.dummies(self._slopes, codes) if sums.n_dummies else None
 
     def moments(
@@ -147,26 +135,36 @@ class SlopePredictor:
         (n, size, rank), n_chain = roots.shape, self._effects.n_chain
         n_dummies, width = self._effects.sums.n_dummies, n_chain + rank + 1
         centres, variances = np.empty((2, len(self._design), n))
-        for part in blocks(n, self._of_chain.shape[1] * n_chain * width, 2**19):
+        for part in blocks(n, self.numbers_per_combination * width, 2**19):
             combinations = np.zeros((size + 1, width, part.stop - part.start))
             combinations[:size, n_chain:-1] = roots[part].transpose(1, 2, 0)
             combinations[:size, -1], combinations[size, -1] = -means[part].T, 1
             of_chain = self._effects.loadings(ratios[part], combinations)
+            borrowed, noise = self.from_residuals(ratios[part], of_chain, combinations)
             flat = combinations.reshape(size + 1, -1)
             for rows in blocks(len(self._design), flat.shape[1], 2**21):
                 loaded = self._of_chain[rows] @ of_chain - self._design[rows] @ flat[n_dummies:-1]
                 if self._dummies is not None:
                     loaded -= self._dummies[rows] @ flat[:n_dummies]
                 loaded = loaded.reshape(len(loaded), width, -1)
+                if borrowed is not None:
+                    loaded += borrowed[rows]
                 centres[rows, part] = loaded[:, -1]
                 variances[rows, part] = np.einsum("irn,irn->in", loaded[:, :-1], loaded[:, :-1])
-        if self._noise_shares is not None:
-            variances += self._variances_of_what_is_new(ratios, self._noise_shares)
+            if self._noise_shares is not None:
+                variances[:, part] += noise + self._variances_of_new_effects(ratios[part])
         return centres, variances
 
-    def _variances_of_what_is_new(self, ratios: np.ndarray, noise_shares: np.ndarray) -> np.ndarray:
-        absorption = self._effects.absorption
-        variances = noise_shares @ absorption.arm_variances(ratios).T
+    def from_residuals(
+        self, ratios: np.ndarray, of_chain: np.ndarray, combinations: np.ndarray
+    ) -> tuple[np.ndarray | None, np.ndarray]:
+        """What the fitted residuals add to each row for each combination, and the noise left."""
+        if self._noise_shares is None:
+            return None, np.zeros(0)
+        return None, self._noise_shares @ self._effects.absorption.residual_ratios(ratios).T
+
+    def _variances_of_new_effects(self, ratios: np.ndarray) -> np.ndarray:
+        absorption, variances = self._effects.absorption, np.zeros((len(self._codes), len(ratios)))
         places = absorption.sums.slopes.places
         for root, at, codes in zip(absorption.roots(ratios), places, self._codes.T, strict=True):
             for direction in root.swapaxes(0, 1):

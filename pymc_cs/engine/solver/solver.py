@@ -16,11 +16,11 @@ from pymc_cs.engine.linalg import cholesky_or_nan
 from pymc_cs.engine.mixed_model import Covariance, MixedModel
 from pymc_cs.engine.normal import LOG_2PI
 from pymc_cs.engine.solver.absorption import Absorption, Progress
+from pymc_cs.engine.solver.choosing import absorber_of
 from pymc_cs.engine.solver.effects import condition_on_zero_sums, draw_effects
-from pymc_cs.engine.solver.interpolated import slope_absorption
 from pymc_cs.engine.solver.residuals import residual_whitener, smallest_sd
 from pymc_cs.engine.solver.slope_effects import SlopeEffects
-from pymc_cs.engine.solver.slopes import SlopeAbsorption
+from pymc_cs.engine.solver.slopes import EffectAbsorption
 
 
 class Decomposition(NamedTuple):
@@ -66,6 +66,9 @@ class Solver:
         """With no parameters there is one decomposition, however many points."""
         if self._without_parameters is not None:
             return self._without_parameters
+        if len(parts := self.model.structure.in_blocks(len(points))) > 1:
+            found = (self.decompose(points[at], progress) for at in parts)
+            return Decomposition(*map(np.concatenate, zip(*found, strict=True)))
         is_fixed = not self.model.structure.n_parameters
         covariances = self.model.structure.covariances(points[:1] if is_fixed else points)
         pairs = zip(self._blocks, covariances, strict=True)
@@ -127,6 +130,11 @@ class Solver:
 
         With slopes, the effects have one more axis, for their columns.
         """
+        if len(parts := self.model.structure.in_blocks(len(points))) > 1:
+            scales = np.broadcast_to(scale, len(points))
+            found = (self.draw_effects(points[x], beta[x], rng, scales[x], progress) for x in parts)
+            by_block = zip(*found, strict=True)
+            return [[*map(np.concatenate, zip(*block, strict=True))] for block in by_block]
         pairs = zip(self._blocks, self.model.structure.covariances(points), strict=True)
         return [block.draw_effects(given, beta, scale, rng, progress) for block, given in pairs]
 
@@ -146,13 +154,9 @@ class _BlockSolver:
         self._log_weights = 0.0 if weights is None else np.log(weights).sum()
         self._summed = [index for index, term in enumerate(rows.terms) if term.zero_sum_over]
         self._largest, self._jitter = np.inf, 0.0
-        self._absorption: Absorption | SlopeAbsorption
-        if rows.slopes is not None:
-            self._to_columns, self._log_weights = rows.whitened.cholesky, rows.slopes.log_weights
-            self._absorption = slope_absorption(rows.slope_sums)
-            return
         if has_full_rank:
-            self._to_columns, self._absorption = rows.whitened.cholesky, Absorption(rows.sums)
+            self._to_columns, self._absorption = rows.whitened.cholesky, absorber_of(rows)
+            self._log_weights += rows.slopes.log_weights if rows.slopes else 0
             return
         # Sums of zero need the column of ones.
         basis, to_columns = np.linalg.qr(np.column_stack([np.ones(rows.n_rows), *rows.columns]))
@@ -167,7 +171,7 @@ class _BlockSolver:
     def cost(self, with_effects: bool) -> float:
         absorption = self._absorption
         order = absorption.n_top if with_effects else absorption.n_factored or absorption.n_top
-        return order**3 / 3 + 100 * max(self._rows.groupings.counts)
+        return order**3 / 3 + 100 * max(self._rows.groupings.counts) + absorption.cost_of_residuals
 
     def in_basis(self, covariance: Covariance) -> np.ndarray:
         """The R of z = Q·R, with a first axis for the points, of length one if they share it."""
@@ -255,7 +259,7 @@ class _BlockSolver:
         if covariance.multipliers is not None:
             residuals *= covariance.multipliers
         residuals = residuals @ self._to_columns.T
-        if isinstance(self._absorption, SlopeAbsorption):
+        if isinstance(self._absorption, EffectAbsorption):
             return SlopeEffects(self._absorption).draw(ratios, residuals, sd, rng, progress)
         effects = draw_effects(self._absorption, ratios, residuals, sd, rng, progress)
         if self._summed:

@@ -9,22 +9,32 @@ from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.solutions.solution import Mixture, Solution
 from pymc_cs.engine.solver.absorption import Absorption
+from pymc_cs.engine.solver.choosing import absorber_of
 from pymc_cs.engine.solver.effects import Predictor, joint_normals
 from pymc_cs.engine.solver.slope_effects import SlopeEffects, SlopePredictor
-from pymc_cs.engine.solver.slopes import SlopeAbsorption
+from pymc_cs.engine.solver.visit_predictions import VisitPredictor
+from pymc_cs.engine.solver.visits import VisitAbsorption
 from pymc_cs.engine.summaries.student import student_marginals
 
 
 class Targets(NamedTuple):
     """Rows to predict. ``codes`` is rows × groupings, with −1 for no known group.
 
-    The last two are as in :class:`SlopePredictor`, and have no columns in a model without slopes.
+    ``slopes`` and ``noise_shares`` are as in :class:`SlopePredictor`, and ``visits`` has one column.
+    Each has no columns where it is not needed.
     """
 
     design: np.ndarray
     codes: np.ndarray
     slopes: np.ndarray
     noise_shares: np.ndarray
+    visits: np.ndarray
+
+    @classmethod
+    def of(cls, design: np.ndarray, codes: np.ndarray, *others: np.ndarray | None) -> "Targets":
+        """The other fields may be None, or left out from the end."""
+        padded = [*others, None, None, None][:3]
+        return cls(design, codes, *(design[:, :0] if item is None else item for item in padded))
 
     def take(self, rows: np.ndarray) -> "Targets":
         return Targets(*(part[rows] for part in self))
@@ -33,16 +43,16 @@ class Targets(NamedTuple):
 class Predictions:
     def __init__(self, rows: Rows, structure: RelativeStructure, solution: Solution) -> None:
         self._data, self._structure, self._solution = rows.whitened, structure, solution
-        self._absorption = (
-            SlopeAbsorption(rows.slope_sums) if rows.slopes else Absorption(rows.sums)
-        )
+        self._absorption = absorber_of(rows)
 
     def _predictor(self, rows: Targets, observation: bool) -> Predictor | SlopePredictor:
-        design = rows.design @ self._data.to_coefficients
-        if isinstance(self._absorption, Absorption):
-            return Predictor(self._absorption, design, rows.codes, observation)
+        design, absorption = rows.design @ self._data.to_coefficients, self._absorption
+        if isinstance(absorption, Absorption):
+            return Predictor(absorption, design, rows.codes, observation)
+        if isinstance(absorption, VisitAbsorption) and rows.visits.size:
+            return VisitPredictor(absorption, design, *rows[1:4], rows.visits[:, 0], observation)
         noise_shares = rows.noise_shares if observation else None
-        effects = SlopeEffects(self._absorption)
+        effects = SlopeEffects(absorption)
         return SlopePredictor(effects, design, rows.codes, rows.slopes, noise_shares)
 
     def summarise(
@@ -74,14 +84,18 @@ class Predictions:
         """In blocks of points: their positions and ratios, and the whitened ``joint_normals``."""
         data, structure = self._data, self._structure
         if self._absorption.n_dummies:
-            ratios = structure.ratios(structure.within_reach(mixture.points))
-            for at, means, roots in joint_normals(self._absorption, ratios):
-                yield at, ratios[at], means, roots
+            for part in structure.in_blocks(len(mixture.points)):
+                ratios = structure.ratios(structure.within_reach(mixture.points[part]))
+                for at, means, roots in joint_normals(self._absorption, ratios):
+                    yield part.start + at, ratios[at], means, roots
             return
         # With no crossed effects the back end has these already, and to more digits in the tails.
         for part, (_, estimate, root) in mixture.parts():
             means = (estimate - data.ols) @ data.to_whitened.T / data.residual_norm
-            yield part, structure.ratios(mixture.points[part]), means, data.to_whitened @ root
+            for at in structure.in_blocks(len(means)):
+                place = slice(part.start + at.start, part.start + at.stop)
+                ratios = structure.ratios(mixture.points[place])
+                yield place, ratios, means[at], data.to_whitened @ root[at]
 
     def prob_no_room(self, codes: np.ndarray) -> np.ndarray:
         """For each row, the probability that a component is too negative for it to be added."""

@@ -23,6 +23,16 @@ class RandomEffects:
 
 
 @dataclass(frozen=True)
+class VisitTerm:
+    """``structure(column|subjects)``, where ``subjects`` is one of the groupings."""
+
+    structure: str
+    column: str
+    subjects: int
+    written: str
+
+
+@dataclass(frozen=True)
 class ModelFormula:
     """A parsed formula.
 
@@ -47,20 +57,38 @@ class ModelFormula:
     writes_groupings: bool = False
     #: In the order written. There are none in a model of intercepts with one residual variance.
     random_terms: tuple[RandomEffects, ...] = ()
-    #: The columns that hold the rows' weights, and the arms with their own residual variance.
+    #: The columns that hold the rows' weights, and the arms with their own residual covariance.
     weights: str | None = None
     residual_by: str | None = None
+    visits: VisitTerm | None = None
+    #: Whether every grouping has an intercept and no more, and all rows one residual variance.
+    is_intercepts_only: bool = True
 
     def with_residuals(self, weights: str | None, residual_by: str | None) -> "ModelFormula":
         if weights is None and residual_by is None:
             return self
-        intercepts = (RandomEffects(ONLY_INTERCEPT, index) for index in range(len(self.groupings)))
-        terms = self.random_terms or tuple(intercepts)
-        return replace(self, random_terms=terms, weights=weights, residual_by=residual_by)
+        if self.visits and residual_by is not None:
+            raise ValueError(
+                f"`residual_by` and `{self.visits.written}` both describe the residuals. For a "
+                f"covariance in each level, write it before the subjects, as in "
+                f"{self.visits.structure}({self.visits.column}|{residual_by}/subject)."
+            )
+        terms, subjects = self.random_terms, self.visits and self.visits.subjects
+        if self.is_intercepts_only:
+            others = (index for index in range(len(self.groupings)) if index != subjects)
+            terms = tuple(RandomEffects(ONLY_INTERCEPT, index) for index in others)
+        return replace(
+            self,
+            random_terms=terms,
+            weights=weights,
+            residual_by=residual_by or self.residual_by,
+            is_intercepts_only=False,
+        )
 
     @property
     def residual_columns(self) -> tuple[str, ...]:
-        return tuple(name for name in (self.weights, self.residual_by) if name is not None)
+        names = (self.weights, self.residual_by, self.visits and self.visits.column)
+        return tuple(name for name in names if name is not None)
 
     @cached_property
     def all_variables(self) -> tuple[Variable, ...]:

@@ -29,7 +29,7 @@ def parse(text: str, columns: tuple[str, ...], not_in_dot: tuple[str, ...] = ())
     except NotAColumn as error:
         raise not_a_column_error(error.args[0], columns, "The formula") from None
     names = (*formula.response_columns, *formula.covariate_columns, *formula.group_columns)
-    require_columns(names, columns, "The formula")
+    require_columns((*names, *formula.residual_columns), columns, "The formula")
     return formula
 
 

@@ -87,7 +87,7 @@ class FrameReader:
                 "as the name of a column."
             )
         residual = [name for name in formula.residual_columns if fitting and name != WEIGHTS]
-        require_columns(residual, frame.names, "`weights` or `residual_by`")
+        require_columns(residual, frame.names, "The model of the residuals")
         names += residual
         sources = self._group_sources(frame, groups, fitting)
         frame.want([*names, *(sources or {}).values()])
@@ -170,10 +170,11 @@ def _weight_array(weights: Any, index: pd.Index) -> Column:
 
 
 def require_one_grouping(formula: ModelFormula) -> None:
-    if formula.random_terms:
+    if not formula.is_intercepts_only:
+        has = f"`{formula.visits.written}`" if formula.visits else "random slopes"
         raise ValueError(
-            f"This takes compound symmetry, `(1|group)`, and {formula.text!r} has random slopes. "
-            "`fit` solves those."
+            f"This takes compound symmetry, `(1|group)`, and {formula.text!r} has {has}. "
+            "`fit` solves that."
         )
     if len(formula.groupings) > 1:
         written = " + ".join(f"(1|{':'.join(grouping)})" for grouping in formula.groupings)

@@ -55,6 +55,15 @@ def noise_shares(
     return shares
 
 
+def visit_codes(
+    name: str, source: Frame | Columns, usable: np.ndarray, fitted: pd.Index
+) -> np.ndarray:
+    """The usable rows' places among the ``fitted`` visits."""
+    if (column := _column(source, name)) is None or is_missing(take(column, usable)).any():
+        raise ValueError(f"A prediction depends on the visit, so each row needs its {name!r}.")
+    return fitted_codes(name, as_labels(take(column, usable)), fitted)
+
+
 def _column(source: Frame | Columns, name: str) -> Column | None:
     if isinstance(source, Columns):
         return source.variables[name]

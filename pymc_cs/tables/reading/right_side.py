@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from pymc_cs.structures.residuals import RESIDUALS
 from pymc_cs.tables.reading import limits
 from pymc_cs.tables.reading.algebra import (
     NOTHING,
@@ -13,7 +14,13 @@ from pymc_cs.tables.reading.algebra import (
     intercepts_outside_brackets,
 )
 from pymc_cs.tables.reading.expressions import NotAColumn, Variable, safe_name, variable_of
-from pymc_cs.tables.reading.formula import ONLY_INTERCEPT, Grouping, ModelFormula, RandomEffects
+from pymc_cs.tables.reading.formula import (
+    ONLY_INTERCEPT,
+    Grouping,
+    ModelFormula,
+    RandomEffects,
+    VisitTerm,
+)
 from pymc_cs.tables.reading.tokens import Token, Unreadable, closing, outside_brackets, split
 
 
@@ -58,11 +65,7 @@ class RightSide:
                 stop = closing(tokens, start) + 1
                 items.append(self.number(self._groupings(tokens[start:stop])))
             elif _is_a_structure(tokens[start:stop]):
-                raise ValueError(
-                    f"`{self.text[token.start : tokens[stop - 1].stop]}` asks for a covariance "
-                    "structure, which formulas do not have. Write random effects as `(x|g)`, or as "
-                    "`(x||g)` for uncorrelated ones."
-                )
+                items.append(self.number(self._structure(tokens[start:stop])))
             elif token[:2] == ("word", "offset") and stop > start + 1:
                 inner = variable_of(tokens[start + 2 : stop - 1], "offset({})")
                 items.append(self.number(_Offset(inner)))
@@ -95,20 +98,44 @@ class RightSide:
         if others or not left or _has_bar(left):
             raise Unreadable(f"`{written}` must have effects, one bar and groups, as `(1 + x|g)`")
         effects = self._effects(left, written)
+        is_correlated = effects == ONLY_INTERCEPT or not tokens[len(left) + 1].is_symbol("||")
+        return _Groupings(self._labels(right, written), effects, is_correlated)
+
+    def _labels(self, tokens: Sequence[Token], written: str) -> tuple[Grouping, ...]:
         side = RightSide(self.text)
-        items = side.items(right)
+        items = side.items(tokens)
         columns = [_labelling_columns(item) for item in side.numbers]
         operators = {item for item in items if isinstance(item, str)}
         if not columns or not all(columns) or not operators <= {":", "/", "%in%", "(", ")"}:
             raise Unreadable(f"in `{written}`, name the groups as `g`, `a:b` or `a/b`")
-        return _Groupings(
-            tuple(
-                tuple(dict.fromkeys(name for index in term.variables for name in columns[index]))
-                for term in expand(items, intercept=False)
-            ),
-            effects,
-            effects == ONLY_INTERCEPT or not tokens[len(left) + 1].is_symbol("||"),
+        return tuple(
+            tuple(dict.fromkeys(name for index in term.variables for name in columns[index]))
+            for term in expand(items, intercept=False)
         )
+
+    def _structure(self, tokens: Sequence[Token]) -> "_Structure":
+        name, written = tokens[0].value, self.text[tokens[0].start : tokens[-1].stop]
+        if name not in RESIDUALS:
+            raise ValueError(
+                f"`{written}` is not a structure that formulas have. For residuals there are "
+                f"{', '.join(RESIDUALS)}. Write random effects as `(x|g)`, or as `(x||g)` for "
+                "uncorrelated ones."
+            )
+        left, right, *others = split(tokens[2:-1], "|", "||")
+        is_one = bool(left) and left[0].kind in ("column", "word") and not others
+        is_one = is_one and end_of_variable(left, 0) == len(left)
+        column = _visit_column(one_variable(left)) if is_one else None
+        if column is None or tokens[len(left) + 2].is_symbol("||"):
+            raise ValueError(
+                f"`{written}` was not fitted. Here, as in mmrm, `{name}(visit|subject)` is the "
+                "covariance of the residuals, and one column of visits stands before the bar. "
+                "In glmmTMB and lme4, such a term with `0 +` or covariates has random effects on "
+                "top of independent noise, which is another model. Write those as `(x|g)`."
+            )
+        *arms, subjects = (self._labels(part, written) for part in split(right, "/"))
+        if len(subjects) > 1 or [len(x) for arm in arms for x in arm] not in ([], [1]):
+            raise Unreadable(f"in `{written}`, name the subjects as `id`, `site:id` or `arm/id`")
+        return _Structure(name, column, subjects[0], arms[0][0][0] if arms else None, written)
 
     def _effects(self, tokens: Sequence[Token], written: str) -> ModelFormula:
         side = RightSide(self.text)
@@ -126,12 +153,27 @@ class RightSide:
         """The formula that these items make. ``free`` has the columns that ``.`` may mean."""
         groupings: dict[frozenset, Grouping] = {}
         random_terms: dict[RandomEffects, None] = {}
-        for bar in (item for item in self.numbers if isinstance(item, _Groupings)):
-            for grouping in bar.groupings:
-                groupings.setdefault(frozenset(grouping), grouping)
-                place = list(groupings).index(frozenset(grouping))
-                random_terms[RandomEffects(bar.effects, place, bar.is_correlated)] = None
-        has_slopes = any(term.formula != ONLY_INTERCEPT for term in random_terms)
+        visits, arm = None, None
+
+        def place_of(grouping: Grouping) -> int:
+            groupings.setdefault(frozenset(grouping), grouping)
+            return list(groupings).index(frozenset(grouping))
+
+        for bar in self.numbers:
+            if isinstance(bar, _Groupings):
+                for place in map(place_of, bar.groupings):
+                    random_terms[RandomEffects(bar.effects, place, bar.is_correlated)] = None
+            elif isinstance(bar, _Structure):
+                if visits:
+                    raise ValueError(
+                        f"The residuals can have one structure, and {self.text!r} has two."
+                    )
+                visits = VisitTerm(bar.name, bar.column, place_of(bar.subjects), bar.written)
+                arm = bar.arm
+        is_plain = all(term.formula == ONLY_INTERCEPT for term in random_terms)
+        if visits:  # alone, `cs` is a random intercept whose variance may be negative
+            is_plain &= visits.structure == "cs" and arm is None
+            is_plain &= all(term.grouping != visits.subjects for term in random_terms)
         offsets = tuple(item.variable for item in self.numbers if isinstance(item, _Offset))
         if "." in items:
             labelling = {name for grouping in groupings for name in grouping}
@@ -154,7 +196,10 @@ class RightSide:
             offsets,
             tuple(self.doubts),
             bool(groupings),
-            tuple(random_terms) if has_slopes else (),
+            () if is_plain else tuple(random_terms),
+            residual_by=arm,
+            visits=visits,
+            is_intercepts_only=is_plain,
         )
 
     def _terms(self, items: list[int | str]) -> list[Term]:
@@ -195,6 +240,21 @@ class _Groupings:
     is_correlated: bool
 
 
+@dataclass(frozen=True)
+class _Structure:
+    name: str
+    column: str
+    subjects: Grouping
+    arm: str | None
+    written: str = field(compare=False)
+
+
+def _visit_column(variable: Variable) -> str | None:
+    """The column of ``visit`` or ``factor(visit)``, with no argument that could reorder it."""
+    is_marked = variable.marked_column and variable.code == f"{variable.function}({safe_name(0)})"
+    return variable.columns[0] if variable.tree is None or is_marked else None
+
+
 def _degree(term: Term) -> int:
     return len(term.variables)
 
@@ -204,7 +264,7 @@ def _has_bar(tokens: Sequence[Token]) -> bool:
 
 
 def _is_a_structure(tokens: Sequence[Token]) -> bool:
-    names = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "diag", "homdiag", "homcs")
+    names = (*RESIDUALS, "ad", "adh", "sp_exp", "diag", "homdiag", "homcs", "hetar1", "ou", "rr")
     return tokens[0].value in names and len(tokens) > 3 and _has_bar(tokens[2:-1])
 
 

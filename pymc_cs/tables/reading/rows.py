@@ -68,7 +68,7 @@ class OtherRows:
     usable: np.ndarray
     index: pd.Index
     #: The columns of the random terms, if the formula has slopes.
-    effects: np.ndarray | None
+    effects: np.ndarray
 
 
 def rows_to_predict(
@@ -126,7 +126,7 @@ def _other_rows(
             f"{np.sum(~kept)} row(s) are in a cell that had no data, and are NaN: {lacking.reason}."
         )
         usable[usable.copy()] = kept
-    effects = np.hstack(matrices[1:])[kept] if design.random_terms else None
+    effects = np.hstack(matrices[1:])[kept] if design.random_terms else matrices[0][kept, :0]
     pairs = zip(formula.groupings, fitted_labels, strict=True)
     codes = (columns.groups(names).take(usable).codes_among(fitted) for names, fitted in pairs)
     return OtherRows(
