@@ -67,7 +67,7 @@ class RelativeStructure(Structure):
     shape: float
     #: The log of that unnormalised prior's integral; NaN if it is improper.
     log_prior_mass: float
-    #: Whether θ has many coordinates, chosen so that their posterior is close to a normal.
+    #: Whether the coordinates are such that their posterior is close to a normal.
     is_nearly_normal = False
 
     @abstractmethod

@@ -9,6 +9,7 @@ from pymc_cs.plots._covariance import plot_cone, plot_covariance
 from pymc_cs.plots._forest import plot_forest
 from pymc_cs.plots._icc import plot_icc
 from pymc_cs.plots._lines import plot_group_lines
+from pymc_cs.plots._visits import plot_residual_covariance
 
 __all__ = [
     "plot_comparison",
@@ -18,4 +19,5 @@ __all__ = [
     "plot_forest",
     "plot_group_lines",
     "plot_icc",
+    "plot_residual_covariance",
 ]

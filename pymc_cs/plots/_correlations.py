@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.image import AxesImage
 
-from pymc_cs.plots._shared import BLUE, IMPOSSIBLE, VERMILION
+from pymc_cs.plots._shared import BLUE, IMPOSSIBLE, VERMILION, tick_labels
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 
 _COLOURS = LinearSegmentedColormap.from_list("correlation", [VERMILION, "white", BLUE])
@@ -47,7 +47,7 @@ def plot_correlations(
     axes = np.ravel(ax)
     titles = ("within groups", f"between means of {summary.attrs['group_size']:.4g}")
     for panel, title, pairs in zip(axes, titles, quantiles, strict=True):
-        image = _matrix(panel, pairs, posterior.outcomes)
+        image = correlation_matrix(panel, pairs, posterior.outcomes)
         panel.set_title(title)
     label = f"median correlation (bold: {100 * prob:g}% interval excludes 0)"
     bar = axes[1].figure.colorbar(image, ax=list(axes), shrink=0.9)
@@ -55,14 +55,14 @@ def plot_correlations(
     return axes
 
 
-def _matrix(ax: Axes, pairs: np.ndarray, outcomes: tuple[str, ...]) -> AxesImage:
+def correlation_matrix(ax: Axes, pairs: np.ndarray, outcomes: Any) -> AxesImage:
+    """``pairs`` has three quantiles for each entry of the upper triangle."""
     q = len(outcomes)
     cells, upper = np.full((q, q, 3), np.nan), np.triu_indices(q, 1)
     cells[upper] = cells[upper[::-1]] = pairs
     image = ax.imshow(cells[..., 1], _COLOURS.with_extremes(bad=IMPOSSIBLE), vmin=-1, vmax=1)
-    labels = [name.replace("$", r"\$") for name in outcomes]
-    ax.set_xticks(range(q), labels, rotation=45, ha="right", rotation_mode="anchor")
-    ax.set_yticks(range(q), labels)
+    ax.set_xticks(*tick_labels(outcomes), rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(*tick_labels(outcomes))
     ax.grid(False)
     for row, column in np.argwhere(~np.eye(q, dtype=bool)) if q <= _MOST_WITH_NUMBERS else ():
         low, median, high = cells[row, column]

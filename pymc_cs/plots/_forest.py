@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_cs.plots._shared import BLUE, axes_or_new
+from pymc_cs.plots._shared import BLUE, as_text, axes_or_new
 
 _MOST_ROWS = 200
 
@@ -48,13 +48,8 @@ def plot_forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     elif "contrast" in table.index.names or ((low <= 0).any() and (high >= 0).any()):
         ax.axvline(0, color="0.5", ls="--", lw=1, zorder=0)
     mass = float(names[2][:-1]) - float(names[0][:-1])
-    ax.set_yticks(rows, [_text(label) for label in table.index])
-    ax.set_ylabel(_text(tuple(name for name in table.index.names if name is not None)))
-    scale = f"{_text(table.attrs['scale'])}: " if "scale" in table.attrs else ""
+    ax.set_yticks(rows, [as_text(label) for label in table.index])
+    ax.set_ylabel(as_text(tuple(name for name in table.index.names if name is not None)))
+    scale = f"{as_text(table.attrs['scale'])}: " if "scale" in table.attrs else ""
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{scale}median and {mass:.6g}% interval")
     return ax
-
-
-def _text(label: object) -> str:
-    parts = label if isinstance(label, tuple) else (label,)
-    return ", ".join(map(str, parts)).replace("$", r"\$")

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from pymc_cs._arguments.checks import one_of
-from pymc_cs.plots._shared import BLUE, VERMILION
+from pymc_cs.plots._shared import BLUE, VERMILION, as_text
 from pymc_cs.posterior.posterior import CSPosterior, fitted_of, grouping_index
 from pymc_cs.tables.group_lines import group_lines
 from pymc_cs.tables.table import Table
@@ -70,8 +70,7 @@ def plot_group_lines(
         ax.fill_between(line.grid, line.low, line.high, color=BLUE, alpha=0.2, lw=0)
         ax.plot(line.grid, line.shrunken, color=BLUE, label="this group")
         ax.plot(line.grid, line.population, "--", color=VERMILION, label="population")
-        parts = label if isinstance(label, tuple) else (label,)
-        ax.set_title(":".join(map(str, parts)).replace("$", r"\$"), fontsize="small")
+        ax.set_title(as_text(label), fontsize="small")
     axes[0].legend(fontsize="x-small")
     assert table.reader.formula.response is not None
     axes[0].figure.supxlabel(x)

@@ -25,6 +25,18 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
+def as_text(label: object) -> str:
+    """A label, or a tuple of them, with nothing that Matplotlib would take for mathematics."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return ", ".join(map(str, parts)).replace("$", r"\$")
+
+
+def tick_labels(labels: Any) -> tuple[range, list[str]]:
+    """The places and texts of at most twenty ticks."""
+    places = range(0, len(labels), -(-len(labels) // 20))
+    return places, [as_text(labels[place]) for place in places]
+
+
 def solutions_to_draw(
     distribution: Any, d: int | None, with_prior: bool
 ) -> tuple[CovarianceStructure, dict[str, Solution]]:

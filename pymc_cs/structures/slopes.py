@@ -21,8 +21,8 @@ from pymc_cs.structures.base import CovarianceStructure, Specification
 from pymc_cs.structures.effects import FURTHEST_PROBIT, EffectCovariance, Tails, probit_at_log_sd
 from pymc_cs.structures.residuals.arms import ResidualsByArm
 
-# From this many, the residuals' coordinates decide the shape of the posterior.
-_MANY_FOR_RESIDUALS = 8
+# With this many coordinates for each of the effects', the residuals shape the posterior.
+_RESIDUALS_PER_EFFECT = 8
 T = TypeVar("T")
 
 
@@ -52,7 +52,7 @@ class RandomSlopes(CovarianceStructure):
         self.n_parameters, self.shape = len(self._start), residuals.shape
         self.log_prior_mass = effects.log_prior_mass + residuals.log_prior_mass
         self.n_ratios = effects.n_sds**2 + len(residuals.arms) * residuals.arms[0].n_visits ** 2
-        self.is_nearly_normal = len(residuals.start) >= max(_MANY_FOR_RESIDUALS, self._n_probits)
+        self.is_nearly_normal = len(residuals.start) >= _RESIDUALS_PER_EFFECT * self._n_probits
         self.latest: dict[str, tuple[np.ndarray, Any]] = {}
 
     @classmethod
@@ -60,12 +60,14 @@ class RandomSlopes(CovarianceStructure):
         return specification.rows.slopes is not None
 
     def solve(self, progress: Progress | None = None) -> Solution:
-        return self.sampled(progress)
+        is_one_correlation = self.n_parameters == len(self.residuals.arms[0].start) == 1
+        return super().solve(progress) if is_one_correlation else self.sampled(progress)
 
     @_remembering_the_latest
     def _split(self, points: np.ndarray) -> tuple[np.ndarray, Tails, np.ndarray]:
         """The effects' coordinates and their tails, and the residuals', with the points last."""
-        probits, of_residuals = np.split(np.ascontiguousarray(points.T), [self._n_probits])
+        flat = points.reshape(-1, self.n_parameters)
+        probits, of_residuals = np.split(np.ascontiguousarray(flat.T), [self._n_probits])
         return probits, Tails.of(probits), of_residuals
 
     @_remembering_the_latest
@@ -116,7 +118,7 @@ class RandomSlopes(CovarianceStructure):
 
     def quantities(self, group_size: float) -> list[Quantity]:
         def row(kind: int, index: int, points: np.ndarray) -> np.ndarray:
-            return self._reported(points)[kind][index]
+            return self._reported(points)[kind][index].reshape(points.shape[:-1])
 
         coords, pairs = self.coords, self.effects.pairs
         sds = [
@@ -137,12 +139,14 @@ class RandomSlopes(CovarianceStructure):
         def entry(arm: int, first: int, second: int, at: int, points: np.ndarray) -> np.ndarray:
             sds, correlations = self._by_arm(points)[arm]
             scale = sds[first] * sds[second] * self._slopes.mean_weight
-            return correlations[at] * (1 if scaled else scale)
+            return (correlations[at] * (1 if scaled else scale)).reshape(points.shape[:-1])
 
         kind, n_arms = self.residuals.arms[0], len(self.residuals.arms)
         arm, row, column = np.indices((n_arms, kind.n_visits, kind.n_visits)).reshape(3, -1)
         sds = np.sort(kind.sd_of[[row, column]], axis=0) * (not scaled)
-        cases = np.column_stack([arm, *sds, kind.correlation_of[row, column]])
+        # The diagonal of a correlation matrix is left to the caller.
+        places = np.maximum(kind.correlation_of[row, column], scaled)
+        cases = np.column_stack([arm, *sds, places])
         firsts, which = distinct_rows(cases)
         entries = [
             Quantity(f"entry {scaled} {case}", partial(entry, *case), power=1 - scaled)

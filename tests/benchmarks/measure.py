@@ -56,3 +56,7 @@ def target(label, ratio, at_least=None, at_most=None):
 def require(condition, what):
     if not condition:
         raise SystemExit(f"The answers disagree: {what}")
+
+
+def ratio(label, value):
+    print(f"  {label}: {f'{value:,.0f}' if value >= 100 else f'{value:.3g}'}x", flush=True)

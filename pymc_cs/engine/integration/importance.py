@@ -18,7 +18,7 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.modes import find_modes
-from pymc_cs.engine.integration.proposal import Skew, StudentMixture
+from pymc_cs.engine.integration.proposal import HEAVY_TAILED, Skew, StudentMixture
 
 BATCHES = 16
 _MOST_PILOTS = 8
@@ -79,6 +79,9 @@ class ImportanceSampler:
         −∞ where there is no mass.
     pilot_size
         A power of two.
+    is_nearly_normal
+        Then the proposal has light tails, and is fitted in the Laplace approximation's own axes.
+        That keeps it close in hundreds of dimensions.
     """
 
     def __init__(
@@ -86,6 +89,7 @@ class ImportanceSampler:
         log_density: Callable[[np.ndarray, bool], np.ndarray],
         start: np.ndarray,
         pilot_size: int,
+        is_nearly_normal: bool = False,
     ) -> None:
         self._log_density, self._pilot_size, self.k = log_density, pilot_size, len(start)
         self.n_moves, self._reach, self._skew = 0, 0.5, Skew.none(self.k)
@@ -96,8 +100,13 @@ class ImportanceSampler:
         shares = softmax(np.divide(masses, 2))
         values, axes = np.linalg.eigh([mode.covariance for mode in modes])
         # A flat top has no curvature to speak of. The pilots widen what this makes too narrow.
-        covariances = axes * np.minimum(1.3 * values, 4)[:, None] @ axes.mT
-        self._proposal, best = StudentMixture.with_moments(shares, centres, covariances), 0.0
+        values = np.minimum(values * (1 if is_nearly_normal else 1.3), 4)
+        covariances, self._root, self._dof = axes * values[:, None] @ axes.mT, None, HEAVY_TAILED
+        if is_nearly_normal and len(modes) == 1:
+            self._root, self._dof = axes[0] * np.sqrt(values) @ axes[0].T, 4 * self.k
+            centres, covariances = 0 * centres, np.eye(self.k)[None]
+        self._proposal = StudentMixture.with_moments(shares, centres, covariances, self._dof)
+        best = 0.0
         for seed in range(1, _MOST_PILOTS + 1):
             pilot = self._pilot(seed)
             self.refit(pilot, len(modes))
@@ -119,14 +128,23 @@ class ImportanceSampler:
         while effective_size(power * sample.log_weights) < least and power > 1e-3:
             power *= 0.8
         weights = softmax(power * sample.log_weights)
-        self._skew = Skew.fitted(sample.points, weights)
-        plain = self._skew.backward(sample.points)
-        self._proposal = StudentMixture.fitted(plain, weights, n_components)
+        points = sample.points
+        if self._root is not None:
+            points = (points - self.mode) @ np.linalg.inv(self._root)
+        self._skew = Skew.fitted(points, weights)
+        plain = self._skew.backward(points)
+        if self._root is not None and n_components == 1:
+            self._proposal = StudentMixture.near_standard(plain, weights, self._dof)
+        else:
+            self._proposal = StudentMixture.fitted(plain, weights, n_components)
 
     def _proposed(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and their log densities, from standard normals."""
         plain, log_density = self._proposal.at(scores)
         points, log_jacobian = self._skew.forward(plain)
+        if self._root is not None:
+            points = self.mode + points @ self._root
+            log_jacobian += np.linalg.slogdet(self._root)[1]
         return points, log_density - log_jacobian
 
     def anneal(self, n_moves: int) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +17,8 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 DEPTH = 17.0
 _MOST_STEPS = 100
 _MOST_CLIMBS = 8
+# From this many dimensions, a Hessian costs more than all the steps that it would save.
+_MANY = 16
 # Offsets of a scan: in the mode's sds, and in units of one (or of its sd, where that is larger).
 _NEAR = {True: np.array([0.5, 1, 1.5, 2, 2.75, 3.5, 4.5, 6, 8, 11]), False: np.array([2.5, 6.0])}
 _FAR = {
@@ -76,7 +78,7 @@ def find_modes(
     return [found[index] for index in order if masses[index] > max(masses) - DEPTH]
 
 
-@cache
+@lru_cache(maxsize=4)
 def _stencil(k: int) -> np.ndarray:
     """The offsets at which values give a gradient and a Hessian."""
     eye = np.eye(k)
@@ -98,6 +100,8 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
     k = len(point)
     offsets = _stencil(k)
     spacing, radius, step, best = np.full(k, 0.1), 3.0, np.zeros(k), -np.inf
+    if k >= _MANY:
+        point, spacing = _approach(log_density, point)
     for _ in range(_MOST_STEPS):
         values = log_density(point + step + offsets * spacing)
         if not values[0] >= best - 1e-3 or not np.isfinite(values[0]):
@@ -129,6 +133,37 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
     if any(best < mode.height - 2 * DEPTH for mode in known):
         return None
     raise UnresolvedError("the density keeps rising, or has an edge where its mode should be")
+
+
+def _approach(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A point near a mode, by BFGS, and about a fifth of the sd along each axis there."""
+    k, spacing = len(point), np.full(len(point), 0.01)
+    offsets, lengths = _stencil_of_axes(k), 2.0 ** np.arange(1, -12, -1)
+    inverse, before, step = None, np.zeros(k), np.zeros(k)
+    for _ in range(3 * _MOST_STEPS):
+        values = log_density(point + offsets * spacing)
+        if not np.isfinite(values).all():
+            break
+        forwards, backwards = np.split(values[1:] - values[0], 2)
+        gradient = (forwards - backwards) / (2 * spacing)
+        sds = np.minimum(spacing / np.sqrt(np.maximum(-forwards - backwards, 1e-12)), 1)
+        if inverse is None:
+            inverse = np.diag(sds**2)
+        elif (bend := step @ (change := before - gradient)) > 0:
+            pulled = inverse @ change / bend
+            inverse += np.outer(step, step) * (1 + change @ pulled) / bend
+            inverse -= np.outer(pulled, step) + np.outer(step, pulled)
+        before, spacing, direction = gradient, sds / 5, inverse @ gradient
+        direction /= max(1, np.abs(direction).max())
+        heights = log_density(point + np.outer(lengths, direction))
+        if not heights.max() > values[0] + 2e-4:
+            break
+        point = point + (step := lengths[heights.argmax()] * direction)
+    return point, spacing
+
+
+def _stencil_of_axes(k: int) -> np.ndarray:
+    return np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])
 
 
 def _scan(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, softmax
 
-_DOF = 8
+HEAVY_TAILED = 8
 _EM_POINTS, _EM_STEPS = 8192, 12
 _SCORES = np.linspace(-8, 8, 1601)
 
@@ -50,17 +50,19 @@ class StudentMixture(NamedTuple):
     shares: np.ndarray
     centres: np.ndarray
     choleskys: np.ndarray
+    dof: int
 
     @classmethod
     def with_moments(
-        cls, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray
+        cls, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray, dof: int
     ) -> "StudentMixture":
-        return cls(shares, means, np.linalg.cholesky(covariances * _widening(means.shape[1])))
+        scales = covariances * _widening(means.shape[1]) * (1 - 2 / dof)
+        return cls(shares, means, np.linalg.cholesky(scales), dof)
 
     def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and their log densities, from k + 2 standard normals for each."""
         k = self.centres.shape[1]
-        standard = scores[:, :k] * np.interp(scores[:, k], _SCORES, _stretches())[:, None]
+        standard = scores[:, :k] * np.interp(scores[:, k], _SCORES, _stretches(self.dof))[:, None]
         points = self.centres[0] + standard @ self.choleskys[0].T
         if len(self.shares) > 1:
             chosen = np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(scores[:, k + 1]))
@@ -73,12 +75,25 @@ class StudentMixture(NamedTuple):
 
     def _log_parts(self, points: np.ndarray) -> np.ndarray:
         """Components × points."""
-        k = points.shape[1]
+        k, dof = points.shape[1], self.dof
         standard = np.linalg.inv(self.choleskys) @ (points.T - self.centres[..., None])
-        kernel = np.log1p(np.einsum("ckn,ckn->cn", standard, standard) / _DOF)
-        constant = gammaln((_DOF + k) / 2) - gammaln(_DOF / 2) - k / 2 * np.log(_DOF * np.pi)
+        kernel = np.log1p(np.einsum("ckn,ckn->cn", standard, standard) / dof)
+        constant = gammaln((dof + k) / 2) - gammaln(dof / 2) - k / 2 * np.log(dof * np.pi)
         constant += np.log(self.shares) - np.log(np.diagonal(self.choleskys, 0, 1, 2)).sum(axis=1)
-        return constant[:, None] - (_DOF + k) / 2 * kernel
+        return constant[:, None] - (dof + k) / 2 * kernel
+
+    @classmethod
+    def near_standard(cls, points: np.ndarray, weights: np.ndarray, dof: int) -> "StudentMixture":
+        """One component, which departs from the identity only as far as the points show it to.
+
+        In many dimensions, the noise of a covariance costs more than its fit gains.
+        """
+        k, (mean, covariance) = points.shape[1], moments(points, weights)
+        standard = np.eye(k) * np.trace(covariance) / k
+        noise = weights**2 @ np.sum((points - mean) ** 2, axis=1) ** 2
+        pull = noise / max(np.sum((covariance - standard) ** 2), noise)  # Ledoit and Wolf's
+        covariance += pull * (standard - covariance)
+        return cls.with_moments(np.ones(1), mean[None], covariance[None], dof)
 
     @classmethod
     def fitted(cls, points: np.ndarray, weights: np.ndarray, count: int) -> "StudentMixture":
@@ -89,30 +104,34 @@ class StudentMixture(NamedTuple):
         k, (mean, whole) = points.shape[1], moments(points, weights)
         whole += (np.eye(k) - whole) * min(k * (weights @ weights), 1) / 4
         if count == 1:
-            return cls.with_moments(np.ones(1), mean[None], whole[None])
+            return cls.with_moments(np.ones(1), mean[None], whole[None], HEAVY_TAILED)
         at, repeats = resampled(weights, _EM_POINTS)
         points, weights = points[at], repeats / _EM_POINTS
         # Half of the components start where this proposal fell short the most.
         seeds = np.append(np.argsort(-repeats)[: count // 2], np.linspace(0, len(at) - 1, count))
         starts = (mean + points[seeds[:count].astype(int)]) / 2
-        fitted = cls.with_moments(np.ones(count) / count, starts, np.tile(whole, (count, 1, 1)))
+        fitted = cls.with_moments(
+            np.ones(count) / count, starts, np.tile(whole, (count, 1, 1)), HEAVY_TAILED
+        )
         for _ in range(_EM_STEPS):
             parts = softmax(fitted._log_parts(points), axis=0) * weights + 1e-12
             shares = parts.sum(axis=1)
             pairs = [moments(points, part) for part in parts / shares[:, None]]
             means, covariances = map(np.array, zip(*pairs, strict=True))
             pull = ((k + 2) / (k + 2 + shares**2 / np.sum(parts**2, axis=1)))[:, None, None]
-            fitted = cls.with_moments(shares, means, covariances + pull * (whole - covariances))
+            fitted = cls.with_moments(
+                shares, means, covariances + pull * (whole - covariances), HEAVY_TAILED
+            )
         return fitted._replace(shares=0.8 * shares / shares.sum() + 0.2 / count)
 
 
 def _widening(k: int) -> float:
-    """A component's scale matrix over the covariance that it is fitted to.
+    """A component's covariance over the one that it is fitted to.
 
     Extra width puts more points into the tails, where the ends of intervals are. Its price in
     effective size grows with the dimension.
     """
-    return (1 + min(3 / k, 1.5)) * (1 - 2 / _DOF)
+    return 1 + min(3 / k, 1.5)
 
 
 def resampled(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -137,6 +156,6 @@ def log_gamma_quantiles(shape: float, scores: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _stretches() -> np.ndarray:
+def _stretches(dof: int) -> np.ndarray:
     """What turns a normal into a Student's t, at each of ``_SCORES``."""
-    return np.sqrt(_DOF / 2) * np.exp(-log_gamma_quantiles(_DOF / 2, _SCORES) / 2)
+    return np.sqrt(dof / 2) * np.exp(-log_gamma_quantiles(dof / 2, _SCORES) / 2)

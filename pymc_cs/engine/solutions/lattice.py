@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln, poch
 
 from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.data.sums import dummy_starts
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.grid import GridDensity
 from pymc_cs.engine.mixed_model import REACH, RelativeStructure
@@ -36,7 +37,8 @@ class LatticeSolution(JointSolution):
         super().__init__(rows, structure)
         self.description = f"{structure.n_parameters}-dimensional integral"
         self._solver, self._progress = ExtrapolatedSolver(rows, structure), progress
-        thorough = len(rows.sums.within) ** 3 * 30**structure.n_parameters < _COSTLY
+        order = dummy_starts(rows.groupings)[-1] + len(rows.whitened.cholesky)
+        thorough = int(order) ** 3 * 30**structure.n_parameters < _COSTLY
         start = structure.starting_point(rows)
         self.grid = GridDensity(self._log_density, start, thorough=thorough, may_shear=False)
         self._progress = None

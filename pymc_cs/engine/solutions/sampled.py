@@ -60,6 +60,13 @@ _ATTEMPTS = [
     _Attempt(8, 16, 0.1, 0.6, 2**16),
     _Attempt(8, 64, 0, 0.7, 2**16),
 ]
+# In more dimensions than slopes may have, no sample is large enough to fit a mixture to.
+_WITHOUT_MIXTURES = [
+    _Attempt(1, 0, 0.15, 0.5, 2**16),
+    _Attempt(1, 0, 0.04, 0.6, 2**17),
+    _Attempt(1, 16, 0.1, 0.6, 2**16),
+    _Attempt(1, 64, 0, 0.7, 2**16),
+]
 
 
 def require_few_parameters(count: int) -> None:
@@ -87,14 +94,23 @@ class SampledSolution(Solution):
         self.shape = structure.shape + self.residual_dof / 2
         self._solver, self._progress = Solver(MixedModel([rows], structure)), progress
         self._cost, k = self._solver.cost(), structure.n_parameters
-        pilot_size = 1 << ((32 if self._cost > _COSTLY else 128) * max(k, 4) - 1).bit_length()
+        pilot_size = min(
+            1 << ((32 if self._cost > _COSTLY else 128) * max(k, 4) - 1).bit_length(), 4096
+        )
+        if structure.is_nearly_normal:
+            pilot_size = int(np.clip(1 << (16 * k).bit_length(), 512, 2048))
         self._sampler = ImportanceSampler(
-            self._log_density, structure.starting_point(rows), min(pilot_size, 4096)
+            self._log_density,
+            structure.starting_point(rows),
+            pilot_size,
+            structure.is_nearly_normal,
         )
         self._require_within_reach(self._sampler.mode[None], np.ones(1))
-        for attempt in _ATTEMPTS:
+        for index, attempt in enumerate(_ATTEMPTS if k <= MOST_PARAMETERS else _WITHOUT_MIXTURES):
             if attempt.n_components > 1:
                 self._sampler.refit(self._emphasised(quantities), attempt.n_components)
+            elif index:
+                self._sampler.refit(self._sample, 1)
             self._sampler.anneal(attempt.n_moves)
             if self._sample_until_accurate(quantities, attempt):
                 break
@@ -127,7 +143,7 @@ class SampledSolution(Solution):
             if shortfall <= 1 and not is_heavy:
                 return True
             is_poor = shortfall > 2 and self.effective_size < attempt.least_share * size
-            is_poor |= attempt.n_components == 1 and shortfall > 4
+            is_poor |= attempt is _ATTEMPTS[0] and shortfall > 4
             # The next proposal is fitted to this sample, which must be large enough for that.
             can_refit = size >= 64 * attempt.n_components * self._sampler.k
             if size >= attempt.most_points or ((is_poor or is_heavy) and can_refit):
@@ -180,11 +196,11 @@ class SampledSolution(Solution):
 
     def _mixture_of(self, points: np.ndarray, weights: np.ndarray, extras: np.ndarray) -> Mixture:
         p = self.data.n_coefficients
-        if p > _FEW_COEFFICIENTS:
-            return Mixture(self, points, weights, is_sample=True)
-        roots = extras[:, 1 + 2 * p :].reshape(len(points), p, p)
-        known = Conditionals(extras[:, 0], extras[:, 1 : 1 + p], roots)
-        return Mixture(self, points, weights, known, is_sample=True)
+        estimates, variances, roots = np.hsplit(extras[:, 1:], [p, 2 * p])
+        known = None
+        if p <= _FEW_COEFFICIENTS:
+            known = Conditionals(extras[:, 0], estimates, roots.reshape(len(points), p, p))
+        return Mixture(self, points, weights, known, (estimates.T, variances.T * extras[:, 0]))
 
     def _influences(self, quantities: Sequence[Quantity]) -> Iterator[np.ndarray]:
         """On each quantile, in units of its limit. Normals stand in for a coefficient's t's."""

@@ -161,7 +161,10 @@ class Solution(ABC):
 
 
 class Mixture:
-    """Weighted points of a solution, each with its normal for the coefficients."""
+    """Weighted points of a solution, each with its normal for the coefficients.
+
+    ``each_alone`` is ``projected`` for the identity, which a sampler has found on its way.
+    """
 
     def __init__(
         self,
@@ -169,9 +172,9 @@ class Mixture:
         points: np.ndarray,
         weights: np.ndarray,
         known: Conditionals | None = None,
-        is_sample: bool = False,
+        each_alone: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self._known, self.is_sample = known, is_sample
+        self._known, self._each_alone, self.is_sample = known, each_alone, each_alone is not None
         self._solution, self.points, self.weights = solution, points, weights
         self._width = (solution.data.n_coefficients + 1) ** 2
 
@@ -193,12 +196,16 @@ class Mixture:
 
     def projected(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows × points: each row of matrix·β is N(centre, spread / Gamma(shape))."""
+        if self._each_alone and np.all(np.sum(matrix != 0, axis=1) == 1):
+            rows, chosen = np.nonzero(matrix)
+            multiples, (estimates, variances) = matrix[rows, chosen][:, None], self._each_alone
+            return multiples * estimates[chosen], multiples**2 * variances[chosen]
         centres, spreads = np.empty((2, len(matrix), len(self.points)))
         for at, (scale, estimate, root) in self.parts():
             centres[:, at] = matrix @ estimate.T
-            for rows in blocks(len(matrix), root.shape[0] * root.shape[2], _MOST_KEPT):
-                loaded = matrix[rows] @ root
-                spreads[rows, at] = np.einsum("nij,nij->in", loaded, loaded) * scale
+            for part in blocks(len(matrix), root.shape[0] * root.shape[2], _MOST_KEPT):
+                loaded = matrix[part] @ root
+                spreads[part, at] = np.einsum("nij,nij->in", loaded, loaded) * scale
         return centres, spreads
 
 

@@ -6,6 +6,7 @@ its lower Cholesky factors.
 """
 
 from collections.abc import Iterator
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -56,36 +57,58 @@ def _by_length(masks: np.ndarray) -> Iterator[_Patterns]:
 
 
 class SummedByPattern:
-    """The subjects of a pattern are summed once, so the cost does not grow with their number."""
+    """The subjects of a pattern are summed once, so the cost does not grow with their number.
+
+    Those who miss no visit until they drop out all share the Cholesky factor of Σ.
+    """
 
     def __init__(self, columns: np.ndarray, seen: np.ndarray) -> None:
-        self._patterns, self._width, sums = list(_by_length(seen)), columns.shape[2], []
+        self._width, has_gaps = columns.shape[2], _has_gaps(seen)
+        attending = seen & ~has_gaps[:, None]
+        self._attendance = attending.sum(axis=0)
+        self._patterns = list(_by_length(seen & has_gaps[:, None]))
+        sums = [_by_pair(columns[at, : visit + 1]) for visit, at in enumerate(attending.T)]
         for visits, subjects, which in self._patterns:
-            first, second = np.tril_indices(length := visits.shape[1])
             for index, pattern in enumerate(visits):
-                flat = columns[subjects[which == index, None], pattern].reshape(
-                    -1, length * self._width
-                )
-                pairs = (flat.T @ flat).reshape(length, self._width, length, -1)[first, :, second]
-                sums.append(pairs + (first != second)[:, None, None] * pairs.mT)
+                sums.append(_by_pair(columns[subjects[which == index, None], pattern]))
         self._sums = np.concatenate(sums).reshape(-1, self._width**2)
-        self.width, self.cost = 4 * len(self._sums), self.cost_of(seen, self._width)
+        self.width, self.cost = 3 * len(self._sums), self.cost_of(seen, self._width)
 
     @staticmethod
     def cost_of(seen: np.ndarray, width: int) -> float:
-        lengths = seen[distinct_rows(seen)[0]].sum(axis=1)
-        stored = lengths @ (lengths + 1) / 2 * width**2
-        return stored + _inversions(lengths) if stored <= _MOST_STORED else np.inf
+        with_gaps, n_visits = seen[_has_gaps(seen)], seen.shape[1]
+        lengths = with_gaps[distinct_rows(with_gaps)[0]].sum(axis=1)
+        n_pairs = lengths @ (lengths + 1) / 2 + comb(n_visits + 2, 3)
+        cost = n_pairs * (width**2 + 50) + _inversions(np.append(lengths, n_visits))
+        return cost if n_pairs * width**2 <= _MOST_STORED else np.inf
 
     def __call__(self, covariance: np.ndarray, lower: np.ndarray) -> Products:
-        n, log_determinant, entries = len(covariance), np.zeros(len(covariance)), []
+        n, whitener = len(lower), np.moveaxis(inverse_of_lower(lower), 0, -1).copy()
+        log_determinant = 2 * np.log(np.diagonal(lower, 0, 1, 2)) @ self._attendance
+        entries = [
+            row[first] * row[: first + 1]
+            for visit, row in enumerate(whitener)
+            for first in range(visit + 1)
+        ]
         for patterns in self._patterns:
             logs, whiteners = patterns.whiteners(covariance)
             first, second = np.tril_indices(patterns.visits.shape[1])
-            entries.append((whiteners.mT @ whiteners)[..., first, second].reshape(n, -1))
+            entries.append((whiteners.mT @ whiteners)[..., first, second].reshape(n, -1).T)
             log_determinant += logs
-        totals = (np.hstack(entries) @ self._sums).reshape(n, self._width, self._width)
+        totals = (np.vstack(entries).T @ self._sums).reshape(n, self._width, self._width)
         return Products(log_determinant, totals, np.zeros(0))
+
+
+def _has_gaps(seen: np.ndarray) -> np.ndarray:
+    return np.asarray((seen[:, 1:] > seen[:, :-1]).any(axis=1))
+
+
+def _by_pair(columns: np.ndarray) -> np.ndarray:
+    """What each entry in the lower triangle of a precision multiplies, in the cross products."""
+    _, length, width = columns.shape
+    flat, (first, second) = columns.reshape(-1, length * width), np.tril_indices(length)
+    pairs = (flat.T @ flat).reshape(length, width, length, width)[first, :, second]
+    return pairs + (first != second)[:, None, None] * pairs.mT
 
 
 class SubjectBySubject:

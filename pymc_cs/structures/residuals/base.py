@@ -126,6 +126,10 @@ class UniformCorrelations(ResidualCovariance):
         """Visits × visits."""
         return np.abs(self.visits.steps[:, None] - self.visits.steps)
 
+    def log_prior(self, variances: np.ndarray, coordinates: np.ndarray) -> tuple[Any, Any]:
+        kernel, scale = super().log_prior(variances, coordinates)
+        return np.where(np.abs(coordinates).max(axis=0) <= self.reach, kernel, -np.inf), scale
+
     def parameters(self, variances: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         return ndtr(coordinates)
 

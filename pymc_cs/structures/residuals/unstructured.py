@@ -25,7 +25,7 @@ class Unstructured(ResidualCovariance):
         super().__init__(visits, shape, scale)
         self.shapes += np.arange(self.n_visits) / 2
         self._later = np.tril_indices(self.n_visits, -1)[0]
-        self._pairs = first, second = np.triu_indices(self.n_visits, 1)
+        first, second = np.triu_indices(self.n_visits, 1)
         self.correlation_of = np.zeros((self.n_visits,) * 2, dtype=int)
         places = 1 + np.arange(len(first))
         self.correlation_of[first, second] = self.correlation_of[second, first] = places
@@ -117,6 +117,9 @@ class Unstructured(ResidualCovariance):
             slopes = parameters[comb(visit, 2) : comb(visit + 1, 2), None]
             root = xp.concatenate([root, (own[visit] + xp.sum(slopes * root, axis=0))[None]])
         sds = xp.sqrt(xp.sum(root**2, axis=1))
-        unit, (first, second) = root / sds[:, None], self._pairs
-        correlations = xp.sum(unit[first] * unit[second], axis=1)
-        return sds, xp.concatenate([xp.ones_like(sds[:1]), correlations])
+        unit = root / sds[:, None]
+        with_later = [
+            xp.sum(unit[visit, : visit + 1] * unit[visit + 1 :, : visit + 1], axis=1)
+            for visit in range(self.n_visits - 1)
+        ]
+        return sds, xp.concatenate([xp.ones_like(sds[:1]), *with_later])
