@@ -7,8 +7,9 @@ from typing import Any
 from pymc_cs._compat import current_model
 from pymc_cs.distributions.grouped import InvalidGroups
 from pymc_cs.engine.errors import ImproperPosteriorError
+from pymc_cs.models.bambi_models import is_bambi, pymc_model_of
 from pymc_cs.models.reading.variables import NotUnderstood
-from pymc_cs.models.understood import Understood
+from pymc_cs.models.remembered import remember, understand
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
 from pymc_cs.posterior.posterior import CSPosterior
 
@@ -40,7 +41,9 @@ class Conjugacy:
 
     @property
     def _verdict(self) -> str:
-        return "Conjugate" if self.conjugate else "Not conjugate"
+        if self.conjugate:
+            return "Conjugate"
+        return "Solved by method='exact'" if self.exact else "Left to NUTS"
 
     def __repr__(self) -> str:
         return f"{self._verdict}. {self.reason}"
@@ -54,10 +57,11 @@ def recognize(model: Any = None) -> Conjugacy:
 
     Values in ``pm.Data`` are read now. Whatever is not fully understood counts as not conjugate.
     Where an exact posterior needs an integral, that is computed, to see that it passes its checks.
+    A :func:`sample` of the same model and data then uses it, and does not compute it again.
 
     Parameters
     ----------
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model of the enclosing ``with`` block.
 
     Examples
@@ -68,9 +72,11 @@ def recognize(model: Any = None) -> Conjugacy:
     ...     cs.recognize().conjugate
     True
     """
+    model = pymc_model_of(model) if is_bambi(model) else model
     try:
-        understood = Understood(current_model(model))
+        understood = understand(current_model(model), progressbar=True)
     except (NotUnderstood, InvalidGroups, ImproperPosteriorError) as error:
         return Conjugacy(False, str(error))
     exact = understood.exact  # first, for the reason to tell what became of the integral
+    remember(understood)
     return Conjugacy(understood.conjugate, understood.reason, understood.posterior, exact)

@@ -9,7 +9,9 @@ import pymc as pm
 from pymc_cs._arguments.checks import one_of, whole_number
 from pymc_cs._compat import current_model, datasets_of
 from pymc_cs.engine.errors import NotConjugateError
+from pymc_cs.models import bambi_models as bambi
 from pymc_cs.models.reading.variables import NotUnderstood
+from pymc_cs.models.remembered import understand
 from pymc_cs.models.request import Drawn, Request
 from pymc_cs.models.results.empty_groups import without_empty_groups
 from pymc_cs.models.results.groups import Results
@@ -36,15 +38,18 @@ def sample(
     Parameters
     ----------
     draws, chains : int
-        The shape of the result. Exact draws are independent, within chains too.
-    model : pymc.Model, optional
-        By default, the model of the enclosing ``with`` block.
-    method : {"auto", "conjugate", "exact", "nuts", "gibbs"}
+        The shape of the result. Exact draws are independent, within chains too. Sampled ones are
+        a Markov chain, whose effective size ``az.ess`` gives.
+    model : pymc.Model or bambi.Model, optional
+        By default, the model of the enclosing ``with`` block. For bambi's, the result is that of
+        its own ``fit``, whose ``omit_offsets`` and ``include_response_params`` are taken too.
+    method : {"auto", "conjugate", "exact", "prefer_exact", "nuts", "gibbs"}
         ``"auto"`` takes the closed form if the model is conjugate, and otherwise logs why and runs
         NUTS. ``"conjugate"`` insists on the closed form. ``"exact"`` also solves any model that is
-        normal and linear given up to four parameters, such as a hierarchical model's sds, whatever
-        their priors. ``"gibbs"`` is data augmentation, for priors on the cone with flat or
-        conjugate means.
+        normal and linear given its other parameters, such as a hierarchical model's sds and
+        correlations, whatever their priors: up to four by an integral, and up to 80 by importance
+        sampling. ``"prefer_exact"`` does that if it can, and otherwise logs why and runs NUTS.
+        ``"gibbs"`` is data augmentation, for priors on the cone with flat or conjugate means.
     random_seed : int or numpy.random.Generator, optional
     log_likelihood : bool
         Add the log-likelihood, for ``az.loo``: of each row or, for a ``CSNormal``, of each group
@@ -57,8 +62,9 @@ def sample(
     -------
     arviz.InferenceData or xarray.DataTree
         As ``pm.sample`` returns. ``posterior.attrs["cs_method"]`` is ``"conjugate"``,
-        ``"quadrature"``, ``"nuts"`` or ``"gibbs"``. With exact draws and proper priors,
-        ``posterior.attrs["cs_log_evidence"]`` is the log marginal likelihood.
+        ``"quadrature"``, ``"sampled"``, ``"nuts"`` or ``"gibbs"``. With the first three and proper
+        priors, ``cs_log_evidence`` is the log marginal likelihood. A sampled result also has
+        ``cs_effective_size`` and ``cs_log_evidence_error``.
 
     Raises
     ------
@@ -78,26 +84,31 @@ def sample(
     >>> idata.posterior.attrs["cs_method"]
     'conjugate'
     """
-    started = time.perf_counter()
-    one_of("method", method, ("auto", "conjugate", "exact", "nuts", "gibbs"))
+    started, kwargs = time.perf_counter(), pm_sample_kwargs
+    one_of("method", method, ("auto", "conjugate", "exact", "prefer_exact", "nuts", "gibbs"))
+    if bambi.is_bambi(model):
+        options = kwargs.pop("omit_offsets", True), kwargs.pop("include_response_params", False)
+        if kwargs.get("var_names") is not None:
+            raise ValueError("bambi needs all of a model's variables, so leave out `var_names`.")
+        kwargs |= {"var_names": bambi.kept_names(model), "model": bambi.pymc_model_of(model)}
+        kwargs |= {"method": method, "random_seed": random_seed, "log_likelihood": log_likelihood}
+        return bambi.as_from_fit(model, sample(draws, chains=chains, **kwargs), *options)
     draws = whole_number("draws", draws, 1)
     chains = whole_number("chains", 4 if chains is None else chains, 1)
-    model, kwargs = current_model(model), pm_sample_kwargs
+    model = current_model(model)
     output = take_output(model, log_likelihood, kwargs)
+    progressbar = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
     try:
-        understood = Understood(model)
+        understood = understand(model, progressbar)
         reason = understood.reason
     except NotUnderstood as error:
         understood, reason = None, str(error)
-    if method == "auto":
-        method = "conjugate" if understood and understood.conjugate else "nuts"
-        if method == "nuts":
-            _log.warning("Sampling with NUTS. %s", reason)
+    if method in ("auto", "prefer_exact"):
+        method = _chosen(method, understood, reason)
 
     known = understood.roles.known if understood else {}
     require_room(model, output, draws * chains, known, is_nuts=method == "nuts")
     results = Results(model, chains, output)
-    progressbar = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet")
     request = Request(draws, chains, random_seed, kwargs.get("tune"), progressbar)
     if method == "nuts":
         drawn = understood.reduced_nuts(request, kwargs) if understood else None
@@ -110,6 +121,10 @@ def sample(
         groups = _from_draws(results, understood, drawn)
         if method != "gibbs":
             method = "conjugate" if understood.conjugate else "quadrature"
+            if sampling := understood.sampling:
+                method = "sampled"
+                _log.info("The result is sampled. %s", understood.reason)
+                groups["posterior"].attrs |= {f"cs_{key}": x for key, x in sampling.items()}
             if (log_evidence := understood.log_evidence) is not None:
                 groups["posterior"].attrs["cs_log_evidence"] = log_evidence
     elif understood and method == "gibbs":
@@ -124,6 +139,20 @@ def sample(
     if output.log_prior:
         pm.stats.compute_log_prior(idata, model=model, progressbar=False)
     return idata
+
+
+def _chosen(method: str, understood: Understood | None, reason: str) -> str:
+    """The method that ``"auto"`` or ``"prefer_exact"`` comes to. NUTS is logged, with the reason."""
+    if understood and understood.conjugate:
+        return "conjugate"
+    if understood and method == "prefer_exact":
+        if understood.exact:
+            return "exact"
+        reason = understood.reason
+    elif understood and "method='exact'" in reason:
+        reason += " method='prefer_exact' tries that before NUTS."
+    _log.warning("Sampling with NUTS. %s", reason)
+    return "nuts"
 
 
 def _from_draws(results: Results, understood: Understood | None, drawn: Drawn) -> dict[str, Any]:

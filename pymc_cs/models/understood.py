@@ -12,6 +12,7 @@ from pymc_cs.models.conjugate.intercepts import NestedGroupings, OneGrouping
 from pymc_cs.models.conjugate.matching import MatchedPart, conjugate_parts
 from pymc_cs.models.conjugate.outcomes import SeveralOutcomes
 from pymc_cs.models.conjugate.part import ConjugatePart
+from pymc_cs.models.reading.budget import budget
 from pymc_cs.models.reading.families import PLAIN
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.trace import Trace
@@ -37,8 +38,13 @@ class Understood:
     and, for a model with one conjugate prior, ``ImproperPosteriorError``.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, progressbar: bool = True) -> None:
         require_valid_groups(model)
+        self._progressbar = progressbar
+        with budget(progressbar):
+            self._read(model)
+
+    def _read(self, model: Any) -> None:
         with blaming("The model's graph"):
             self.roles = roles = Roles(model)
             trace = Trace(roles)
@@ -47,6 +53,7 @@ class Understood:
         self._slots, self._not_closed, matched = trace.slots, "", []
         try:
             if roles.priors or roles.family is not PLAIN:
+                _require_a_plain_density(roles)
                 with blaming("The model's graph"):
                     matched = conjugate_parts(trace)
                     self.parts = [_BACK_ENDS[roles.family.name](item, roles) for item in matched]
@@ -54,7 +61,7 @@ class Understood:
             # With several parts NUTS is allowed to try, as it is for a hierarchy.
             raise error if len(matched) == 1 else NotUnderstood(str(error)) from None
         except NotUnderstood as error:
-            if roles.family is not PLAIN:
+            if roles.family is not PLAIN and not model.potentials:
                 raise
             self._not_closed = str(error)
         if not self.parts:
@@ -65,7 +72,7 @@ class Understood:
 
         try:
             with blaming("The model's graph"):
-                return Hierarchy(trace)
+                return Hierarchy(trace, self._progressbar)
         except (NotUnderstood, ImproperPosteriorError) as error:
             is_repeated = self._not_closed.partition(";")[0] == str(error).partition(";")[0]
             reason = f"{'' if is_repeated else self._not_closed} {error}"
@@ -105,6 +112,11 @@ class Understood:
         """The log marginal likelihood, if that of every part is known."""
         terms = [item.log_evidence for item in self._back_ends]
         return None if None in terms else float(sum(terms))
+
+    @property
+    def sampling(self) -> dict[str, float]:
+        """What users are told of the Monte Carlo error, once ``exact`` has been asked."""
+        return self.hierarchy.sampling if self.hierarchy else {}
 
     @property
     def posterior(self) -> Any:
@@ -164,3 +176,14 @@ class Understood:
             entries = batch[:, part.prior.index].astype(float)
             by_part.append(part.draws_of(beta[:, part.slots - 1], entries))
         return by_part
+
+
+def _require_a_plain_density(roles: Roles) -> None:
+    """Refuse what the conjugate back ends do not read, and a hierarchy does."""
+    if potentials := roles.model.potentials:
+        raise NotUnderstood(f"The Potential {quoted(potentials)} changes the conjugate prior.")
+    if roles.gaps:
+        raise NotUnderstood(
+            f"{roles.gaps[0].whole.name!r} has imputed values; for a closed form, use CSNormal, "
+            "which takes NaN as it is."
+        )

@@ -15,7 +15,7 @@ from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
-from pymc_cs.structures.base import ENTRIES, Specification, describe_probability
+from pymc_cs.structures.base import ENTRIES, Specification, add_smooth_prior, describe_probability
 from pymc_cs.structures.strata import StrataStructure
 
 
@@ -134,8 +134,6 @@ def reliability(name: str, size: float, d: int) -> Quantity:
 
 
 def _cone_variable(prior: CSPrior, d: int) -> Any:
-    import pymc as pm
-
     from pymc_cs.distributions.covariance import CSCovariance
     from pymc_cs.distributions.improper import CSImproper
 
@@ -145,5 +143,5 @@ def _cone_variable(prior: CSPrior, d: int) -> Any:
     sigma = CSImproper("sigma", d, shapes, dims="entry")
     if scales.any():
         between, within = cone.eigenvalues(sigma[0], sigma[1], d)
-        pm.Potential("prior_scales", -scales[0] / between - scales[1] / within)
+        add_smooth_prior("prior_scales", -scales[0] / between - scales[1] / within)
     return sigma

@@ -39,6 +39,17 @@ def probit_at_log_sd(log_sd: float) -> tuple[float, float]:
     return probit, float(np.log(above * (1 - above)) + probit**2 / 2)
 
 
+def vine_entries(
+    sds: list[Any], pairs: list[tuple[int, int]], below: Any, above: Any
+) -> dict[tuple[int, int], Any]:
+    """Of a covariance's Cholesky factor. The last two are (1 ± each partial correlation)/2."""
+    entries, left = {}, list(sds)
+    for index, (first, second) in enumerate(pairs):
+        entries[second, first] = left[second] * (below[index] - above[index])
+        left[second] = left[second] * 2 * (below[index] * above[index]) ** 0.5
+    return entries | {(index, index): value for index, value in enumerate(left)}
+
+
 class EffectCovariance:
     """``pairs`` has the two columns of each correlation, and the columns of their term."""
 
@@ -66,12 +77,8 @@ class EffectCovariance:
         return kernel - np.sum(probits**2, axis=0) / 2
 
     def _entries(self, sds: Any, below: Any, above: Any) -> dict[tuple[int, int], Any]:
-        """Of Λ. ``below`` and ``above`` are (1 ± each partial correlation)/2."""
-        entries, left = {}, [sds[index] for index in range(self.n_sds)]
-        for index, (first, second, _) in enumerate(self.pairs):
-            entries[second, first] = left[second] * (below[index] - above[index])
-            left[second] = left[second] * 2 * (below[index] * above[index]) ** 0.5
-        return entries | {(index, index): value for index, value in enumerate(left)}
+        pairs = [pair[:2] for pair in self.pairs]
+        return vine_entries([sds[index] for index in range(self.n_sds)], pairs, below, above)
 
     def root(self, tails: Tails) -> np.ndarray:
         """Λ, in the whitened basis."""

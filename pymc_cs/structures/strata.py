@@ -21,7 +21,7 @@ from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
-from pymc_cs.structures.base import CovarianceStructure, Specification
+from pymc_cs.structures.base import CovarianceStructure, Specification, add_smooth_prior
 
 # A stratum variance cannot be told from zero if its log is this far below the largest one's.
 _RANGE = 29.0
@@ -140,10 +140,10 @@ class StrataStructure(CovarianceStructure):
         """Positive components of this name, and ``within_variance``, with the prior's density."""
         import pymc as pm
 
-        params = {"alpha": 1.0, "beta": start}
-        components = pm.InverseGamma(name, dims=dims, **params).reshape((-1,))
-        within = pm.InverseGamma("within_variance", **params)
-        lent = pm.logp(pm.InverseGamma.dist(**params), pm.math.concatenate([components, [within]]))
+        params = {"mu": np.log(start), "sigma": 1.0}
+        components = pm.LogNormal(name, dims=dims, **params).reshape((-1,))
+        within = pm.LogNormal("within_variance", **params)
+        lent = pm.logp(pm.LogNormal.dist(**params), pm.math.concatenate([components, [within]]))
         self.pymc_potential(components, within, lent)
         return components, within
 
@@ -153,13 +153,12 @@ class StrataStructure(CovarianceStructure):
         Their distributions only lend them a transform and a starting point. An ``initval`` would
         bar the model from PyMC's transformations.
         """
-        import pymc as pm
         import pytensor.tensor as pt
 
         excess = pt.dot(components, (self.shares * self.spans)[:, None] * self.inside)
         variances, (shapes, scales) = within + pt.concatenate([[0], excess]), self.prior.stacked
         kernel = -(shapes + 1) * pt.log(variances) - scales / variances
-        pm.Potential("prior", kernel.sum() - lent.sum())
+        add_smooth_prior("prior", kernel.sum() - lent.sum())
 
 
 def _improper(cause: str) -> ImproperPosteriorError:

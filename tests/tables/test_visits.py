@@ -44,7 +44,7 @@ def test_it_agrees_with_gls_on_a_trial_with_drop_out(structure):
     # The posterior averages over the covariance, which REML takes as known.
     coefficients = post.summary()[:9]
     assert np.abs((coefficients["mean"] - theirs["beta"]) / theirs["se"]).max() < 0.1
-    np.testing.assert_allclose(coefficients["sd"], theirs["se"], rtol=0.06)
+    assert (coefficients["sd"] / theirs["se"]).between(0.99, 1.1).all()
     table, sds = post.residual_covariance(), np.sqrt(np.diag(theirs["covariance"]))
     np.testing.assert_allclose(np.sqrt(np.diag(table["50%"])), sds, rtol=0.02)
     correlations = post.residual_covariance(correlation=True)["50%"]

@@ -39,13 +39,14 @@ class Residual(NamedTuple):
         Precisions: a row has that variance over its weight.
     by_row
         Whether each row has a variance of its own instead.
-    n_visits
-        If not 0, each run of this many rows has one covariance matrix instead.
+    seen
+        If given, subjects × visits: the rows are its true entries, and one matrix over the visits
+        has their covariances instead.
     """
 
     weights: np.ndarray | None = None
     by_row: bool = False
-    n_visits: int = 0
+    seen: np.ndarray | None = None
 
 
 _EQUAL_VARIANCES = Residual()

@@ -8,8 +8,19 @@ import numpy as np
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.grid import GridDensity
 from pymc_cs.engine.integration.modes import LogDensity
+from pymc_cs.engine.integration.sampled import SampledDensity
 
 _EXACT_FIT = "the model fits some of the data exactly, so that only rounding keeps an sd above zero"
+#: The most dimensions in which every combination of steps is tried.
+FEW = 4
+Density = GridDensity | SampledDensity
+
+
+def directions(k: int, steps: tuple[float, ...]) -> np.ndarray:
+    """Every combination of the steps or, in many dimensions, each along one axis and along all."""
+    if k <= FEW:
+        return np.array(list(product(steps, repeat=k)))
+    return np.vstack([step * np.vstack([np.eye(k), np.ones(k)]) for step in steps if step])
 
 
 def require_no_exact_fit(
@@ -38,7 +49,7 @@ def require_no_exact_fit(
 
 
 def require_mass_above_rounding(
-    grid: GridDensity, lost_to_rounding: Callable[[np.ndarray], np.ndarray]
+    grid: Density, lost_to_rounding: Callable[[np.ndarray], np.ndarray]
 ) -> None:
     """The density must be sound at the outermost of some hundreds of draws."""
     draws = grid.draw(400, np.random.default_rng(0))
@@ -69,10 +80,11 @@ def require_no_cut(grid: GridDensity) -> None:
         )
 
 
-def require_falling_tails(grid: GridDensity, log_density: LogDensity) -> None:
+def require_falling_tails(grid: Density, log_density: LogDensity) -> None:
     """An improper prior can leave a tail that is level, though too low for a lattice to see."""
-    directions = np.array([item for item in product((-1, 0, 1), repeat=grid.k) if any(item)])
+    rays = directions(grid.k, (-1, 0, 1))
+    rays = rays[rays.any(axis=1)]
     spread = np.maximum(grid.draw(64, np.random.default_rng(0)).std(axis=0) / 2, 1)
-    near, far = (log_density(grid.mode + step * spread * directions) for step in (9, 11))
+    near, far = (log_density(grid.mode + step * spread * rays) for step in (9, 11))
     if np.any(np.isfinite(far) & (far > near - 0.05)):
         raise UnresolvedError("the density has a tail that does not end")

@@ -31,6 +31,10 @@ _SEGMENTS = {1: 32, 2: 24, 3: 10, 4: 4}
 _LINES = {1: 1, 2: 233, 3: 2584, 4: 6765}
 
 
+class TooRough(UnresolvedError):
+    """No lattice of the allowed size follows the density."""
+
+
 class GridDensity(Space):
     """A normalised density. It raises ``UnresolvedError`` if it cannot vouch for itself.
 
@@ -102,9 +106,9 @@ class GridDensity(Space):
                 if np.abs(errors).mean() < TOLERANCE:
                     return
                 if (tolerance := tolerance / 4) < 1e-3 * TOLERANCE:
-                    raise UnresolvedError("the density is too rough to interpolate")
+                    raise TooRough("the density is too rough to interpolate")
             knots = [np.union1d(*pair) for pair in zip(knots, wanted, strict=True)]
-        raise UnresolvedError("the density has a sharp ridge or edge, or a tail that does not end")
+        raise TooRough("the density has a sharp ridge or edge, or a tail that does not end")
 
     def _with_extras(self, points: np.ndarray, extras: np.ndarray) -> np.ndarray:
         return np.concatenate([points @ self._shear.T, extras], axis=-1)

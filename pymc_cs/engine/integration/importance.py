@@ -55,6 +55,11 @@ class Sample(NamedTuple):
     def log_mass(self) -> float:
         return float(logsumexp(self.log_weights) - np.log(len(self.points)))
 
+    @property
+    def log_mass_error(self) -> float:
+        weights = softmax(self.log_weights)
+        return float(weights.reshape(-1, BATCHES).sum(axis=0).std(ddof=1) * np.sqrt(BATCHES))
+
 
 def effective_size(log_weights: np.ndarray) -> float:
     """Kish's: the number of equal weights that would be as precise."""
@@ -77,8 +82,10 @@ class ImportanceSampler:
     log_density
         Maps n × k points, and whether extras are wanted, to n × (1 + extras). The first column is
         −∞ where there is no mass.
-    pilot_size
-        A power of two.
+    start
+        One point, or several, to climb to the modes from.
+    is_costly
+        Then the pilot samples are small.
     is_nearly_normal
         Then the proposal has light tails, and is fitted in the Laplace approximation's own axes.
         That keeps it close in hundreds of dimensions.
@@ -88,13 +95,17 @@ class ImportanceSampler:
         self,
         log_density: Callable[[np.ndarray, bool], np.ndarray],
         start: np.ndarray,
-        pilot_size: int,
+        is_costly: bool = False,
         is_nearly_normal: bool = False,
     ) -> None:
-        self._log_density, self._pilot_size, self.k = log_density, pilot_size, len(start)
+        self._log_density, self.k, starts = log_density, start.shape[-1], np.atleast_2d(start)
+        pilot_size = min(1 << ((32 if is_costly else 128) * max(self.k, 4) - 1).bit_length(), 4096)
+        if is_nearly_normal:
+            pilot_size = int(np.clip(1 << (16 * self.k).bit_length(), 512, 2048))
+        self._pilot_size = pilot_size
         self.n_moves, self._reach, self._skew = 0, 0.5, Skew.none(self.k)
-        found = find_modes(lambda points: log_density(points, False)[:, 0], start[None], False)
-        modes = [mode for mode, _ in found]
+        found = find_modes(lambda points: log_density(points, False)[:, 0], starts, False)
+        self.modes = modes = [mode for mode, _ in found]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
         masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode in modes]
         shares = softmax(np.divide(masses, 2))
@@ -159,12 +170,15 @@ class ImportanceSampler:
         return self._weighted(scores, np.random.default_rng([start, self.n_moves]))
 
     def chain(
-        self, sample: Sample, count: int, thinning: int, rng: np.random.Generator
+        self, sample: Sample, count: int, may_thin: bool, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The points and extras of an independence Metropolis chain that starts in ``sample``.
 
         A point repeats only in a run, where an estimate of the effective size can see it.
         """
+        thinning = (
+            int(np.clip(len(sample.points) / sample.effective_size, 1, 16)) if may_thin else 1
+        )
         at = rng.choice(len(sample.points), p=softmax(sample.log_weights))
         state, points, extras = Sample(*(part[at : at + 1] for part in sample)), [], []
         for start in range(0, count, 4096):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pymc_cs.engine.integration import checks
 from pymc_cs.engine.integration.grid import GridDensity
 from pymc_cs.engine.integration.modes import LogDensity, Mode, climb, find_modes
 from pymc_cs.engine.integration.prior_scan import local_maxima
+from pymc_cs.engine.integration.sampled import SampledDensity
 
 # A start this far below the best mode may still climb to one that matters.
 _PROMISING = 200.0
@@ -35,11 +37,14 @@ class Axis:
         Points that resolve a prior of unusual shape. Otherwise there are none.
     parameter
         From points to the parameter's values, if it is an increasing function of this coordinate.
+    has_an_end
+        Whether the coordinate is a log or a logit, in which a tail falls only exponentially.
     """
 
     peaks: np.ndarray
     quantiles: np.ndarray
     parameter: Callable[[np.ndarray], np.ndarray] | None
+    has_an_end: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,32 @@ class Target:
 
 def integrate(target: Target) -> GridDensity:
     """The normalised posterior. Raises ``UnresolvedError`` unless it passes every check."""
+    log_density, (modes, starts, lines, heights) = target.log_density, _search(target)
+    grid = GridDensity(log_density, starts)
+    if not any(mode.is_near(grid.mode) for mode in modes):
+        highest = find_modes(log_density, grid.mode[None], False)[0][0]
+        lines = [*lines, *_axis_lines(highest, target.axes)]
+        heights = _heights_along(log_density, lines)
+    checks.require_mass_above_rounding(grid, target.lost_to_rounding)
+    checks.require_agreement(grid, lines, heights)
+    checks.require_no_cut(grid)
+    if not target.proper:
+        checks.require_falling_tails(grid, log_density)
+    return grid
+
+
+def sample(target: Target) -> SampledDensity:
+    """As :func:`integrate`, in any number of dimensions."""
+    has_ends = np.array([axis.has_an_end for axis in target.axes])
+    density = SampledDensity(target.log_density, _search(target)[1], has_ends)
+    checks.require_mass_above_rounding(density, target.lost_to_rounding)
+    if not target.proper:
+        checks.require_falling_tails(density, target.log_density)
+    return density
+
+
+def _search(target: Target) -> tuple[list[Mode], np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """Some modes; those and other points to start from; and lines through them, with heights."""
     log_density = target.log_density
     modes = [mode for mode, _ in find_modes(log_density, _starting_points(target), False)]
     lines = [line for mode in modes for line in _axis_lines(mode, target.axes)]
@@ -81,30 +112,20 @@ def integrate(target: Target) -> GridDensity:
         others = others[best[other_heights[best] > modes[0].height - _PROMISING]]
     # A narrow mode goes first, because it would be taken for a wide one that it is near to.
     modes.sort(key=lambda mode: np.linalg.det(mode.covariance))
-    grid = GridDensity(log_density, np.vstack([*(mode.point for mode in modes), others]))
-    if not any(mode.is_near(grid.mode) for mode in modes):
-        highest = find_modes(log_density, grid.mode[None], False)[0][0]
-        lines = [*lines, *_axis_lines(highest, target.axes)]
-        heights = _heights_along(log_density, lines)
-    checks.require_mass_above_rounding(grid, target.lost_to_rounding)
-    checks.require_agreement(grid, lines, heights)
-    checks.require_no_cut(grid)
-    if not target.proper:
-        checks.require_falling_tails(grid, log_density)
-    return grid
+    return modes, np.vstack([*(mode.point for mode in modes), others]), lines, heights
 
 
 def _starting_points(target: Target) -> np.ndarray:
     """Where the search for modes starts: the priors' peaks, the data's, and mixes of the two."""
-    starts = np.array(list(product(*(axis.peaks for axis in target.axes))))
-    if (n_peaks := len(starts)) > _MOST_STARTS:
+    if (n_peaks := prod(len(axis.peaks) for axis in target.axes)) > _MOST_STARTS:
         raise UnresolvedError("the priors have too many modes")
+    starts, k = np.array(list(product(*(axis.peaks for axis in target.axes)))), len(target.axes)
     if target.tempered:
         with suppress(UnresolvedError):
             modes = find_modes(target.tempered, starts[:1], False)
             starts = np.vstack([starts, *(mode.point for mode, _ in modes)])
     if not np.isfinite(target.log_density(starts)).any():  # they make some scale invalid
-        steps = np.array(list(product([0, 1, -1, 4, -4, 0.2, -0.2], repeat=len(target.axes))))
+        steps = checks.directions(k, (0, 1, -1, 4, -4, 0.2, -0.2))
         starts = starts[:1] + steps[np.argmax(target.log_density(starts[0] + steps))]
     origins = [starts[0], *starts[n_peaks:]]
     return np.vstack([starts, *_conditional_modes(target.log_density, origins)])
@@ -116,8 +137,11 @@ def _conditional_modes(log_density: LogDensity, origins: list[np.ndarray]) -> li
     Where a prior and the data disagree, each way of making up the difference is a mode.
     """
     centre, modes = origins[0], []
-    for choice, origin in product(product((False, True), repeat=len(centre)), origins):
-        if (free := np.array(choice)).any() and not free.all():
+    choices = checks.directions(k := len(centre), (0, 1)).astype(bool)
+    if k > checks.FEW:  # a coordinate held alone, and only where the data have a mode of their own
+        choices = ~choices if len(origins) > 1 else choices[:0]
+    for free, origin in product(choices, origins):
+        if free.any() and not free.all():
             with suppress(UnresolvedError):
                 if mode := climb(restricted(log_density, centre, free), origin[free], []):
                     modes.append(centre.copy())
@@ -162,4 +186,8 @@ def _mirror_images(mode: Mode, axes: list[Axis], lines: list[np.ndarray]) -> np.
             at_mode, *on_line = axis.parameter(np.vstack([mode.point, line]))
             if on_line[0] < -at_mode < on_line[-1]:
                 choices[index].append(np.interp(-at_mode, on_line, line[:, index]))
-    return np.array(list(product(*choices)))
+    if prod(map(len, choices)) <= _MOST_STARTS:
+        return np.array(list(product(*choices)))
+    # Too many to try together: each alone, and all at once.
+    images = np.array([values[-1] for values in choices])
+    return np.where(checks.directions(len(choices), (0, 1)), images, mode.point)

@@ -5,21 +5,15 @@ are added until every row of the summary is within its limit of Monte Carlo erro
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import gammaln, poch, softmax
 
-from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import UnresolvedError
-from pymc_cs.engine.integration.importance import (
-    BATCHES,
-    ImportanceSampler,
-    Sample,
-    standard_errors,
-)
+from pymc_cs.engine.integration.accuracy import LEVELS, QUANTILE_ERROR, accurate_sample
+from pymc_cs.engine.integration.importance import ImportanceSampler, Sample
 from pymc_cs.engine.integration.proposal import log_gamma_quantiles
 from pymc_cs.engine.integration.weighted import WeightedValues, normal_influences, thinned
 from pymc_cs.engine.linalg import blocks, inverse_of_upper
@@ -31,42 +25,12 @@ from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.solver.solver import Solver
 
 MOST_PARAMETERS = 45
-#: The most Monte Carlo standard error of a quantile, over the width of its 95% interval.
-QUANTILE_ERROR, COEFFICIENT_ERROR = 0.015, 0.003
-# Sampling stops when an estimate of the error is low, which may be luck.
-_MARGIN = 0.9
-_LEVELS = np.array([0.025, 0.5, 0.975])
+#: As ``QUANTILE_ERROR``, for a coefficient.
+COEFFICIENT_ERROR = 0.003
 # Up to this many coefficients, each point keeps its normal for them.
 _FEW_COEFFICIENTS = 16
 # Of the operations for one point, above which as few as possible are taken.
 _COSTLY = 1e7
-
-
-class _Attempt(NamedTuple):
-    """It is given up at ``most_points``, or once its weights pass one of the other two limits."""
-
-    n_components: int
-    n_moves: int
-    least_share: float
-    heaviest_tail: float
-    most_points: int
-
-
-_ATTEMPTS = [
-    _Attempt(1, 0, 0.4, 0.25, 2**16),
-    _Attempt(4, 0, 0.1, 0.5, 2**17),
-    _Attempt(6, 0, 0.05, 0.55, 2**17),
-    _Attempt(8, 0, 0.02, 0.6, 2**19),
-    _Attempt(8, 16, 0.1, 0.6, 2**16),
-    _Attempt(8, 64, 0, 0.7, 2**16),
-]
-# In more dimensions than slopes may have, no sample is large enough to fit a mixture to.
-_WITHOUT_MIXTURES = [
-    _Attempt(1, 0, 0.15, 0.5, 2**16),
-    _Attempt(1, 0, 0.04, 0.6, 2**17),
-    _Attempt(1, 16, 0.1, 0.6, 2**16),
-    _Attempt(1, 64, 0, 0.7, 2**16),
-]
 
 
 def require_few_parameters(count: int) -> None:
@@ -94,31 +58,13 @@ class SampledSolution(Solution):
         self.shape = structure.shape + self.residual_dof / 2
         self._solver, self._progress = Solver(MixedModel([rows], structure)), progress
         self._cost, k = self._solver.cost(), structure.n_parameters
-        pilot_size = min(
-            1 << ((32 if self._cost > _COSTLY else 128) * max(k, 4) - 1).bit_length(), 4096
-        )
-        if structure.is_nearly_normal:
-            pilot_size = int(np.clip(1 << (16 * k).bit_length(), 512, 2048))
+        start, is_costly = structure.starting_point(rows), self._cost > _COSTLY
         self._sampler = ImportanceSampler(
-            self._log_density,
-            structure.starting_point(rows),
-            pilot_size,
-            structure.is_nearly_normal,
+            self._log_density, start, is_costly, structure.is_nearly_normal
         )
         self._require_within_reach(self._sampler.mode[None], np.ones(1))
-        for index, attempt in enumerate(_ATTEMPTS if k <= MOST_PARAMETERS else _WITHOUT_MIXTURES):
-            if attempt.n_components > 1:
-                self._sampler.refit(self._emphasised(quantities), attempt.n_components)
-            elif index:
-                self._sampler.refit(self._sample, 1)
-            self._sampler.anneal(attempt.n_moves)
-            if self._sample_until_accurate(quantities, attempt):
-                break
-        else:
-            raise UnresolvedError(
-                f"its error is {self._error_over_limit(quantities):.2g} times the limit, with "
-                f"{len(self.weights):,} points that are worth {self.effective_size:,.0f}"
-            )
+        influences = partial(self._influences, quantities)
+        accurate_sample(self._sampler, influences, 1024 if is_costly else 4096)
         self._require_within_reach(self._points, self.weights)
         self._progress = None
         self.description = (
@@ -129,29 +75,6 @@ class SampledSolution(Solution):
     def _require_within_reach(self, points: np.ndarray, weights: np.ndarray) -> None:
         if weights @ (points > self.structure.at_log_sd(REACH / 2 - 1)[0]).any(axis=1) > 2e-3:
             raise UnresolvedError("two of the variances may differ by more than nine powers of ten")
-
-    def _sample_until_accurate(self, quantities: Sequence[Quantity], attempt: _Attempt) -> bool:
-        step = 1024 if self._cost > _COSTLY else 4096
-        sample = self._sampler.sample(0, step)
-        while True:
-            self._adopt(sample)
-            # No one point may hold a fifth of a tail.
-            error, size = self._error_over_limit(quantities) / _MARGIN, len(self.weights)
-            shortfall = max(error**2, self.weights.max() / 0.005)
-            # Heavy weights mean a region that has too few points to show its error.
-            is_heavy = sample.tail_shape > attempt.heaviest_tail
-            if shortfall <= 1 and not is_heavy:
-                return True
-            is_poor = shortfall > 2 and self.effective_size < attempt.least_share * size
-            is_poor |= attempt is _ATTEMPTS[0] and shortfall > 4
-            # The next proposal is fitted to this sample, which must be large enough for that.
-            can_refit = size >= 64 * attempt.n_components * self._sampler.k
-            if size >= attempt.most_points or ((is_poor or is_heavy) and can_refit):
-                return False
-            more = step * int(np.ceil(size * np.clip(0.7 * (shortfall - 1), 0.1, 1) / step))
-            width = 4 * sample.extras.shape[1] + 10 * self._sampler.k
-            require_memory((size + more) * width, "Sampling the variances", "Use fewer terms.")
-            sample = sample.followed_by(self._sampler.sample(size, more))
 
     def _adopt(self, sample: Sample) -> None:
         self._sample, self.weights = sample, softmax(sample.log_weights)
@@ -202,24 +125,17 @@ class SampledSolution(Solution):
             known = Conditionals(extras[:, 0], estimates, roots.reshape(len(points), p, p))
         return Mixture(self, points, weights, known, (estimates.T, variances.T * extras[:, 0]))
 
-    def _influences(self, quantities: Sequence[Quantity]) -> Iterator[np.ndarray]:
-        """On each quantile, in units of its limit. Normals stand in for a coefficient's t's."""
+    def _influences(self, quantities: Sequence[Quantity], sample: Sample) -> Iterator[np.ndarray]:
+        """Adopt the sample. Normals stand in for a coefficient's t's."""
+        if sample is not getattr(self, "_sample", None):
+            self._adopt(sample)
         p, scales = self.data.n_coefficients, self._extras[:, 0] / self.shape
         estimates, variances = self._extras[:, 1 : 1 + p].T, self._extras[:, 1 + p : 1 + 2 * p].T
         for part in blocks(p, len(self.weights), 2**18):
             sds = np.sqrt(variances[part] * scales)
             yield normal_influences(estimates[part], sds, self.weights) / COEFFICIENT_ERROR
         for quantity in quantities:
-            yield self._of(quantity).influences(_LEVELS) / QUANTILE_ERROR
-
-    def _error_over_limit(self, quantities: Sequence[Quantity]) -> float:
-        errors = [standard_errors(self.weights, part) for part in self._influences(quantities)]
-        return float(np.nan_to_num(np.concatenate(errors), nan=1e3).max())
-
-    def _emphasised(self, quantities: Sequence[Quantity]) -> Sample:
-        """The sample, weighted as the proposal that would give the least sum of squared errors."""
-        squares = sum(np.sum(part**2, axis=0) for part in self._influences(quantities))
-        return self._sample._replace(log_weights=self._sample.log_weights + np.log(squares) / 2)
+            yield self._of(quantity).influences(LEVELS) / QUANTILE_ERROR
 
     def _of(self, quantity: Quantity) -> WeightedValues:
         if quantity.name not in self._sorted:
@@ -316,9 +232,7 @@ class SampledSolution(Solution):
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         """A Markov chain of θ, thinned until its draws are nearly independent if that is cheap."""
-        share = self.effective_size / len(self.weights)
-        thinning = 1 if self._cost > _COSTLY else int(np.clip(1 / share, 1, 16))
-        points, extras = self._sampler.chain(self._sample, count, thinning, rng)
+        points, extras = self._sampler.chain(self._sample, count, self._cost <= _COSTLY, rng)
         within = extras[:, 0] / rng.standard_gamma(self.shape, count)
         beta = np.empty((count, self.data.n_coefficients))
         for at, (_, estimate, root) in self._mixture_of(points, np.ones(count), extras).parts():
@@ -335,8 +249,7 @@ class SampledSolution(Solution):
 
     @property
     def sampling(self) -> dict[str, float]:
-        shares = self.weights.reshape(-1, BATCHES).sum(axis=0)
-        error = float(shares.std(ddof=1) * np.sqrt(BATCHES))
+        error = self._sample.log_mass_error
         return {"effective_size": round(self.effective_size), "log_evidence_error": error}
 
     def _log_kernel_integral(self) -> float:

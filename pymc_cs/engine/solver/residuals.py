@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_cs.engine.data.rows import Residual
-from pymc_cs.engine.linalg import cholesky_or_nan, inverse_or_nan
+from pymc_cs.engine.linalg import cholesky_or_nan
+from pymc_cs.engine.solver.visit_products import quickest_products
 
 #: From a structure's residual variances at n points to log |V|, leaving out the row weights' part,
 #: and n matrices U with UᵀU = QᵀV⁻¹Q.
@@ -19,18 +20,17 @@ def residual_whitener(basis: np.ndarray, residual: Residual) -> Whitener:
     n_rows, width = basis.shape
     if residual.by_row:
         return partial(_by_row, basis)
-    if n_visits := residual.n_visits:
-        # Any rotation of the subjects keeps their cross products, and one leaves few of them.
-        subjects = np.asarray(np.linalg.qr(basis.reshape(-1, n_visits * width), mode="r"))
-        by_visit = subjects.reshape(-1, n_visits, width).swapaxes(0, 1)
-        return partial(_by_visit, np.ascontiguousarray(by_visit), n_rows // n_visits)
+    if residual.seen is not None:
+        columns = np.zeros((*residual.seen.shape, width))
+        columns[residual.seen] = basis
+        return partial(_by_visit, quickest_products(columns, residual.seen, 0))
     weighted = basis if residual.weights is None else basis * np.sqrt(residual.weights)[:, None]
     return partial(_shared, np.asarray(np.linalg.qr(weighted, mode="r")), n_rows)
 
 
 def smallest_sd(residual: Residual, variances: Any) -> np.ndarray:
     """At each point, the least sd of any row's residual, given the rows before it."""
-    if residual.n_visits:
+    if residual.seen is not None:
         return np.diagonal(cholesky_or_nan(variances), 0, 1, 2).min(axis=1)
     if residual.by_row:
         return np.sqrt(variances.min(axis=1))
@@ -45,10 +45,7 @@ def _by_row(basis: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.log(variances).sum(axis=1), basis / np.sqrt(variances)[..., None]
 
 
-def _by_visit(
-    by_visit: np.ndarray, n_subjects: int, covariance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _by_visit(products: Callable, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lower = cholesky_or_nan(covariance)
-    log_determinant = 2 * n_subjects * np.log(np.diagonal(lower, 0, 1, 2)).sum(axis=1)
-    rows = inverse_or_nan(lower) @ by_visit.reshape(len(by_visit), -1)
-    return log_determinant, rows.reshape(len(lower), -1, by_visit.shape[2])
+    log_determinant, totals, _ = products(covariance, lower)
+    return log_determinant, cholesky_or_nan(totals).mT

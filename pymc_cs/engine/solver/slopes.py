@@ -22,8 +22,8 @@ from pymc_cs.engine.linalg import blocks, inverse_of_upper
 from pymc_cs.engine.solver.absorption import Absorber
 from pymc_cs.engine.solver.patterns import SharedPatterns
 
-# A crossed effect's prior precision is at most the inverse square of this.
-_LEAST_SD = 1e-5
+#: A crossed effect's prior precision is at most the inverse square of this.
+LEAST_CROSSED_SD = 1e-5
 
 
 class Step(NamedTuple):
@@ -157,7 +157,7 @@ class SlopeAbsorption(EffectAbsorption):
 
 def add_prior(joint: np.ndarray, root: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Add a crossed grouping's precisions to its dummies' blocks; return what log |V| gains."""
-    floor = np.broadcast_to(_LEAST_SD * np.eye(len(root)), root.T.shape)
+    floor = np.broadcast_to(LEAST_CROSSED_SD * np.eye(len(root)), root.T.shape)
     upper = np.asarray(np.linalg.qr(np.concatenate([root.T, floor], axis=1), mode="r"))
     inverse, at = inverse_of_upper(upper), np.arange(start, stop).reshape(-1, len(root))
     joint[:, at[:, :, None], at[:, None]] += (inverse @ inverse.mT)[:, None]

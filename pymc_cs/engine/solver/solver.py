@@ -5,12 +5,14 @@ have any offset. Its covariance V gives a root U of QᵀV⁻¹Q. The blocks' U·
 prior are then the rows of an ordinary least-squares problem, whose Cholesky factor has it all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.data.slopes import SlopeSums
 from pymc_cs.engine.data.sums import GroupSums
 from pymc_cs.engine.linalg import cholesky_or_nan
 from pymc_cs.engine.mixed_model import Covariance, MixedModel
@@ -20,7 +22,7 @@ from pymc_cs.engine.solver.choosing import absorber_of
 from pymc_cs.engine.solver.effects import condition_on_zero_sums, draw_effects
 from pymc_cs.engine.solver.residuals import residual_whitener, smallest_sd
 from pymc_cs.engine.solver.slope_effects import SlopeEffects
-from pymc_cs.engine.solver.slopes import EffectAbsorption
+from pymc_cs.engine.solver.slopes import EffectAbsorption, SlopeAbsorption
 
 
 class Decomposition(NamedTuple):
@@ -164,8 +166,17 @@ class _BlockSolver:
         if not rows.terms:
             self._whiten_residuals = residual_whitener(basis, rows.residual)
             return
+        self._jitter = 4e-16 * basis.shape[1]
+        if rows.slopes is not None:
+            assert weights is not None
+            weighted = rows.slopes.rows._replace(columns=basis * np.sqrt(weights)[:, None])
+            slopes, same = replace(rows.slopes, rows=weighted), np.eye(basis.shape[1])
+            self._absorption = SlopeAbsorption(SlopeSums(slopes, rows.groupings, same))
+            self._largest = np.sqrt(_LARGEST_CROSSED if rows.groupings.crossed else _LARGEST_RATIO)
+            self._largest /= np.sqrt(max(rows.groupings.counts) * weights.max())
+            return
         sums = GroupSums.of(list(basis.T.copy()), rows.groupings, weights)
-        self._absorption, self._jitter = Absorption(sums), 4e-16 * basis.shape[1]
+        self._absorption = Absorption(sums)
         self._largest = _LARGEST_CROSSED / sums.weights.sum() if sums.n_dummies else _LARGEST_RATIO
 
     def cost(self, with_effects: bool) -> float:
@@ -221,7 +232,7 @@ class _BlockSolver:
     def _absorbed(
         self, ratios: np.ndarray, progress: Progress | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        valid = np.asarray((ratios < self._largest).all(axis=1))
+        valid = np.asarray((np.abs(ratios) < self._largest).all(axis=1))
         ratios = np.where(valid[:, None], ratios, 1.0)
         log_determinant, cross_products = self._absorption.cross_products(ratios, progress)
         if self._summed:  # effects that add up to zero take a multiple of 11ᵀ out of V

@@ -12,6 +12,7 @@ from pymc_cs.models.hierarchy.equations import Equations, centred
 from pymc_cs.models.hierarchy.integral import Integral
 from pymc_cs.models.hierarchy.parts import parts_of, require_few_entries
 from pymc_cs.models.hierarchy.priors import Priors
+from pymc_cs.models.reading.budget import budget
 from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
@@ -25,8 +26,8 @@ _MOST_THREADS = 4
 class Hierarchy:
     """The back end for any priors. Building one checks the model, but starts no integral."""
 
-    def __init__(self, trace: Trace) -> None:
-        self.roles = trace.roles
+    def __init__(self, trace: Trace, progressbar: bool = True) -> None:
+        self.roles, self._progressbar = trace.roles, progressbar
         require_few_entries(self.roles)
         self.roles.centre_priors()
         self.equations = Equations(trace)
@@ -37,7 +38,7 @@ class Hierarchy:
     @cached_property
     def _integrals(self) -> list[Integral]:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), budget(self._progressbar):
                 return [Integral(part) for part in self.parts]
         except (NotUnderstood, ImproperPosteriorError) as error:
             self._failure = str(error)
@@ -53,23 +54,42 @@ class Hierarchy:
         theta, gaussian = quoted(self.roles.theta), quoted(self.roles.gaussian)
         verb = "solves" if "_integrals" in vars(self) else "should solve"
         how = f"by an integral over {theta}" if theta else f"since {gaussian} can only be normal"
-        return self._failure or f"method='exact' {verb} this model without MCMC, {how}."
+        how = f"without MCMC, {how}"
+        if any(part.is_sampled for part in self.parts) or self.sampling:
+            how = f"by importance sampling of {theta}, with all that is normal integrated out"
+        return self._failure or f"method='exact' {verb} this model {how}."
+
+    @property
+    def sampling(self) -> dict[str, float]:
+        """The Monte Carlo error of the integrals that have been run, if any was sampled."""
+        found = [item.sampled for item in vars(self).get("_integrals", ()) if item.sampled]
+        if not found:
+            return {}
+        return {
+            "effective_size": round(min(item.effective_size for item in found)),
+            "log_evidence_error": float(np.linalg.norm([item.log_mass_error for item in found])),
+        }
 
     @property
     def log_evidence(self) -> float | None:
-        if self.roles.has_flat_prior or not all(item.proper for item in self._integrals):
+        is_proper = not (self.roles.has_flat_prior or self.roles.model.potentials)
+        if not (is_proper and self.exact and all(item.proper for item in self._integrals)):
             return None
-        return float(sum(item.log_mass for item in self._integrals)) if self.exact else None
+        return float(sum(item.log_mass for item in self._integrals))
 
     def draw(self, request: Request) -> Drawn:
-        """Independent draws of every free variable."""
+        """Draws of every free variable: independent ones, unless θ is sampled."""
         count, rng = request.chains * request.draws, generator(request.random_seed)
         points = np.empty((count, len(self.priors.start)))
-        for part, integral in zip(self.parts, self._integrals, strict=True):
-            points[:, part.coordinates] = integral.draw(count, rng)
+        with np.errstate(all="ignore"):
+            for part, integral in zip(self.parts, self._integrals, strict=True):
+                points[:, part.coordinates] = integral.draw(count, rng)
         forms = {item: self.equations.forms[item] for item in self.roles.free}
         values = {item: np.empty((count, *form.shape), item.dtype) for item, form in forms.items()}
         width = self.equations.n_slots + max((part.width for part in self.parts), default=0)
+        for item in (imputed := self.equations.imputations):
+            shape = self.roles.known[item.gaps.unobserved].shape
+            values[item.gaps.unobserved] = np.empty((count, *shape), item.gaps.unobserved.dtype)
 
         def fill(block: slice, stream: np.random.Generator) -> None:
             with np.errstate(all="ignore"):
@@ -77,6 +97,8 @@ class Hierarchy:
                 innovations = self._innovations(scalars, stream)
                 for item, form in forms.items():
                     values[item][block] = form.at(scalars, innovations)
+                for gaps in imputed:
+                    values[gaps.gaps.unobserved][block] = gaps.draw(scalars, innovations, stream)
 
         # Each block has its own stream, so the draws do not depend on the number of threads.
         pieces = list(blocks(count, width, _NUMBERS_AT_ONCE))

@@ -8,22 +8,24 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_cs.engine.data.groupings import Groupings
-from pymc_cs.engine.data.rows import RandomTerm, Residual
-from pymc_cs.engine.linalg import cholesky_or_nan, inverse_or_nan
+from pymc_cs.engine.data.rows import RandomTerm, Residual, Rows
+from pymc_cs.engine.data.slopes import Slopes, SlopeTerm, WeightedRows
+from pymc_cs.engine.linalg import cholesky_or_nan, distinct_rows, inverse_or_nan
 from pymc_cs.models.hierarchy.equations import Innovations, ObservedRows
+from pymc_cs.models.hierarchy.slopes import FEWEST_FIXED_EFFECTS, GroupSlopes, slopes_of
 from pymc_cs.models.reading.forms import LARGEST_MATRIX, Form, Multiples, distinct
 from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
 
 _MOST_SDS = 16
 _MOST_COVARIANCES = 50
-# Effects with a fixed scale tend to have a vast one, which coefficients bear better.
-_FEWEST_FIXED_EFFECTS = 50
+# Slopes are absorbed where that leaves this many coefficients fewer.
+_WORTH_ABSORBING = 8
 
 
 class Effects(NamedTuple):
@@ -40,23 +42,60 @@ class Effects(NamedTuple):
 
 @dataclass(frozen=True)
 class RowBlock:
-    """Rows with ``sds``, or ``groups`` (w, codes, covariance), or a covariance ``matrix``.
+    """Rows with ``sds``, or ``groups`` (w, and codes and components from the finest out), or a covariance ``matrix``.
 
-    ``log_jacobian`` is that of any rescaling of the rows.
+    ``log_jacobian`` is that of any rescaling of the rows. ``seen`` goes with a matrix, as in
+    ``Residual``. A block with ``sds`` has ``effects`` or ``slopes``, but not both.
     """
 
     rows: Form
     sds: Multiples | None = None
-    groups: tuple[Multiples, np.ndarray, Multiples] | None = None
+    groups: tuple[Multiples, list[np.ndarray], Multiples] | None = None
     matrix: Multiples | None = None
+    seen: np.ndarray | None = None
     log_jacobian: float = 0.0
     effects: list[Effects] = field(default_factory=list)
+    slopes: list[GroupSlopes] = field(default_factory=list)
 
     @property
     def residual(self) -> Residual:
         if self.sds is None:
-            return Residual(n_visits=0 if self.matrix is None else len(self.matrix.numbers))
-        return Residual(self.sds.numbers**-2) if self.has_one_variance else Residual(by_row=True)
+            return Residual(seen=self.seen)
+        has_weights = self.has_one_variance or self.slopes
+        return Residual(self.sds.numbers**-2) if has_weights else Residual(by_row=True)
+
+    @cached_property
+    def _arms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scalars of the sds, and which of them each row has."""
+        assert self.sds is not None
+        return np.unique(self.sds.scalars, return_inverse=True)
+
+    @property
+    def absorbed(self) -> np.ndarray:
+        """The slots of the effects and of the slopes."""
+        slots = np.concatenate(
+            [[], *(item.slots.ravel() for item in (*self.effects, *self.slopes))]
+        )
+        return slots[slots >= 0].astype(int)
+
+    def with_terms(self, columns: np.ndarray, loadings: np.ndarray) -> Rows:
+        """The block as the solver takes it."""
+        rows = Rows(columns, self.terms, self.residual, loadings)
+        if not self.slopes:
+            return rows
+        weights = rows.residual.weights
+        assert weights is not None
+        plain, (units, arms) = np.hstack([item.columns for item in self.slopes]), self._arms
+        terms = [
+            SlopeTerm(index, ("",) * len(item.loadings), np.eye(len(item.loadings)))
+            for index, item in enumerate(self.slopes)
+        ]
+        codes = np.column_stack([item.codes for item in self.slopes])
+        weighted = WeightedRows(plain * np.sqrt(weights)[:, None], plain[:, :0], codes, arms)
+        labels = tuple(map(str, units))
+        return rows.with_slopes(
+            Slopes(terms, weighted, plain, weights, 1, 0, labels, np.bincount(arms))
+        )
 
     @cached_property
     def has_one_variance(self) -> bool:
@@ -65,34 +104,47 @@ class RowBlock:
 
     @property
     def terms(self) -> list[RandomTerm]:
+        if self.slopes:
+            return [RandomTerm(item.codes) for item in self.slopes]
         terms = [
             RandomTerm(item.codes, zero_sum_over=len(item.slots) if item.zero_sum else None)
             for item in self.effects
         ]
-        return terms if self.groups is None else [RandomTerm(self.groups[1]), *terms]
+        return terms if self.groups is None else [*map(RandomTerm, self.groups[1]), *terms]
 
-    @property
+    @cached_property
     def groupings(self) -> Groupings:
-        return Groupings([term.codes for term in self.terms])
+        widths = [len(item.loadings) for item in self.slopes]
+        return Groupings([term.codes for term in self.terms], widths=widths)
 
     @property
     def crossed_slots(self) -> list[np.ndarray]:
-        if self.groups is not None or len(self.effects) < 2:
+        if self.groups is not None or len(terms := self.effects or self.slopes) < 2:
             return []
-        return [self.effects[term].slots for term in self.groupings.crossed]
+        return [terms[term].slots.ravel() for term in self.groupings.crossed]
 
-    def n_whitened_rows(self, n_columns: int) -> int:
-        """At most how many rows the solver keeps of this block's, at each point."""
+    def numbers_per_point(self, n_columns: int) -> int:
+        """At most, of this block's whitened rows and of its loadings on ``n_columns``."""
+        n_own = len(self.rows.keys) - len(self.absorbed)
+        n_rows = self.rows.size if self.residual.by_row else min(self.rows.size, n_own + 1)
         if self.matrix is not None:
-            return min(self.rows.size, self.matrix.numbers.size * n_columns)
-        return n_columns if self.has_one_variance else self.rows.size
+            n_rows += 4 * self.matrix.numbers.size * min(self.rows.size, 50) // n_columns
+        return n_rows * (n_columns + n_own)
 
     def variances(self, scalars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ratios and the residual variances at each point, as ``Covariance`` holds them."""
+        if self.slopes:
+            variances = scalars[:, self._arms[0]] ** 2
+            within, ends = variances.min(axis=1), np.cumsum([len(x.loadings) for x in self.slopes])
+            root = np.zeros((len(scalars), ends[-1], ends[-1]))
+            for item, end in zip(self.slopes, ends, strict=True):
+                span = slice(end - len(item.loadings), end)
+                root[:, span, span] = item.root(scalars) / np.sqrt(within)[:, None, None]
+            return np.hstack([root.reshape(len(root), -1), variances / within[:, None]]), within
         components = [item.scale.at(scalars) ** 2 for item in self.effects]
         if self.groups is not None:
             within = self.groups[0].at(scalars)
-            components.insert(0, self.groups[2].at(scalars))
+            components[:0] = self.groups[2].at(scalars).T
         elif self.sds is None:
             assert self.matrix is not None
             return np.empty((len(scalars), 0)), self.matrix.at(scalars)
@@ -109,39 +161,40 @@ def blocks_of(observed: list[ObservedRows], innovations: list[Innovations]) -> l
     """The rows in blocks of one kind of residual, each with the ``innovations`` that it absorbs."""
     found = [block for item in observed for block in _by_residuals(item)]
     blocks = [block for block in found if block.sds is None]
+    blocks = [replace(block, rows=block.rows.trimmed()) for block in blocks]
+    by_sd, together = [], None
     if independent := [block for block in found if block.sds is not None]:
         rows = Form.stack([block.rows for block in independent])
         sds = Multiples(*map(np.concatenate, zip(*(item.sds for item in independent), strict=True)))
-        units = np.unique(sds.scalars)
+        units, log_jacobian = np.unique(sds.scalars), sum(x.log_jacobian for x in independent)
         sets = [sds.scalars == unit for unit in units] if len(units) <= _MOST_SDS else [slice(None)]
-        blocks += [RowBlock(rows[chosen], sds.take(chosen)) for chosen in sets]
-        blocks[-1] = replace(blocks[-1], log_jacobian=sum(b.log_jacobian for b in independent))
-    blocks = [replace(block, rows=block.rows.trimmed()) for block in blocks]
-    slots, counts = np.unique(np.concatenate([b.rows.slots for b in blocks]), return_counts=True)
-    return [part for block in blocks for part in _absorbing(block, slots[counts == 1], innovations)]
+        by_sd = [RowBlock(rows[chosen].trimmed(), sds.take(chosen)) for chosen in sets]
+        by_sd[-1] = replace(by_sd[-1], log_jacobian=log_jacobian)
+        if len(units) <= _MOST_SDS:
+            together = RowBlock(rows.trimmed(), sds, log_jacobian=log_jacobian)
+    every = np.concatenate([block.rows.slots for block in (*blocks, *by_sd)])
+    slots, counts = np.unique(every, return_counts=True)
+    others, plain = (
+        [part for block in some for part in _absorbing(block, slots[counts == 1], innovations)]
+        for some in (blocks, by_sd)
+    )
+    enough = sum(len(block.absorbed) for block in plain) + _WORTH_ABSORBING
+    if together is not None and len(np.unique(together.rows.slots)) > enough:
+        single = np.setdiff1d(slots, np.concatenate([[], *(block.rows.slots for block in blocks)]))
+        together = replace(together, slopes=slopes_of(together.rows, single, innovations))
+        plain = [together] if len(together.absorbed) >= enough else plain
+    return [*others, *plain]
 
 
 def _by_residuals(item: ObservedRows) -> list[RowBlock]:
     rows, scales, kind = item.residuals, item.scales, op_type(item.variable)
-    if kind is NormalRV:
-        return [RowBlock(rows, scales.take((slice(None), 0)))]
-    if kind is MvNormalRV:
-        d = scales.numbers.shape[1]
-        if not scales.scalars.any():
-            return [_whitened(item, d)]
-        cases, which = distinct(Multiples(*(side.reshape(-1, d * d) for side in scales)))
-        if len(cases.numbers) > _MOST_COVARIANCES or d > LARGEST_MATRIX:
-            raise NotUnderstood(
-                f"{item.variable.name!r} has {len(cases.numbers)} different covariance matrices of "
-                f"{d} rows; an exact posterior takes {_MOST_COVARIANCES} of {LARGEST_MATRIX}. "
-                "CSNormal has no such limit."
-            )
+    if kind in (NormalRV, LogNormalRV):
         return [
-            RowBlock(
-                rows[np.repeat(which == at, d)], matrix=Multiples(a.reshape(d, d), b.reshape(d, d))
-            )
-            for at, (a, b) in enumerate(zip(*cases, strict=True))
+            RowBlock(rows, scales.take((slice(None), 0)), log_jacobian=item.log_jacobians.sum())
         ]
+    if kind is MvNormalRV:
+        is_known = not scales.scalars.any() and item.present.all()
+        return [_whitened(item, scales.numbers.shape[1])] if is_known else _by_matrix(item)
     # A positive constant that multiplies a group's whole covariance is divided out of its rows.
     size = np.abs(scales.numbers[:, 0])
     cases, which = distinct(Multiples(scales.numbers / size[:, None], scales.scalars))
@@ -153,10 +206,34 @@ def _by_residuals(item: ObservedRows) -> list[RowBlock]:
     rows, blocks = rows.scaled(size**-0.5), []
     for at, (numbers, scalars) in enumerate(zip(*cases, strict=True)):
         chosen = which == at
-        codes = np.unique(item.groups[chosen], return_inverse=True)[1]
-        groups = (Multiples(numbers[0], scalars[0]), codes, Multiples(numbers[1], scalars[1]))
+        codes = [np.unique(level, return_inverse=True)[1] for level in item.groups[chosen].T]
+        groups = (Multiples(numbers[0], scalars[0]), codes, Multiples(numbers[1:], scalars[1:]))
         log_jacobian = -np.log(size[chosen]).sum() / 2
         blocks.append(RowBlock(rows[chosen], groups=groups, log_jacobian=log_jacobian))
+    return blocks
+
+
+def _by_matrix(item: ObservedRows) -> list[RowBlock]:
+    """A block for each covariance matrix, once any known weight is divided out of its row."""
+    d = item.scales.numbers.shape[1]
+    numbers, scalars = (side.reshape(-1, d, d) for side in item.scales)
+    roots = np.sqrt(np.abs(np.diagonal(numbers, 0, 1, 2)))
+    numbers = numbers / (roots[:, :, None] * roots[:, None])
+    fractions, exponents = np.frexp(numbers)
+    rounded = np.ldexp(np.round(fractions, 12), exponents)
+    firsts, which = distinct_rows(np.hstack([x.reshape(-1, d * d) for x in (rounded, scalars)]))
+    if len(firsts) > _MOST_COVARIANCES or d > LARGEST_MATRIX:
+        raise NotUnderstood(
+            f"{item.variable.name!r} has {len(firsts)} different covariance matrices of {d} rows; "
+            f"an exact posterior takes {_MOST_COVARIANCES} of {LARGEST_MATRIX}. CSNormal has no "
+            "such limit."
+        )
+    rows, seen, blocks = item.residuals.scaled(1 / roots.ravel()), item.present.reshape(-1, d), []
+    for at, first in enumerate(firsts):
+        if (chosen := seen & (which == at)[:, None]).any():
+            matrix = Multiples(numbers[first], scalars[first])
+            block = RowBlock(rows[chosen.ravel()], matrix=matrix, seen=chosen[chosen.any(axis=1)])
+            blocks.append(replace(block, log_jacobian=-np.log(roots[chosen]).sum()))
     return blocks
 
 
@@ -222,7 +299,7 @@ def _indicators(rows: Form, single: np.ndarray, innovations: list[Innovations]) 
         candidates = np.flatnonzero(np.isin(slots, item.slots) & eligible)
         cases, which = distinct(Multiples(low[candidates, None], scalars[candidates, None]))
         counts = np.bincount(which, minlength=len(cases.numbers))
-        fewest = np.where(cases.scalars[:, 0] == ONE, _FEWEST_FIXED_EFFECTS, 2)
+        fewest = np.where(cases.scalars[:, 0] == ONE, FEWEST_FIXED_EFFECTS, 2)
         for at in np.flatnonzero(counts >= fewest):
             chosen = candidates[which == at]
             part = columns[:, chosen]

@@ -4,7 +4,7 @@ Every Gaussian variable is written as its mean plus its scale times innovations,
 normal or flat. So centred and non-centred models come out the same.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,14 @@ from pymc.distributions.continuous import FlatRV
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
 from pymc_cs.distributions.long_normal import RowPairsRV
 from pymc_cs.distributions.mean import ScalarMeanRV
+from pymc_cs.distributions.nested.forms import LongNestedRV
+from pymc_cs.distributions.nested.strata import rows_per_group
+from pymc_cs.engine.linalg import distinct_rows
+from pymc_cs.models.hierarchy.imputation import Imputation
 from pymc_cs.models.reading.affine import squared_factor
 from pymc_cs.models.reading.forms import CONSTANT, LARGEST_MATRIX, Form, Multiples
 from pymc_cs.models.reading.groups import broadcasts_to, group_numbers, require_shared
@@ -49,9 +53,12 @@ def centred(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 class ObservedRows:
     """The rows of an observed variable that are present. Their groups are independent.
 
-    ``scales`` has for each row its sd; or for a ``CSNormal`` its within variance and covariance; or
-    for an ``MvNormal``, which has its groups' rows together, its row of the covariance matrix.
+    ``scales`` has for each row its sd; or for a kind of ``CSNormal`` its within variance and each
+    level's component; or for an ``MvNormal``, which has its groups' rows together, its row of the
+    covariance matrix. ``groups`` is rows × levels, from the finest out.
     ``least_response`` is the least absolute value observed, whose rounding is in every residual.
+    An ``MvNormal`` keeps its gaps, as empty rows that are not ``present``. ``log_jacobians`` are
+    those of taking the logs of a ``LogNormal``.
     """
 
     variable: Variable
@@ -59,6 +66,18 @@ class ObservedRows:
     scales: Multiples
     groups: np.ndarray
     least_response: float
+    present: np.ndarray
+    log_jacobians: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "ObservedRows":
+        return replace(
+            self,
+            residuals=self.residuals[rows],
+            scales=self.scales.take(rows),
+            groups=self.groups[rows],
+            present=self.present[rows],
+            log_jacobians=self.log_jacobians[rows],
+        )
 
 
 class Equations:
@@ -75,6 +94,7 @@ class Equations:
         self.innovations: list[Innovations] = []
         self._positive = [Multiples(np.zeros(0), np.zeros(0, dtype=int))]
         self.observed: list[ObservedRows] = []
+        self.imputations: list[Imputation] = []
         for variable in [*roles.gaussian, *roles.observed]:
             with blaming(repr(variable.name)):
                 if variable in roles.observed:
@@ -144,6 +164,18 @@ class Equations:
         self._require_positive(variable, within + covariance.scaled(d))
         return Form.of(*self._require_positive(variable, within)), covariance, d
 
+    def _nested(self, variable: Variable) -> tuple[Multiples, np.ndarray]:
+        """The components of a fit's ``NestedCSNormal``, and its rows' groups from the finest out."""
+        normal = normal_parameters(variable)
+        entries, d = self._trace.scale(variable, normal.cov), self._roles.fixed(normal.d, "d", variable)
+        steps = np.eye(len(d) + 1) - np.eye(len(d) + 1, k=1)
+        components = entries.mapped(steps, entries.shape)
+        strata = components.mapped(np.tri(len(steps)) * rows_per_group(d), entries.shape)
+        self._require_positive(variable, strata)
+        codes = self._roles.fixed(normal.codes, "grouping", variable).T
+        groups = [distinct_rows(codes[:, :depth])[1] for depth in range(len(d), 0, -1)]
+        return components.multiples(self.scalars), np.column_stack(groups)
+
     def _gaussian(self, variable: Variable) -> Form:
         """A Gaussian variable as its mean plus its scale times its innovations."""
         kind, tracer = op_type(variable), self._trace.scales
@@ -184,13 +216,27 @@ class Equations:
     def _observed(self, variable: Variable) -> ObservedRows:
         values = self._roles.known[variable].astype(float)
         kind, shape, name = op_type(variable), values.shape, repr(variable.name)
-        residuals = Form.of(values) - self._mean(variable, shape)
+        if kind is LogNormalRV:
+            if not np.all(values > 0):
+                raise NotUnderstood(f"The LogNormal {name} has a value that is not positive.")
+            values = np.log(values)
+        is_gap, mean = np.zeros(shape, dtype=bool), self._mean(variable, shape)
+        residuals = Form.of(values) - mean
+        for gaps in (item for item in self._roles.gaps if item.whole is variable):
+            is_gap = np.isnan(values)
+            residuals = Form.of(np.nan_to_num(values)) - mean.scaled(~is_gap)
+            matrices = self._matrices(variable).multiples(self.scalars)
+            self.imputations.append(Imputation(gaps, mean, matrices))
         present, groups = np.ones(shape, dtype=bool), residuals.positions
-        if kind is NormalRV:
+        inner = np.zeros((present.size, 0), dtype=int)
+        if kind in (NormalRV, LogNormalRV):
             scales = self._sd(variable, parameters(variable)[1]).take((..., None))
         elif kind is MvNormalRV:
             scales = self._matrices(variable).multiples(self.scalars)
             groups = group_numbers(shape)
+        elif kind is LongNestedRV:
+            scales, inner = self._nested(variable)
+            groups, inner = inner[:, -1], inner[:, :-1]
         else:
             present, codes = ~np.isnan(values), normal_parameters(variable).codes
             codes = None if codes is None else self._roles.fixed(codes, "grouping", variable)
@@ -208,6 +254,9 @@ class Equations:
         if not (np.isfinite(residuals.matrix.data).all() and np.isfinite(scales.numbers).all()):
             raise NotUnderstood(f"{name} has a value, a mean or a covariate that is not finite.")
         scales = scales.broadcast((*shape, scales.numbers.shape[-1])).take(present)
-        least_response = np.abs(values[present]).min(initial=np.inf)
-        groups = np.broadcast_to(groups, shape)[present]
-        return ObservedRows(variable, residuals, scales, groups, least_response)
+        least_response = np.abs(values[present & ~is_gap]).min(initial=np.inf)
+        groups = np.column_stack([inner[present.ravel()], np.broadcast_to(groups, shape)[present]])
+        log_jacobians = -values.ravel() if kind is LogNormalRV else np.zeros(residuals.size)
+        return ObservedRows(
+            variable, residuals, scales, groups, least_response, ~is_gap[present], log_jacobians
+        )

@@ -1,13 +1,16 @@
 """The integral over one part's parameters, with each of their priors measured first."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from pymc_cs.engine.errors import UnresolvedError
-from pymc_cs.engine.integration.grid import GridDensity
+from pymc_cs.engine.integration.checks import FEW, Density
+from pymc_cs.engine.integration.grid import GridDensity, TooRough
 from pymc_cs.engine.integration.prior_scan import scan_prior
-from pymc_cs.engine.integration.search import Axis, Target, integrate, restricted
+from pymc_cs.engine.integration.sampled import SampledDensity
+from pymc_cs.engine.integration.search import Axis, Target, integrate, restricted, sample
 from pymc_cs.models.hierarchy.parts import Part
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
 
@@ -23,32 +26,47 @@ class Integral:
     def __init__(self, part: Part) -> None:
         #: Whether every prior was found to integrate to one.
         self.proper = True
-        self._grid = None
+        self._density: Density | None = None
         try:
             if part.structure:
                 # Away from the start, where a parameter that multiplies a column may be zero.
                 part.structure.require_determined(part.scalars(part.start[None] + 0.123)[0])
             if part.parameters:
-                target = _target(part)
-                self._grid, self.proper = integrate(target), target.proper
-                self.log_mass = self._grid.log_mass
+                self.proper = (target := _target(part)).proper
+                self._density = density = _solved(target, part.is_sampled)
+                self.log_mass = density.log_mass
                 if not self.proper:
-                    _require_no_plateau(part, self._grid)
+                    _require_no_plateau(part, density)
             else:
                 self.log_mass = float(part.log_density(part.start[None])[0])
             if not np.isfinite(self.log_mass):
                 raise UnresolvedError("the density is not finite")
         except (UnresolvedError, np.linalg.LinAlgError) as error:
+            doubt = " A prior is improper, so the posterior may be too." * (not self.proper)
             raise NotUnderstood(
                 f"The integral over {quoted(part.variables) or 'the coefficients'} did not pass "
-                f"its checks ({error}). The posterior may be improper, or have a hard edge."
+                f"its checks ({error}).{doubt}"
             ) from None
 
+    @property
+    def sampled(self) -> SampledDensity | None:
+        return self._density if isinstance(self._density, SampledDensity) else None
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._grid.draw(count, rng) if self._grid else np.zeros((count, 0))
+        return self._density.draw(count, rng) if self._density else np.zeros((count, 0))
 
 
-def _require_no_plateau(part: Part, grid: GridDensity) -> None:
+def _solved(target: Target, is_sampled: bool) -> Density:
+    """A kink, such as a Laplace prior's, can defeat a lattice but is nothing to a sample."""
+    try:
+        return sample(target) if is_sampled else integrate(target)
+    except TooRough:
+        if not target.proper:
+            raise
+    return sample(target)
+
+
+def _require_no_plateau(part: Part, grid: Density) -> None:
     """Along each axis, the density must still be falling as far out as it can be computed.
 
     The more that the data say against an sd of zero, the farther out their likelihood levels off.
@@ -81,10 +99,10 @@ def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis]
     log_prior = restricted(lambda points: part.prior(points)[1][:, index], part.start, free)
     start, no_quantiles = part.start[free], np.zeros(0)
     if len(free) > 1:
-        try:
-            mass = np.exp(GridDensity(log_prior, start).log_mass)
-        except UnresolvedError:
-            mass = np.nan
+        mass = np.nan
+        with suppress(UnresolvedError):
+            if len(free) <= FEW:
+                mass = np.exp(GridDensity(log_prior, start).log_mass)
         return [Axis(value[None], no_quantiles, None) for value in start], mass
 
     peaks, quantiles, mass = scan_prior(log_prior, start[0], parameter.free_form)
@@ -99,4 +117,5 @@ def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis]
     def value_at(points: np.ndarray) -> np.ndarray:
         return part.prior(points)[0][:, parameter.entries[0]]
 
-    return [Axis(peaks, quantiles, value_at if len(parameter.entries) == 1 else None)], mass
+    values_of = value_at if len(parameter.entries) == 1 else None
+    return [Axis(peaks, quantiles, values_of, parameter.is_transformed)], mass

@@ -15,8 +15,12 @@ from pymc_cs.models.hierarchy.equations import Innovations, ObservedRows, centre
 from pymc_cs.models.reading.forms import CONSTANT, Form
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
+LATTICE_PARAMETERS = 4
 # By the number of parameters: the most coefficients, with a crossed effect counting as half of one.
-MOST_COEFFICIENTS = (2000, 300, 200, 100, 30)
+# The last is for any that are sampled.
+MOST_COEFFICIENTS = (2000, 300, 200, 150, 150)
+_MOST_ON_A_FULL_LATTICE = 30
+_MOST_PER_POINT = 4_000_000
 _MOST_NUMBERS = 200_000_000
 
 
@@ -38,7 +42,7 @@ class TracedStructure(Structure):
             replace(block, effects=[term for term in block.effects if _is_whole(term, seen)])
             for block in blocks_of(observed, absorbable)
         ]
-        absorbed = [term.slots for block in self.blocks for term in block.effects]
+        absorbed = [block.absorbed for block in self.blocks]
         tied = [item.slots.ravel() for item in self._innovations if item.zero_sum]
         self.coefficients = np.setdiff1d(
             np.concatenate([seen, *tied]), np.concatenate([[CONSTANT], *absorbed])
@@ -50,21 +54,31 @@ class TracedStructure(Structure):
         self._least_response = min(item.least_response for item in observed)
         #: About how many numbers the solver needs for one point.
         self.width = n_columns = self._count_columns()
+        self.suits_a_lattice = (
+            n_columns + len(self.coefficients)
+        ) / 2 <= _MOST_ON_A_FULL_LATTICE + 1
         if n_parameters:
-            self.width *= n_columns + sum(block.n_whitened_rows(n_columns) for block in self.blocks)
+            self.width = n_columns**2 + sum(x.numbers_per_point(n_columns) for x in self.blocks)
+            if self.width > max(
+                _MOST_PER_POINT, 4 * n_columns * sum(x.rows.size for x in self.blocks)
+            ):
+                raise NotUnderstood(
+                    f"The mean of {observed[0].variable.name!r} multiplies its coefficients by too "
+                    "many different functions of the other parameters for an exact posterior."
+                )
 
     def _count_columns(self) -> int:
         """The number of columns in the mixed model equations. Too many are refused."""
         crossed = [slots for block in self.blocks for slots in block.crossed_slots]
         slots, p = np.concatenate([self.coefficients, *crossed]), len(self.coefficients)
         n_rows = sum(block.rows.size for block in self.blocks)
-        most = MOST_COEFFICIENTS[self.n_parameters]
+        most = MOST_COEFFICIENTS[min(self.n_parameters, LATTICE_PARAMETERS)]
         if (len(slots) + p) / 2 > most or n_rows * p > _MOST_NUMBERS:
             counts = [np.isin(item.slots, slots).sum() for item in self._innovations]
             largest = self._innovations[int(np.argmax(counts))].variable
             raise NotUnderstood(
-                f"{largest.name!r} has {max(counts)} values that are not nested intercepts with "
-                "one scale, which is too many for an exact posterior beside "
+                f"{largest.name!r} has {max(counts)} values that are not the effects of nested groups "
+                "beside independent errors, which is too many for an exact posterior beside "
                 f"{self.n_parameters} parameter(s) and {n_rows} rows."
             )
         return len(slots) + 2
@@ -87,7 +101,7 @@ class TracedStructure(Structure):
             if item.zero_sum and item.slots.flat[0] in self.coefficients:
                 at = np.searchsorted(self.coefficients, item.slots)
                 loadings[:, at] = centred(loadings[:, at], item.zero_sum)
-        return Rows(form.matrix.T.toarray(), block.terms, block.residual, loadings)
+        return block.with_terms(form.matrix.T.toarray(), loadings)
 
     def log_likelihood(self, scalars: np.ndarray) -> np.ndarray:
         """The log density of the observations, given θ alone."""
@@ -107,10 +121,18 @@ class TracedStructure(Structure):
         scores = rng.standard_normal((len(scalars), len(self.coefficients)))
         beta = self.solver.decompose(scalars).coefficients(scores)
         out[:, self.coefficients] = beta
-        if not any(block.effects for block in self.blocks):
+        if not any(block.effects or block.slopes for block in self.blocks):
             return
         drawn = self.solver.draw_effects(scalars, beta, rng)
         for block, by_term in zip(self.blocks, drawn, strict=True):
+            for index, item in enumerate(block.slopes):
+                sd, is_crossed = (
+                    np.sqrt(block.variances(scalars)[1]),
+                    index in block.groupings.crossed,
+                )
+                relative = (x / sd[:, None, None] for x in (by_term[index], item.root(scalars)))
+                values = item.innovations(*relative, is_crossed, rng)
+                out[:, item.slots[item.slots >= 0]] = values[:, item.slots >= 0]
             # A CSNormal's groups are the first term, and have no innovations.
             for term, effects in zip(block.effects[::-1], by_term[::-1], strict=False):
                 out[:, term.slots] = effects / term.scale.at(scalars)[:, None]

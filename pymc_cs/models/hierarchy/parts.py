@@ -1,7 +1,6 @@
 """The independent parts of a model, each with the density of its own parameters."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from pymc.distributions.continuous import FlatRV
@@ -11,14 +10,15 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.models.hierarchy.equations import Equations, ObservedRows
-from pymc_cs.models.hierarchy.mixed_model import TracedStructure
+from pymc_cs.models.hierarchy.mixed_model import LATTICE_PARAMETERS, TracedStructure
 from pymc_cs.models.hierarchy.priors import Parameter, Priors
+from pymc_cs.models.reading.budget import require_time
 from pymc_cs.models.reading.forms import CONSTANT, Multiples
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
-MOST_PARAMETERS = 4
+MOST_PARAMETERS = 80
 _MOST_ENTRIES = 400
 _NUMBERS_AT_ONCE = 2**21
 
@@ -43,6 +43,12 @@ class Part:
         self.start = priors.start[self.coordinates]
         k = len(self.coordinates)
         self.structure = TracedStructure(observed, equations.innovations, k) if observed else None
+        # A lattice in four dimensions has some 100,000 points, which only a small model repays.
+        has_lkj = any(item.variable in priors.roles.lkj for item in self.parameters)
+        is_large = self.structure is not None and not self.structure.suits_a_lattice
+        self.is_sampled = k > LATTICE_PARAMETERS or (
+            k == LATTICE_PARAMETERS and (has_lkj or is_large)
+        )
 
     @property
     def variables(self) -> list[Variable]:
@@ -73,6 +79,7 @@ class Part:
     def _in_support(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """In blocks, the points that have a prior density: positions, log priors and scalars."""
         for block in blocks(len(points), self.width, _NUMBERS_AT_ONCE):
+            require_time(block.stop - block.start)
             entries, densities = self.prior(points[block])
             scalars, log_prior = self._scalars.at(entries), densities.sum(axis=1)
             valid = (log_prior > -np.inf) & (self._positive.at(scalars) > 0).all(axis=1)
@@ -109,12 +116,7 @@ def parts_of(roles: Roles, priors: Priors, equations: Equations) -> list[Part]:
         chosen = np.flatnonzero(of_parameters == label)
         _require_few([priors.parameters[index] for index in chosen], roles)
         observed = [
-            replace(
-                item,
-                residuals=item.residuals[rows],
-                scales=item.scales.take(rows),
-                groups=item.groups[rows],
-            )
+            item.take(rows)
             for item, labels in zip(equations.observed, of_rows, strict=True)
             if (rows := labels == label).any()
         ]
@@ -165,23 +167,23 @@ def _components(priors: Priors, equations: Equations) -> tuple[np.ndarray, list[
         edges.append(np.stack([left[kept], right[kept]]))
 
     for item in equations.observed:
-        nodes.append(groups := count + item.groups)
-        count += item.groups.max(initial=0) + 1
+        nodes.append(groups := count + item.groups[:, -1])
+        count += item.groups[:, -1].max(initial=0) + 1
         form = item.residuals
         scalars, slots = form.scalars[form.matrix.indices], form.slots[form.matrix.indices]
         link(groups[form.rows], scalars, scalars != ONE)
         link(groups[form.rows], first_slot + slots, slots != CONSTANT)
         link(groups[:, None], item.scales.scalars, item.scales.scalars != ONE)
         used += [scalars, item.scales.scalars.ravel()]
-    for _, tied, zero_sum in equations.innovations:
+    for _, summed, zero_sum in equations.innovations:
         if zero_sum:
-            link(first_slot + tied.ravel(), first_slot + tied.ravel()[:1])
+            link(first_slot + summed.ravel(), first_slot + summed.ravel()[:1])
     for prior in priors.parameters:
-        above = [
-            other.entries
-            for other in priors.parameters
-            if prior.hyperpriors and other.variable in prior.hyperpriors
+        tied = [
+            *prior.hyperpriors,
+            *priors.in_potentials * (prior.variable in priors.in_potentials),
         ]
+        above = [other.entries for other in priors.parameters if tied and other.variable in tied]
         link(1 + prior.entries[:1], 1 + np.concatenate([prior.entries, *above]))
     pairs = np.hstack([equations.scalars.edges_from(np.concatenate(used)), *edges])
     graph = sparse.coo_array((np.ones(pairs.shape[1], dtype=bool), tuple(pairs)), (count, count))

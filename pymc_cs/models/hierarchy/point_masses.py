@@ -24,7 +24,7 @@ def components(roles: Roles, variable: Variable) -> list[Variable]:
 
 
 def require_no_point_mass(
-    roles: Roles, variable: Variable, value: Variable, log_density: Variable
+    roles: Roles, variable: Variable, value: Variable, log_density: Variable, name: str
 ) -> None:
     """``log_density`` is the graph of the variable's prior at ``value``."""
     named = roles.model.basic_RVs
@@ -34,7 +34,7 @@ def require_no_point_mass(
     )
     if is_constant or _singles_out_a_value(roles, variable, value, log_density):
         raise NotUnderstood(
-            f"The prior of {variable.name!r} ({distribution_name(variable)}) has a point mass; an "
+            f"The prior of {name!r} ({distribution_name(variable)}) has a point mass; an "
             "exact posterior needs all of its mass in a density."
         )
 

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import InterpolatedRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.transforms import log
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
@@ -41,56 +42,100 @@ class Parameter:
     entries: np.ndarray
     coordinates: np.ndarray
     hyperpriors: list[Variable]
-    free_form: bool
-    has_unit_mass: bool
+    free_form: bool = False
+    has_unit_mass: bool = False
+    is_transformed: bool = False
 
 
 class Priors:
-    """The joint prior of θ. ``start`` holds the coordinates of PyMC's support points."""
+    """The joint prior of θ. ``start`` holds the coordinates of PyMC's support points.
+
+    Of an LKJ variable, the graphs have the sds alone. Its correlations' coordinates come last.
+    ``in_potentials`` are the variables that a fit's ``to_model`` gave a joint prior.
+    """
 
     def __init__(self, roles: Roles) -> None:
-        model, self.parameters = roles.model, []
-        leaves = {item: model.rvs_to_values[item] for item in roles.observed}
+        model, self.roles = roles.model, roles
+        self.parameters: list[Parameter] = []
+        self._leaves = {item: model.rvs_to_values[item] for item in model.observed_RVs}
         self._starts: dict[Variable, np.ndarray] = {}
-        outputs, keeps_support, free_form = [], {}, {}
+        by_variable = {}
         for variable in roles.theta:
-            with blaming(f"The prior of {variable.name!r}"):
-                value, log_density = _log_density(roles, variable)
-                transform, keeps_support[variable] = transform_of(roles, variable)
-                free_form[variable] = _is_free_form(roles, variable)
-                if transform is None and free_form[variable] and not roles.hyperpriors(variable):
-                    closed = inlined([log_density], leaves)[0]
-                    transform = measured_support(value, closed, roles.known[variable])
-                start = start_of(roles, variable, transform)
-                coordinates = pt.tensor(dtype=variable.dtype, shape=start.shape)
-                graphs = without_draws(model, _value_and_jacobian(variable, coordinates, transform))
-                leaves[variable], jacobian = inlined(graphs, leaves)
-                (log_density,) = inlined([log_density], leaves | {value: leaves[variable]})
-            self._starts[coordinates] = start
-            outputs += [leaves[variable], log_density, jacobian]
-        self.start = np.concatenate([np.zeros(0), *map(np.ravel, self._starts.values())])
+            if used := [item for item in roles.hyperpriors(variable) if item in roles.lkj]:
+                raise NotUnderstood(
+                    f"The LKJ variable {quoted(used)} is a hyperprior of {variable.name!r}; an "
+                    "exact posterior takes one only in the scale or the mean of a normal."
+                )
+            if (
+                source := roles.lkj[variable].sd_dist if variable in roles.lkj else variable
+            ) is not None:
+                with blaming(f"The prior of {variable.name!r}"):
+                    by_variable[variable] = self._graphs(variable, source)
+        self._in_graphs = list(by_variable)
+        outputs = [graph for graphs, _ in by_variable.values() for graph in graphs]
+        self.in_potentials = [
+            x for x in roles.free if x in set(ancestors(model.potentials, roles.free))
+        ]
+        if model.potentials:
+            outputs += inlined([sum(item.sum() for item in model.potentials)], self._leaves)
+        probits = np.zeros(sum(len(lkj.pairs) for lkj in roles.lkj.values()))
+        self.start = np.concatenate([*map(np.ravel, self._starts.values()), probits])
         with blaming(f"The priors of {quoted(roles.theta)}"):
             self._function = Batched(list(self._starts), outputs)
-            at_start = self._outputs(self.start[None])
+            self._add_parameters(
+                self._outputs(self.start[None]), [x for _, x in by_variable.values()]
+            )
 
-        self._counts, n_entries, n_coordinates = [], 0, 0
+    def _graphs(self, variable: Variable, source: Variable) -> tuple[list[Variable], tuple]:
+        """The value, log density and Jacobian of ``source``, and a ``Parameter``'s flags."""
+        roles, leaves = self.roles, self._leaves
+        value, log_density = _log_density(roles, source, variable)
+        transform, keeps_support = transform_of(roles, source)
+        free_form = _is_free_form(roles, source)
+        if transform is None and source is not variable:  # an sd is positive, whatever its prior
+            transform, keeps_support = log, False
+        if transform is None and free_form and not roles.hyperpriors(variable):
+            closed = inlined([log_density], leaves)[0]
+            transform = measured_support(value, closed, roles.known[variable])
+        start = start_of(roles, source, transform)
+        coordinates = pt.tensor(dtype=source.dtype, shape=start.shape)
+        graphs = without_draws(roles.model, _value_and_jacobian(source, coordinates, transform))
+        found, jacobian = inlined(graphs, leaves)
+        if source is variable:
+            leaves[variable] = found
+        self._starts[coordinates] = start
+        is_derived = isinstance(source.owner.op, SymbolicRandomVariable)
+        graphs = [found, *inlined([log_density], leaves | {value: found}), jacobian]
+        return graphs, (
+            free_form,
+            free_form and is_derived and keeps_support,
+            transform is not None,
+        )
+
+    def _add_parameters(self, at_start: list[np.ndarray], kinds: list[tuple]) -> None:
+        roles, self._counts, n_coordinates = self.roles, [], 0
+        ends = np.cumsum([roles.known[item].size for item in roles.theta], dtype=int)
+        places = dict(
+            zip(roles.theta, np.split(np.arange(ends.max(initial=0)), ends), strict=False)
+        )
         for index, (variable, start) in enumerate(
-            zip(roles.theta, self._starts.values(), strict=True)
+            zip(self._in_graphs, self._starts.values(), strict=True)
         ):
-            value, density, jacobian = at_start[3 * index : 3 * index + 3]
+            _, density, jacobian = at_start[3 * index : 3 * index + 3]
             if not (np.isfinite(density).all() and np.isfinite(jacobian).all()):
                 raise NotUnderstood(f"The parameters of {variable.name!r} are invalid.")
             self._counts.append(count := min(density.size, jacobian.size))
-            entries = n_entries + np.arange(value.size).reshape(count, -1)
+            entries = np.tile(places[variable], count if variable in roles.lkj else 1)
             coordinates = n_coordinates + np.arange(start.size).reshape(count, -1)
-            n_entries, n_coordinates = n_entries + value.size, n_coordinates + start.size
-            hyperpriors = roles.hyperpriors(variable)
-            is_derived = isinstance(variable.owner.op, SymbolicRandomVariable)
-            has_unit_mass = free_form[variable] and is_derived and keeps_support[variable]
+            n_coordinates += start.size
             self.parameters += [
-                Parameter(variable, *positions, hyperpriors, free_form[variable], has_unit_mass)
-                for positions in zip(entries, coordinates, strict=True)
+                Parameter(variable, *positions, roles.hyperpriors(variable), *kinds[index])
+                for positions in zip(entries.reshape(count, -1), coordinates, strict=True)
             ]
+        for variable, lkj in roles.lkj.items():
+            for at in n_coordinates + np.arange(len(lkj.pairs))[:, None]:
+                self.parameters.append(Parameter(variable, places[variable], at, []))
+            n_coordinates += len(lkj.pairs)
 
     def _outputs(self, points: np.ndarray) -> list[np.ndarray]:
         ends = np.cumsum([start.size for start in self._starts.values()], dtype=int)
@@ -100,15 +145,29 @@ class Priors:
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries of θ, and the log density of each parameter, at points × coordinates."""
         outputs, n = self._outputs(points), len(points)
-        entries, densities = [np.zeros((n, 0))], [np.zeros((n, 0))]
-        for index, count in enumerate(self._counts):
-            value, *terms = outputs[3 * index : 3 * index + 3]
-            density, jacobian = (term.reshape(n, count, -1).sum(axis=-1) for term in terms)
-            entries.append(value.reshape(n, -1))
-            densities.append(density + jacobian)
-        # A value that rounds onto the end of its support can have an infinite density.
+        values, densities = {}, [np.zeros((n, 0))]
+        for index, (variable, count) in enumerate(zip(self._in_graphs, self._counts, strict=True)):
+            values[variable], *terms = outputs[3 * index : 3 * index + 3]
+            densities.append(sum(term.reshape(n, count, -1).sum(axis=-1) for term in terms))
+        first = sum(start.size for start in self._starts.values())
+        for variable, lkj in self.roles.lkj.items():
+            probits, sds = (
+                points[:, first:][:, : len(lkj.pairs)],
+                values.get(variable, np.ones((n, lkj.n))),
+            )
+            values[variable], first = lkj.values(sds, probits), first + len(lkj.pairs)
+            densities.append(
+                np.where(sds.min(axis=1, keepdims=True) > 0, lkj.log_densities(probits), -np.inf)
+            )
         joined = np.hstack(densities)
-        return np.hstack(entries), np.where(joined < np.inf, joined, -np.inf)
+        if self.in_potentials:
+            owners = [item.variable for item in self.parameters]
+            joined[:, owners.index(self.in_potentials[0])] += outputs[-1]
+        entries = np.hstack(
+            [np.zeros((n, 0)), *(values[x].reshape(n, -1) for x in self.roles.theta)]
+        )
+        # A value that rounds onto the end of its support can have an infinite density.
+        return entries, np.where(joined < np.inf, joined, -np.inf)
 
 
 def _is_free_form(roles: Roles, variable: Variable) -> bool:
@@ -119,11 +178,11 @@ def _is_free_form(roles: Roles, variable: Variable) -> bool:
     return is_foreign or is_custom or bool(components(roles, variable))
 
 
-def _log_density(roles: Roles, variable: Variable) -> tuple[Variable, Variable]:
+def _log_density(roles: Roles, variable: Variable, named: Variable) -> tuple[Variable, Variable]:
     """A symbolic value, and the graph of the prior's log density there."""
     value = pt.tensor(dtype=variable.dtype, shape=roles.known[variable].shape)
     (log_density,) = without_draws(roles.model, [pm.logp(variable, value)])
-    require_no_point_mass(roles, variable, value, log_density)
+    require_no_point_mass(roles, variable, value, log_density, named.name)
     return value, _without_underflow(log_density)
 
 

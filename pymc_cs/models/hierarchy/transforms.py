@@ -19,7 +19,7 @@ from pymc_cs.models.reading.variables import NotUnderstood, distribution_name
 
 def transform_of(roles: Roles, variable: Variable) -> tuple[Any, bool]:
     """The transform to use, and whether the model's own is known to leave the support whole."""
-    chosen = roles.model.rvs_to_transforms[variable]
+    chosen = roles.model.rvs_to_transforms.get(variable)
     default = _default_transform(variable.owner.op, variable)
     if isinstance(chosen, CircularTransform) or isinstance(default, CircularTransform):
         raise NotUnderstood(
@@ -36,7 +36,8 @@ def start_of(roles: Roles, variable: Variable, transform: Any) -> np.ndarray:
     """The coordinates of the variable's stand-in, or zero where that is outside its support."""
     if transform is None:
         return roles.known[variable]
-    (graph,) = without_draws(roles.model, [transform.forward(variable, *variable.owner.inputs)])
+    value = pt.as_tensor(roles.known[variable])
+    (graph,) = without_draws(roles.model, [transform.forward(value, *variable.owner.inputs)])
     start = evaluate(graph, dict(roles.known))
     return np.where(np.isfinite(start), start, 0.0)
 

@@ -8,15 +8,18 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.distributions.distribution import support_point
 from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.timeseries import RandomWalkRV
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 
 from pymc_cs.distributions.mean import ScalarMeanRV
 from pymc_cs.models.reading.affine import Dependence, multiplicands, operation
 from pymc_cs.models.reading.evaluate import Values, evaluate
 from pymc_cs.models.reading.families import BLOCK, NESTED, PLAIN, PRIORS
+from pymc_cs.models.reading.gaps import gaps_of
+from pymc_cs.models.reading.lkj import LKJ, LKJ_PRIORS
 from pymc_cs.models.reading.rewriting import opened, without_draws
 from pymc_cs.models.reading.variables import (
     NotUnderstood,
@@ -28,11 +31,12 @@ from pymc_cs.models.reading.variables import (
     quoted,
     require_plain_graphs,
 )
+from pymc_cs.structures.base import SMOOTH_PRIOR
 
 # Tracing takes about a hundred bytes for each entry of a Gaussian variable.
 _MOST_ENTRIES = 20_000_000
 _GAUSSIAN = (FlatRV, NormalRV, ZeroSumNormalRV, *PLAIN.means, *BLOCK.means)
-_OBSERVED = (NormalRV, *PLAIN.observed, *NESTED.observed, *BLOCK.observed)
+_OBSERVED = (NormalRV, LogNormalRV, *PLAIN.observed, *NESTED.observed, *BLOCK.observed)
 
 
 class Roles:
@@ -44,17 +48,27 @@ class Roles:
         For each variable of θ, why it is not Gaussian, as the end of a sentence.
     known
         The observations, and for each free variable a stand-in of the right shape.
+    gaps
+        Each of these is in ``observed`` as a whole, and its imputed values are not in ``free``.
     family, priors
         The conjugate family that the model is written in, and its priors among θ.
     """
 
     def __init__(self, model: Any) -> None:
-        self.model, self.free, self.observed = model, model.free_RVs, model.observed_RVs
+        self.model, self.gaps = model, gaps_of(model)
+        wholes = {item.observed: item.whole for item in self.gaps}
+        imputed = [item.unobserved for item in self.gaps]
+        self.free = [item for item in model.free_RVs if item not in imputed]
+        self.observed = [wholes.get(item, item) for item in model.observed_RVs]
         self._require_a_density()
         self._opened: dict[Variable, Variable] = {}
         self.known: Values = {
-            item: np.asarray(evaluate(model.rvs_to_values[item], {})) for item in self.observed
+            item: np.asarray(evaluate(model.rvs_to_values[item], {})) for item in model.observed_RVs
         }
+        for item in self.gaps:
+            self.known[item.whole] = item.values
+            self.known[item.unobserved] = np.zeros(np.isnan(item.values).sum())
+        self.lkj: dict[Variable, LKJ] = {}
         self.why = {item: why for item in self.free if (why := self._not_gaussian(item))}
         for variable in self.free:
             with blaming(repr(variable.name)):
@@ -113,9 +127,9 @@ class Roles:
 
         kind, size = op_type(variable), self.fixed(variable.owner.inputs[1], "shape", variable)
         batch = () if size is None else tuple(size.tolist())
-        if kind is NormalRV and size is None:
+        if kind in (NormalRV, LogNormalRV) and size is None:
             return np.broadcast_shapes(*map(shape_of, parameters(variable)))
-        if kind in (NormalRV, FlatRV, ScalarMeanRV):
+        if kind in (NormalRV, LogNormalRV, FlatRV, ScalarMeanRV):
             return batch
         if kind is ZeroSumNormalRV:
             return batch + lengths(parameters(variable)[1])
@@ -138,25 +152,32 @@ class Roles:
     def _require_a_density(self) -> None:
         if not self.free:
             raise NotUnderstood("The model has no free variable.")
-        if self.model.potentials:
-            raise NotUnderstood(
-                f"The Potential {self.model.potentials[0].name!r} changes the density; an exact "
-                "posterior needs a model without one."
-            )
+        for potential in self.model.potentials:
+            if not getattr(potential.tag, SMOOTH_PRIOR, False):
+                raise NotUnderstood(
+                    f"The Potential {potential.name!r} changes the density; an exact posterior "
+                    "needs a model without one."
+                )
         for variable in self.observed:
             if op_type(variable) not in _OBSERVED:
                 raise NotUnderstood(
                     f"The observed {variable.name!r} is {distribution_name(variable)}; an exact "
-                    "posterior needs Normal, MvNormal or a kind of CSNormal, with no truncation, "
-                    "minibatches or imputation (CSNormal takes NaN as it is)."
+                    "posterior needs Normal, LogNormal, MvNormal or a kind of CSNormal, with no "
+                    "truncation or minibatches."
                 )
         for variable in self.model.basic_RVs:
             if np.dtype(variable.dtype).kind != "f":
                 raise NotUnderstood(
                     f"{variable.name!r} is discrete; an exact posterior needs continuous variables."
                 )
+        for variable in (item for item in self.free if isinstance(item.owner.op, RandomWalkRV)):
+            raise NotUnderstood(
+                f"{variable.name!r} is a random walk, which an exact posterior cannot read. If its "
+                "steps are normal, write it as the `cumsum` of a `pm.Normal`."
+            )
         composite = [item for item in self.free if op_type(item) not in (*_GAUSSIAN, *PRIORS)]
-        require_plain_graphs(self.model, composite)
+        composite += [part for item in self.gaps for part in (item.observed, item.unobserved)]
+        require_plain_graphs(self.model, composite, [item.whole for item in self.gaps])
 
     def _not_gaussian(self, variable: Variable) -> str | None:
         transform = self.model.rvs_to_transforms[variable]
@@ -175,6 +196,11 @@ class Roles:
                 )
             # Not zero, where a scale would have no density.
             return np.full(shape, float(op_type(variable) is not ZeroSumNormalRV))
+        if op_type(variable) in LKJ_PRIORS:
+            self.lkj[variable] = lkj = LKJ.of(self.model, variable, self.fixed)
+            if lkj.sd_dist is not None:
+                self.known[lkj.sd_dist] = self._support_point(lkj.sd_dist)
+            return lkj.identity
         if op_type(variable) not in PRIORS:
             return self._support_point(variable)
         # The identity matrix, which spares a closed form the building of any graph.
@@ -187,7 +213,7 @@ class Roles:
     def _support_point(self, variable: Variable) -> np.ndarray:
         (point,) = without_draws(self.model, [support_point(variable)])
         value = np.asarray(evaluate(point, dict(self.known)), dtype=float)
-        if (transform := self.model.rvs_to_transforms[variable]) is None or value.all():
+        if (transform := self.model.rvs_to_transforms.get(variable)) is None or value.all():
             return value
         # A truncated variable's support point may be its bound, where a scale would be zero.
         free = transform.forward(variable, *variable.owner.inputs)

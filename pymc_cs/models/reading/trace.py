@@ -2,6 +2,7 @@
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_cs.models.reading.forms import Form
 from pymc_cs.models.reading.groups import broadcasts_to
@@ -9,7 +10,7 @@ from pymc_cs.models.reading.prior_covariances import Bases, Match, Mismatch
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import Scalars
 from pymc_cs.models.reading.tracing import Tracer, Untraceable
-from pymc_cs.models.reading.variables import NotUnderstood, parameters, quoted
+from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters, quoted
 
 
 class Trace:
@@ -38,6 +39,9 @@ class Trace:
             symmetric = np.add.outer(first, self.bases.offsets)
             entries[prior] = symmetric.reshape(entries[prior].shape)
         self.leaves = {item: Form.of(1.0, scalars) for item, scalars in entries.items()}
+        for item, lkj in roles.lkj.items():
+            if lkj.layout == "cholesky":
+                self.leaves[item] = self.leaves[item].scaled(np.tri(lkj.n))
         self.leaves |= {item: Form.of(1.0, slots=slots) for item, slots in self.slots.items()}
         self._means, self.scales = (
             Tracer(self.scalars, self.bases, self.leaves, roles.known, is_mean)
@@ -78,6 +82,9 @@ class Trace:
             return tracer.form(dependence)
         except Untraceable as error:
             names = quoted(item for item in dependence.unknowns if item in self.roles.why)
+            # The user wrote a kernel, and not the clip that keeps its distances positive.
+            if str(error) == "uses clip" and op_type(variable) is MvNormalRV:
+                error = Untraceable("is a Gaussian process's kernel (`pm.gp`), or has a clip")
             raise NotUnderstood(
                 f"The {role} of {variable.name!r} depends on {names or 'a variable'} and {error}, "
                 "which an exact posterior cannot take."

@@ -26,6 +26,7 @@ from pymc_cs.models.reading.affine import (
     summands,
     transposed,
 )
+from pymc_cs.models.reading.budget import require_time
 from pymc_cs.models.reading.evaluate import Values, elementwise, evaluate, inlined, run
 from pymc_cs.models.reading.forms import (
     LARGEST_MATRIX,
@@ -46,6 +47,8 @@ _SMOOTH = _HOMOGENEOUS | {
     *("Sigmoid", "Softplus", "Tanh"),
 }
 _MOST_RUNS = 2001
+_MOST_MULTIPLIED_OUT = 8
+_MOST_SUMMANDS = 2
 # A form with slots and more terms than this is let go as soon as it has been used.
 _MOST_KEPT = 500_000
 # Up to this many columns, a product with a dense matrix is quicker done densely.
@@ -91,6 +94,7 @@ class Tracer:
         last_uses = {node.inputs[at]: node for node in steps for at in steps[node]}
         for node, positions in steps.items():
             if not all(output in forms for output in node.outputs):
+                require_time()
                 inputs = [
                     forms[item] if position in positions else evaluate(item, constants)
                     for position, item in enumerate(node.inputs)
@@ -186,6 +190,14 @@ class Tracer:
             return bool(form.slots.any()), len(form.keys)
 
         left, right = sorted([left, right], key=weight, reverse=True)
+        if left.slots.any() and len((right := right.trimmed()).keys) <= _MOST_MULTIPLIED_OUT:
+            # As one scalar, a + b·t would need another for each value of t.
+            columns = right.matrix.toarray().T.reshape(-1, *right.shape)
+            if np.count_nonzero(columns, axis=0).max(initial=0) > 1 and right.size > len(columns):
+                terms = map(Multiples, columns, np.asarray(right.scalars))
+                return reduce(Form.__add__, (left.times(term, self.scalars) for term in terms))
+        if not left.slots.any() and len(left.trimmed().keys) > _MOST_SUMMANDS * left.size:
+            left = Form.of(*left.multiples(self.scalars))  # or each product would double them
         return left.times(right.multiples(self.scalars), self.scalars)
 
     def dot(self, left: Any, right: Any) -> Form:

@@ -28,6 +28,11 @@ def blaming(what: str) -> Iterator[None]:
             yield
     except (NotUnderstood, ImproperPosteriorError):
         raise
+    except UnknownValue:
+        raise NotUnderstood(
+            f"{what} is built from distributions that are not variables of the model, in a way "
+            "that an exact posterior cannot read."
+        ) from None
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise NotUnderstood(f"{what} could not be evaluated ({cause}).") from error
@@ -77,7 +82,10 @@ def undetermined(names: Iterable[str]) -> ImproperPosteriorError:
 def distribution_name(variable: Variable) -> str:
     """The name of a variable's distribution, as PyMC prints it."""
     op = variable.owner.op
-    return str(getattr(op, "_print_name", [type(op).__name__])[0])
+    name = str(getattr(op, "_print_name", [type(op).__name__])[0])
+    if name == "Unknown":
+        name = type(op).__name__
+    return "LKJCholeskyCov" if name == "_lkjcholeskycov" else name.removesuffix("RV")
 
 
 def require_valid_groups(model: Any) -> None:
@@ -106,10 +114,12 @@ def require_valid_groups(model: Any) -> None:
                 )
 
 
-def require_plain_graphs(model: Any, composite: Collection[Variable] = ()) -> None:
+def require_plain_graphs(
+    model: Any, composite: Collection[Variable] = (), with_gaps: Iterable[Variable] = ()
+) -> None:
     """Refuse ``pymc.dims``, and unnamed distributions outside the ``composite`` variables."""
     graphs = {variable: [variable] for variable in model.deterministics}
-    graphs |= {variable: variable.owner.inputs[1:] for variable in model.basic_RVs}
+    graphs |= {variable: variable.owner.inputs[1:] for variable in (*model.basic_RVs, *with_gaps)}
     for variable in model.observed_RVs:
         graphs[variable] = [*graphs[variable], model.rvs_to_values[variable]]
     for variable, outputs in graphs.items():

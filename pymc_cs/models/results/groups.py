@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
+from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 
 from pymc_cs._compat import datasets_of, inference_data
@@ -85,7 +86,7 @@ class Results:
         for item in self.model.observed_RVs:
             if isinstance(item.owner.op, LongRV):
                 graphs[item.name] = item.owner.op.logp_by_group(item, *parameters(item))
-            elif may_compile:
+            elif may_compile or isinstance(item.owner.op, PartialObservedRV):
                 others.append(item.name)
             else:
                 graphs[item.name] = pm.logp(item, self.model.rvs_to_values[item])
