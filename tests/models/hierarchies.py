@@ -2,12 +2,14 @@
 
 from unittest import mock
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.multivariate import _lkj_normalizing_constant
 from scipy import sparse
 
 import pymc_cs as cs
@@ -141,7 +143,7 @@ def density_and_gradient(model):
 def coordinates(model, values):
     """Draws of each free variable in the model's own coordinates."""
     found = {}
-    for item in model.free_RVs:
+    for item in (item for item in model.free_RVs if item in values):
         if (transform := model.rvs_to_transforms[item]) is None:
             found[item] = values[item]
         else:
@@ -150,6 +152,25 @@ def coordinates(model, values):
                 {many: values[item]}, mode=PYTHON
             )
     return found
+
+
+def lkj_log_jacobian(understood, theta):
+    """From our coordinates to the model's, by differences; less any error in PyMC's constant."""
+    roles, steps = understood.roles, 1e-5 * np.eye(len(theta))
+    entries = understood.priors.at(np.vstack([theta + steps, theta - steps]))[0]
+    pieces = np.split(entries, np.cumsum([roles.known[item].size for item in roles.theta]), axis=1)
+    values = {
+        item: piece.reshape(-1, *roles.known[item].shape)
+        for item, piece in zip(roles.theta, pieces, strict=False)
+    }
+    theirs = np.hstack(
+        [x.reshape(len(entries), -1) for x in coordinates(roles.model, values).values()]
+    )
+    total = np.linalg.slogdet((theirs[: len(theta)] - theirs[len(theta) :]) / 2e-5)[1]
+    # PyMC 5 adds the log of the density's integral, where it should subtract it.
+    for lkj in roles.lkj.values() if pm.__version__.startswith("5.") else ():
+        total -= 2 * _lkj_normalizing_constant(lkj.eta, lkj.n).eval(mode=PYTHON)
+    return total
 
 
 def assert_right_given_theta(model, count=2000):
@@ -167,7 +188,7 @@ def assert_right_given_theta(model, count=2000):
     drawn, density = coordinates(model, values), density_and_gradient(model)
     flat = np.hstack([item.reshape(count, -1) for item in drawn.values()])
     sizes = [item[0].size for item in drawn.values()]
-    gaussian = np.repeat([item in understood.roles.gaussian for item in drawn], sizes)
+    gaussian = np.repeat([item not in understood.roles.theta for item in drawn], sizes)
 
     def at(point):
         pieces = zip(np.split(point, np.cumsum(sizes)), drawn.values(), strict=False)
@@ -185,6 +206,8 @@ def assert_right_given_theta(model, count=2000):
     for item in understood.roles.theta:
         if model.rvs_to_transforms[item] is None and "LogNormal" in type(item.owner.op).__name__:
             expected += np.log(values[item][0])
+    if understood.roles.lkj:
+        expected += lkj_log_jacobian(understood, theta)
     found = sum(part.log_density(theta[None, part.coordinates])[0] for part in understood.parts)
     assert found == pytest.approx(expected, abs=2e-6)
     white = (flat[:, gaussian] - flat[0, gaussian] - step) @ lower
@@ -194,7 +217,7 @@ def assert_right_given_theta(model, count=2000):
     )
 
 
-def assert_follows_its_gradient(model, count=2000):
+def assert_follows_its_gradient(model, count=2000, correlated=False):
     """With g the gradient of the model's own log density, E[g] = 0 and E[(x − Ex)·g] = −1."""
     idata = cs.sample(count, chains=1, model=model, method="exact", random_seed=0)
     values = {item: idata.posterior[item.name].to_numpy()[0] for item in model.free_RVs}
@@ -210,4 +233,9 @@ def assert_follows_its_gradient(model, count=2000):
     assert at(x)[0] == pytest.approx(run(logp, model.value_vars, [item[0] for item in drawn]))
     g = np.transpose([at(x + step) - at(x - step) for step in 1e-5 * np.eye(x.shape[1])]) / 2e-5
     for terms in (g, (x - x.mean(axis=0)) * g + 1):
-        assert np.all(np.abs(terms.mean(axis=0)) < 4.5 * terms.std(axis=0) / np.sqrt(count))
+        sizes = (
+            [float(az.ess(column[None], method="mean")) for column in terms.T]
+            if correlated
+            else count
+        )
+        assert np.all(np.abs(terms.mean(axis=0)) < 4.5 * terms.std(axis=0) / np.sqrt(sizes))

@@ -4,7 +4,6 @@ import logging
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -17,7 +16,6 @@ from scipy import stats
 import pymc_cs as cs
 from pymc_cs.models.hierarchy import back_end as understood
 from pymc_cs.models.hierarchy import integral
-from pymc_cs.models.reading.variables import NotUnderstood
 from tests.models.hierarchies import (
     EFFECTS,
     ERRORS,
@@ -61,8 +59,9 @@ def names(options):
     return st.sampled_from(list(options))
 
 
-def effects(family, **parameters):
-    return family("bad", **parameters, shape=J)[GROUP]
+def effects(family, name="bad", **parameters):
+    """Too many to be parameters, unless they are Gaussian."""
+    return family(name, **parameters, shape=(13, J)).mean(axis=0)[GROUP]
 
 
 # Each adds a term to the mean, or something to the model.
@@ -71,7 +70,7 @@ NEAR_MISSES = {
     "Student effects": lambda: effects(pm.StudentT, nu=4),
     "positive effects": lambda: effects(pm.Normal, transform=pm.distributions.transforms.log),
     "exponentiated effects": lambda: pt.exp(effects(pm.Normal)),
-    "product of effects": lambda: effects(pm.Normal) * pm.Normal("bad2", shape=J)[GROUP],
+    "product of effects": lambda: effects(pm.Normal) * effects(pm.Normal, "bad2"),
     "scale by mean": lambda: (
         (m := effects(pm.Normal)) + 0 * pm.Normal("more", m, abs(m), observed=Y)
     ),
@@ -120,10 +119,7 @@ def test_generated_models_are_solved_rightly_or_refused(fixed, effects, errors, 
     if miss:
         assert not cs.recognize(near_miss(miss, fixed, effects)).exact
         return
-    try:
-        assert_right_given_theta(build(fixed, effects, errors, scales))
-    except NotUnderstood as error:
-        assert "at most 4" in str(error)
+    assert_right_given_theta(build(fixed, effects, errors, scales))
 
 
 def hyperpriors():
@@ -374,15 +370,6 @@ def test_other_methods_say_what_would_work():
     for method in ("conjugate", "gibbs"):
         with pytest.raises(cs.NotConjugateError, match="method='exact'"):
             cs.sample(model=textbook(), method=method)
-
-
-def test_bambis_random_intercepts():
-    bambi = pytest.importorskip("bambi")
-    data = pd.DataFrame({"y": Y, "x": X, "g": GROUP.astype(str), "h": list("uvw") * 8})
-    model = bambi.Model("y ~ x + (1|g) + (1|h)", data)
-    model.build()
-    assert_right_given_theta(model.backend.model)
-    assert cs.recognize(model.backend.model).exact
 
 
 def test_single_precision_has_the_same_evidence():

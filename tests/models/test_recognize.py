@@ -372,6 +372,6 @@ def test_the_verdict_prints_and_escapes():
     with pm.Model():
         pm.Potential("<b>", PRIORS["covariance"]()[0])
         verdict = cs.recognize()
-    assert repr(verdict).startswith("Not conjugate. The Potential '<b>'")
+    assert repr(verdict).startswith("Left to NUTS. The Potential '<b>'")
     assert "<b>" not in verdict._repr_html_()
     assert not verdict

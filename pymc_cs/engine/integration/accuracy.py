@@ -1,6 +1,7 @@
 """Importance sampling until it is accurate: more points, then better proposals, then moves."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import softmax
 from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.importance import ImportanceSampler, Sample, standard_errors
+from pymc_cs.engine.integration.moves import MovingSampler
 
 #: The most Monte Carlo standard error of a quantile, over the width of its 95% interval.
 QUANTILE_ERROR = 0.015
@@ -26,45 +28,46 @@ class _Attempt(NamedTuple):
     """It is given up at ``most_points``, or once its weights pass one of the other two limits."""
 
     n_components: int
-    n_moves: int
     least_share: float
     heaviest_tail: float
     most_points: int
+    moves: bool = False
 
 
 _ATTEMPTS = [
-    _Attempt(1, 0, 0.4, 0.25, 2**16),
-    _Attempt(4, 0, 0.1, 0.5, 2**17),
-    _Attempt(6, 0, 0.05, 0.55, 2**17),
-    _Attempt(8, 0, 0.02, 0.6, 2**19),
-    _Attempt(8, 16, 0.1, 0.6, 2**16),
-    _Attempt(8, 64, 0, 0.7, 2**16),
+    _Attempt(1, 0.4, 0.25, 2**16),
+    _Attempt(4, 0.1, 0.5, 2**17),
+    _Attempt(6, 0.05, 0.55, 2**17),
+    _Attempt(8, 0.02, 0.6, 2**19),
+    _Attempt(8, 0, 1, 2**18, moves=True),
 ]
-_WITHOUT_MIXTURES = [
-    _Attempt(1, 0, 0.15, 0.5, 2**16),
-    _Attempt(1, 0, 0.04, 0.6, 2**17),
-    _Attempt(1, 16, 0.1, 0.6, 2**16),
-    _Attempt(1, 64, 0, 0.7, 2**16),
-]
+_WITHOUT_MIXTURES = [_Attempt(1, 0.2, 0.5, 2**17), _Attempt(1, 0, 1, 2**17, moves=True)]
+Sampler = ImportanceSampler | MovingSampler
 
 
-def accurate_sample(sampler: ImportanceSampler, influences: Influences, step: int) -> Sample:
-    """The last sample that ``influences`` saw, of a multiple of ``step`` points.
+def accurate_sample(
+    sampler: ImportanceSampler, influences: Influences, step: int
+) -> tuple[Sampler, Sample]:
+    """The last sample that ``influences`` saw, of a multiple of ``step`` points, and its source.
 
     It raises ``UnresolvedError`` if every attempt leaves some error above its limit.
     """
-    sample = None
-    for attempt in _ATTEMPTS if sampler.k <= MOST_FOR_MIXTURES else _WITHOUT_MIXTURES:
+    sample, attempts = None, _ATTEMPTS
+    if sampler.k > MOST_FOR_MIXTURES:
+        attempts = _WITHOUT_MIXTURES
+    elif sampler.is_nearly_normal:  # where more points help sooner than a mixture does
+        attempts = [_WITHOUT_MIXTURES[0], *_ATTEMPTS[1:]]
+    for attempt in attempts:
         if sample is not None:
             # These weights are those of the proposal with the least sum of squared errors.
             squares = sum(np.sum(part**2, axis=0) for part in influences(sample))
-            emphasis = np.log(squares) / 2 if attempt.n_components > 1 else 0
-            emphasised = sample._replace(log_weights=sample.log_weights + emphasis)
+            emphasis = 0 if attempt.moves else np.log(squares) / 2
+            emphasised = replace(sample, log_weights=sample.log_weights + emphasis)
             sampler.refit(emphasised, attempt.n_components)
-        sampler.anneal(attempt.n_moves)
-        sample, is_accurate = _grown(sampler, influences, step, attempt)
+        source = MovingSampler(sampler) if attempt.moves else sampler
+        sample, is_accurate = _grown(source, influences, step, attempt)
         if is_accurate:
-            return sample
+            return source, sample
     assert sample is not None
     raise UnresolvedError(
         f"its error is {_error_over_limit(sample, influences):.2g} times the limit, with "
@@ -73,7 +76,7 @@ def accurate_sample(sampler: ImportanceSampler, influences: Influences, step: in
 
 
 def _grown(
-    sampler: ImportanceSampler, influences: Influences, step: int, attempt: _Attempt
+    sampler: Sampler, influences: Influences, step: int, attempt: _Attempt
 ) -> tuple[Sample, bool]:
     """A sample that is accurate or not worth growing, and which of the two."""
     sample = sampler.sample(0, step)
@@ -99,5 +102,5 @@ def _grown(
 
 def _error_over_limit(sample: Sample, influences: Influences) -> float:
     weights = softmax(sample.log_weights)
-    errors = [standard_errors(weights, part) for part in influences(sample)]
+    errors = [standard_errors(weights, part, sample.n_batches) for part in influences(sample)]
     return float(np.nan_to_num(np.concatenate(errors), nan=1e3).max())

@@ -10,7 +10,10 @@ from pymc_cs.engine.integration.grid import GridDensity
 from pymc_cs.engine.integration.modes import LogDensity
 from pymc_cs.engine.integration.sampled import SampledDensity
 
-_EXACT_FIT = "the model fits some of the data exactly, so that only rounding keeps an sd above zero"
+_EXACT_FIT = (
+    "the model fits some of the data exactly, so the posterior is improper, or only rounding keeps "
+    "an sd above zero"
+)
 #: The most dimensions in which every combination of steps is tried.
 FEW = 4
 Density = GridDensity | SampledDensity

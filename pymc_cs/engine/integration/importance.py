@@ -4,14 +4,12 @@ The proposal starts as the Laplace approximation at each mode, and is refitted t
 Points come from a Sobol sequence, in *batches* that each cover the space evenly. The spread between
 batches gives the Monte Carlo error of any result; a little too large, since they fill each other's
 gaps.
-
-Where no such proposal is close enough, each point is moved towards the density through tempered
-ones (annealed importance sampling; Neal, 2001). Its weight stays exact, and varies far less.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
@@ -25,8 +23,9 @@ _MOST_PILOTS = 8
 _GOOD_SHARE = 0.6
 
 
-class Sample(NamedTuple):
-    """Weighted points. The i-th belongs to the batch i mod ``BATCHES``.
+@dataclass(frozen=True)
+class Sample:
+    """Weighted points. The i-th belongs to the batch i mod ``n_batches``.
 
     ``extras`` are the density's further columns. ``spare`` is one more standard normal for each
     point, which is independent of it.
@@ -36,9 +35,17 @@ class Sample(NamedTuple):
     log_weights: np.ndarray
     extras: np.ndarray
     spare: np.ndarray
+    n_batches: ClassVar[int] = BATCHES
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self.points, self.log_weights, self.extras, self.spare
 
     def followed_by(self, other: "Sample") -> "Sample":
-        return Sample(*map(np.concatenate, zip(self, other, strict=True)))
+        return Sample(*map(np.concatenate, zip(self.arrays, other.arrays, strict=True)))
+
+    def one(self, position: int) -> "Sample":
+        return Sample(*(part[position : position + 1] for part in self.arrays))
 
     @property
     def effective_size(self) -> float:
@@ -67,11 +74,13 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def standard_errors(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+def standard_errors(
+    weights: np.ndarray, values: np.ndarray, n_batches: int = BATCHES
+) -> np.ndarray:
     """Of the weighted means of ``values`` (columns × points), whose weights add up to one."""
     centred = (values - (values @ weights)[:, None]) * weights
-    by_batch = centred.reshape(len(values), -1, BATCHES).sum(axis=1)
-    return np.sqrt(np.sum(by_batch**2, axis=1) * BATCHES / (BATCHES - 1))
+    by_batch = centred.reshape(len(values), -1, n_batches).sum(axis=1)
+    return np.sqrt(np.sum(by_batch**2, axis=1) * n_batches / (n_batches - 1))
 
 
 class ImportanceSampler:
@@ -102,8 +111,8 @@ class ImportanceSampler:
         pilot_size = min(1 << ((32 if is_costly else 128) * max(self.k, 4) - 1).bit_length(), 4096)
         if is_nearly_normal:
             pilot_size = int(np.clip(1 << (16 * self.k).bit_length(), 512, 2048))
-        self._pilot_size = pilot_size
-        self.n_moves, self._reach, self._skew = 0, 0.5, Skew.none(self.k)
+        self._pilot_size, self.is_nearly_normal = pilot_size, is_nearly_normal
+        self._skew = Skew.none(self.k)
         found = find_modes(lambda points: log_density(points, False)[:, 0], starts, False)
         self.modes = modes = [mode for mode, _ in found]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
@@ -128,7 +137,7 @@ class ImportanceSampler:
 
     def _pilot(self, seed: int) -> Sample:
         scores = _sobol_scores(self.k + 3, 0, self._pilot_size, seed)
-        pilot = self._weighted(scores, np.random.default_rng(seed), is_pilot=True)
+        pilot = self.weighted(scores, with_extras=False)
         if not np.isfinite(pilot.log_weights).any():
             raise UnresolvedError("the density has no mass around its mode")
         return pilot
@@ -158,16 +167,9 @@ class ImportanceSampler:
             log_jacobian += np.linalg.slogdet(self._root)[1]
         return points, log_density - log_jacobian
 
-    def anneal(self, n_moves: int) -> None:
-        """From now on, move every point this many times."""
-        self.n_moves = n_moves
-        if n_moves:
-            self._pilot(1)  # which tunes the size of a move
-
     def sample(self, start: int, count: int) -> Sample:
         """The next ``count`` points after ``start``. The first count must be a power of two."""
-        scores = _sobol_scores(self.k + 3, start, count, 0)
-        return self._weighted(scores, np.random.default_rng([start, self.n_moves]))
+        return self.weighted(_sobol_scores(self.k + 3, start, count, 0))
 
     def chain(
         self, sample: Sample, count: int, may_thin: bool, rng: np.random.Generator
@@ -180,10 +182,10 @@ class ImportanceSampler:
             int(np.clip(len(sample.points) / sample.effective_size, 1, 16)) if may_thin else 1
         )
         at = rng.choice(len(sample.points), p=softmax(sample.log_weights))
-        state, points, extras = Sample(*(part[at : at + 1] for part in sample)), [], []
+        state, points, extras = sample.one(at), [], []
         for start in range(0, count, 4096):
             size = min(4096, count - start) * thinning
-            fresh = self._weighted(rng.standard_normal((size, self.k + 3)), rng)
+            fresh = self.weighted(rng.standard_normal((size, self.k + 3)))
             offered, visited, at = state.followed_by(fresh), [], 0
             weights = offered.log_weights.tolist()
             for index, slack in enumerate(rng.standard_exponential(size).tolist(), 1):
@@ -191,43 +193,14 @@ class ImportanceSampler:
                 visited.append(at)
             points.append(offered.points[kept := visited[thinning - 1 :: thinning]])
             extras.append(offered.extras[kept])
-            state = Sample(*(part[at : at + 1] for part in offered))
+            state = offered.one(at)
         return np.vstack(points), np.vstack(extras)
 
-    def _weighted(
-        self, scores: np.ndarray, rng: np.random.Generator, is_pilot: bool = False
-    ) -> Sample:
-        spare, annealed = scores[:, -1], None
-        if self.n_moves:
-            scores, annealed = self._annealed(scores, rng, is_pilot)
+    def weighted(self, scores: np.ndarray, with_extras: bool = True) -> Sample:
+        """The points for these n × (k + 3) standard normals."""
         points, log_proposal = self._proposed(scores)
-        values = self._log_density(points, not is_pilot)
-        log_weights = values[:, 0] - log_proposal
-        if annealed is not None:
-            log_weights = annealed + log_weights / (self.n_moves + 1)
-        return Sample(points, log_weights, values[:, 1:], spare)
-
-    def _annealed(
-        self, scores: np.ndarray, rng: np.random.Generator, may_tune: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores after Crank–Nicolson moves, and the log weights that they have gathered."""
-
-        def log_ratio(at: np.ndarray) -> np.ndarray:
-            points, log_proposal = self._proposed(at)
-            return self._log_density(points, False)[:, 0] - log_proposal
-
-        current, gathered = log_ratio(scores), np.zeros(len(scores))
-        for step in range(1, self.n_moves + 1):
-            gathered += current / (self.n_moves + 1)
-            noise = self._reach * rng.standard_normal(scores.shape)
-            offered = log_ratio(moved := np.sqrt(1 - self._reach**2) * scores + noise)
-            slack = rng.standard_exponential(len(scores)) * (self.n_moves + 1) / step
-            accepted = offered + slack > current
-            scores = np.where(accepted[:, None], moved, scores)
-            current = np.where(accepted, offered, current)
-            if may_tune and 2 * step > self.n_moves:
-                self._reach = min(self._reach * np.exp(accepted.mean() - 0.3), 1.0)
-        return scores, gathered
+        values = self._log_density(points, with_extras)
+        return Sample(points, values[:, 0] - log_proposal, values[:, 1:], scores[:, -1])
 
 
 def _sobol_scores(width: int, start: int, count: int, seed: int) -> np.ndarray:

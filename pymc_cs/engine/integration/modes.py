@@ -28,6 +28,10 @@ _FAR = {
 _LATTICE = {2: [1.5, 3.5, 6, 10, 16], 3: [2.0, 5, 11], 4: [2.5, 8]}
 
 
+class NoMode(UnresolvedError):
+    """Climbing did not end at a maximum."""
+
+
 @dataclass(frozen=True)
 class Mode:
     """A local maximum, the log density there, and its Laplace approximation's covariance."""
@@ -72,7 +76,7 @@ def find_modes(
         found.append((mode, sections))
         waiting += candidates
     if not found:
-        raise UnresolvedError("no mode of the density was found")
+        raise NoMode("no mode of the density was found")
     masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode, _ in found]
     order = np.argsort(masses)[::-1]
     return [found[index] for index in order if masses[index] > max(masses) - DEPTH]
@@ -132,7 +136,7 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
     # Far from a mode, rounding can make local maxima that lead nowhere.
     if any(best < mode.height - 2 * DEPTH for mode in known):
         return None
-    raise UnresolvedError("the density keeps rising, or has an edge where its mode should be")
+    raise NoMode("the density keeps rising, or has an edge where its mode should be")
 
 
 def _approach(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,8 @@ class SampledDensity:
         self._sampler = ImportanceSampler(
             self._of_probits, starts, False, self.k > MOST_FOR_MIXTURES
         )
-        self._sample = sample = accurate_sample(self._sampler, _influences, 4096)
+        self._source, sample = accurate_sample(self._sampler, _influences, 4096)
+        self._sample = sample
         self.mode = self._points(self._sampler.mode[None])[0][0]
         self.effective_size = sample.effective_size
         self.log_mass, self.log_mass_error = sample.log_mass, sample.log_mass_error
@@ -71,9 +72,13 @@ class SampledDensity:
         if weights @ np.any(np.abs(points[:, self._has_ends]) > 300, axis=1) > 1e-4:
             raise UnresolvedError("there is mass beyond the range of floating-point numbers")
 
+    def quantiles(self, coordinate: int, levels: np.ndarray) -> np.ndarray:
+        values = self._points(self._sample.points)[0][:, coordinate]
+        return WeightedValues(values, softmax(self._sample.log_weights)).quantiles(levels)
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A Markov chain, thinned until its draws are nearly independent."""
-        return self._points(self._sampler.chain(self._sample, count, True, rng)[0])[0]
+        return self._points(self._source.chain(self._sample, count, True, rng)[0])[0]
 
 
 def _influences(sample: Sample) -> Iterator[np.ndarray]:

@@ -70,7 +70,7 @@ class Target:
 
 def integrate(target: Target) -> GridDensity:
     """The normalised posterior. Raises ``UnresolvedError`` unless it passes every check."""
-    log_density, (modes, starts, lines, heights) = target.log_density, _search(target)
+    log_density, (modes, starts, lines, heights) = target.log_density, _search(target, True)
     grid = GridDensity(log_density, starts)
     if not any(mode.is_near(grid.mode) for mode in modes):
         highest = find_modes(log_density, grid.mode[None], False)[0][0]
@@ -87,17 +87,19 @@ def integrate(target: Target) -> GridDensity:
 def sample(target: Target) -> SampledDensity:
     """As :func:`integrate`, in any number of dimensions."""
     has_ends = np.array([axis.has_an_end for axis in target.axes])
-    density = SampledDensity(target.log_density, _search(target)[1], has_ends)
+    density = SampledDensity(target.log_density, _search(target, False)[1], has_ends)
     checks.require_mass_above_rounding(density, target.lost_to_rounding)
     if not target.proper:
         checks.require_falling_tails(density, target.log_density)
     return density
 
 
-def _search(target: Target) -> tuple[list[Mode], np.ndarray, list[np.ndarray], list[np.ndarray]]:
+def _search(
+    target: Target, thorough: bool
+) -> tuple[list[Mode], np.ndarray, list[np.ndarray], list[np.ndarray]]:
     """Some modes; those and other points to start from; and lines through them, with heights."""
     log_density = target.log_density
-    modes = [mode for mode, _ in find_modes(log_density, _starting_points(target), False)]
+    modes = [mode for mode, _ in find_modes(log_density, _starting_points(target, thorough), False)]
     lines = [line for mode in modes for line in _axis_lines(mode, target.axes)]
     heights = _heights_along(log_density, lines)
     for index, (line, height) in enumerate(zip(lines, heights, strict=True)):
@@ -115,7 +117,7 @@ def _search(target: Target) -> tuple[list[Mode], np.ndarray, list[np.ndarray], l
     return modes, np.vstack([*(mode.point for mode in modes), others]), lines, heights
 
 
-def _starting_points(target: Target) -> np.ndarray:
+def _starting_points(target: Target, thorough: bool) -> np.ndarray:
     """Where the search for modes starts: the priors' peaks, the data's, and mixes of the two."""
     if (n_peaks := prod(len(axis.peaks) for axis in target.axes)) > _MOST_STARTS:
         raise UnresolvedError("the priors have too many modes")
@@ -128,6 +130,8 @@ def _starting_points(target: Target) -> np.ndarray:
         steps = checks.directions(k, (0, 1, -1, 4, -4, 0.2, -0.2))
         starts = starts[:1] + steps[np.argmax(target.log_density(starts[0] + steps))]
     origins = [starts[0], *starts[n_peaks:]]
+    if not thorough and len(origins) == 1:  # the data have no mode of their own to disagree from
+        return starts
     return np.vstack([starts, *_conditional_modes(target.log_density, origins)])
 
 
@@ -138,9 +142,7 @@ def _conditional_modes(log_density: LogDensity, origins: list[np.ndarray]) -> li
     """
     centre, modes = origins[0], []
     choices = checks.directions(k := len(centre), (0, 1)).astype(bool)
-    if k > checks.FEW:  # a coordinate held alone, and only where the data have a mode of their own
-        choices = ~choices if len(origins) > 1 else choices[:0]
-    for free, origin in product(choices, origins):
+    for free, origin in product(~choices if k > checks.FEW else choices, origins):
         if free.any() and not free.all():
             with suppress(UnresolvedError):
                 if mode := climb(restricted(log_density, centre, free), origin[free], []):

@@ -64,7 +64,7 @@ class SampledSolution(Solution):
         )
         self._require_within_reach(self._sampler.mode[None], np.ones(1))
         influences = partial(self._influences, quantities)
-        accurate_sample(self._sampler, influences, 1024 if is_costly else 4096)
+        self._source, _ = accurate_sample(self._sampler, influences, 1024 if is_costly else 4096)
         self._require_within_reach(self._points, self.weights)
         self._progress = None
         self.description = (
@@ -232,7 +232,7 @@ class SampledSolution(Solution):
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         """A Markov chain of θ, thinned until its draws are nearly independent if that is cheap."""
-        points, extras = self._sampler.chain(self._sample, count, self._cost <= _COSTLY, rng)
+        points, extras = self._source.chain(self._sample, count, self._cost <= _COSTLY, rng)
         within = extras[:, 0] / rng.standard_gamma(self.shape, count)
         beta = np.empty((count, self.data.n_coefficients))
         for at, (_, estimate, root) in self._mixture_of(points, np.ones(count), extras).parts():

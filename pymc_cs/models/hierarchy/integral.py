@@ -8,6 +8,7 @@ import numpy as np
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.checks import FEW, Density
 from pymc_cs.engine.integration.grid import GridDensity, TooRough
+from pymc_cs.engine.integration.modes import NoMode
 from pymc_cs.engine.integration.prior_scan import scan_prior
 from pymc_cs.engine.integration.sampled import SampledDensity
 from pymc_cs.engine.integration.search import Axis, Target, integrate, restricted, sample
@@ -18,6 +19,8 @@ from pymc_cs.models.reading.variables import NotUnderstood, quoted
 _MASS_TOLERANCE = 1e-3
 # A log density that changes less than this is level.
 _LEVEL = 1e-3
+# The fewest parameters that make a funnel, and how far the log of their scale may reach down it.
+_FUNNEL_WIDTH, _FUNNEL_DEPTH = 4, 1.5
 
 
 class Integral:
@@ -35,6 +38,8 @@ class Integral:
                 self.proper = (target := _target(part)).proper
                 self._density = density = _solved(target, part.is_sampled)
                 self.log_mass = density.log_mass
+                if isinstance(density, SampledDensity):
+                    _require_no_funnel(part, density)
                 if not self.proper:
                     _require_no_plateau(part, density)
             else:
@@ -42,7 +47,8 @@ class Integral:
             if not np.isfinite(self.log_mass):
                 raise UnresolvedError("the density is not finite")
         except (UnresolvedError, np.linalg.LinAlgError) as error:
-            doubt = " A prior is improper, so the posterior may be too." * (not self.proper)
+            may_be_improper = not self.proper or isinstance(error, NoMode)
+            doubt = " The posterior may be improper." * may_be_improper
             raise NotUnderstood(
                 f"The integral over {quoted(part.variables) or 'the coefficients'} did not pass "
                 f"its checks ({error}).{doubt}"
@@ -64,6 +70,21 @@ def _solved(target: Target, is_sampled: bool) -> Density:
         if not target.proper:
             raise
     return sample(target)
+
+
+def _require_no_funnel(part: Part, density: SampledDensity) -> None:
+    """Where several parameters share a scale that may be near zero, a sample can miss that end."""
+    owners = [item for item in part.parameters for _ in item.coordinates]
+    for coordinate, owner in enumerate(owners):
+        below = [item for item in part.parameters if owner.variable in item.hyperpriors]
+        if owner.is_transformed and sum(len(item.coordinates) for item in below) >= _FUNNEL_WIDTH:
+            lowest, median = density.quantiles(coordinate, np.array([0.005, 0.5]))
+            if median - lowest > _FUNNEL_DEPTH:
+                raise NotUnderstood(
+                    f"{owner.variable.name!r} may be near zero, where it squeezes "
+                    f"{below[0].variable.name!r} into a funnel that a sample can miss. Write the "
+                    "latter as that scale times a standard variable."
+                )
 
 
 def _require_no_plateau(part: Part, grid: Density) -> None:
