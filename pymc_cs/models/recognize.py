@@ -43,7 +43,7 @@ class Conjugacy:
     def _verdict(self) -> str:
         if self.conjugate:
             return "Conjugate"
-        return "Solved by method='exact'" if self.exact else "Left to NUTS"
+        return "Solvable without NUTS" if self.exact else "Left to NUTS"
 
     def __repr__(self) -> str:
         return f"{self._verdict}. {self.reason}"

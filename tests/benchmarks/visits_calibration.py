@@ -1,6 +1,7 @@
 """Structures over visits: the coverage of the last contrast, and which score finds the truth."""
 
 from collections import Counter
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -24,6 +25,8 @@ def fitted(structure, data):
     return cs.fit(f"{MEAN} + {structure}(visit|id)", data, progressbar=False)
 
 
+# Coverage does not need a coefficient's last digits, which with few subjects take most of the time.
+@mock.patch("pymc_cs.engine.solutions.sampled.COEFFICIENT_ERROR", 0.015)
 def coverage(count=600):
     print(f"Coverage of the contrast at the last visit, under us and cs; {count} trials")
     for n_visits in (4, 8):

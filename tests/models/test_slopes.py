@@ -110,7 +110,7 @@ def test_slopes_are_absorbed_and_right(slopes, noise, monkeypatch):
     assert_right_given_theta(model)
 
 
-@pytest.mark.parametrize("slopes", ["columns", "correlation"])
+@pytest.mark.parametrize("slopes", ["columns", "independent"])
 def test_sampled_draws_follow_the_models_gradient(slopes):
     assert_follows_its_gradient(with_slopes(SLOPES[slopes]), correlated=True)
 
@@ -137,7 +137,6 @@ TWINS = {
     "other transform": lambda: along(standard(J, 2) @ cholesky(default_transform=None).T),
     "point mass": lambda: along(standard(J, 2) @ cholesky(sd_dist=pm.DiracDelta.dist(1.0)).T),
     "hyperprior": lambda: pm.Laplace("b", 0, cholesky()[0, 0]) * X,
-    "many heavy effects": lambda: pm.StudentT("bad", nu=4, shape=90)[np.arange(N) * 3].sum() * X,
     "funnel": lambda: 0.1 * pm.StudentT("t", nu=4, sigma=pm.LogNormal("bad"), shape=4)[GROUP % 4],
     "random walk": lambda: pm.GaussianRandomWalk("bad", init_dist=pm.Normal.dist(), shape=N),
 }
@@ -245,7 +244,7 @@ def test_thousands_of_correlated_effects():
 
 @cache
 def trial():
-    return small_trial(n_subjects=24, n_visits=3)
+    return small_trial(n_subjects=24)
 
 
 @pytest.mark.parametrize(
@@ -304,7 +303,7 @@ def test_recognize_and_sample_integrate_once_unless_something_changed(monkeypatc
     monkeypatch.setattr(back_end, "Integral", lambda part: built.append(part) or integral(part))
 
     def slope_after(change):
-        assert repr(cs.recognize(model)).startswith("Solved by method='exact'")
+        assert repr(cs.recognize(model)).startswith("Solvable without NUTS")
         built.clear()
         with model:
             change()

@@ -41,7 +41,7 @@ _ATTEMPTS = [
     _Attempt(8, 0.02, 0.6, 2**19),
     _Attempt(8, 0, 1, 2**18, moves=True),
 ]
-_WITHOUT_MIXTURES = [_Attempt(1, 0.2, 0.5, 2**17), _Attempt(1, 0, 1, 2**17, moves=True)]
+_WITHOUT_MIXTURES = [_Attempt(1, 0.2, 0.5, 2**18), _Attempt(1, 0, 1, 2**17, moves=True)]
 Sampler = ImportanceSampler | MovingSampler
 
 

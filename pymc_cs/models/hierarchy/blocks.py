@@ -125,7 +125,7 @@ class RowBlock:
 
     def numbers_per_point(self, n_columns: int) -> int:
         """At most, of this block's whitened rows and of its loadings on ``n_columns``."""
-        n_own = len(self.rows.keys) - len(self.absorbed)
+        n_own = int(np.sum(~np.isin(self.rows.slots, self.absorbed)))
         n_rows = self.rows.size if self.residual.by_row else min(self.rows.size, n_own + 1)
         if self.matrix is not None:
             n_rows += 4 * self.matrix.numbers.size * min(self.rows.size, 50) // n_columns
