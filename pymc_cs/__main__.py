@@ -1,7 +1,8 @@
-"""``python -m pymc_cs``: the Dyestuff data in closed form, then with gaps through NUTS."""
+"""``python -m pymc_cs``: the Dyestuff data as a table, in closed form, and through NUTS."""
 
 import argparse
 import sys
+import warnings
 
 import arviz as az
 import pandas as pd
@@ -28,9 +29,13 @@ def analyse(title: str, yields: pd.DataFrame) -> None:
 
 def main() -> None:
     argparse.ArgumentParser(prog="python -m pymc_cs", description=__doc__).parse_args()
-    print("Box and Tiao's Dyestuff: 6 batches of 5, a flat mean and the reference prior.")
-    analyse("All 30 values", cs.datasets.dyestuff(wide=True))
-    analyse("Three values removed", cs.datasets.dyestuff(wide=True, cut=True))
+    # These graphs have no matrix product, which is all that PyTensor wants a BLAS library for.
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+    print("Box and Tiao's Dyestuff: the yields of 5 samples from each of 6 batches.")
+    print("\n== A table, under the default prior ==")
+    print(cs.fit("Yield ~ 1 + (1|Batch)", cs.datasets.dyestuff()))
+    analyse("A PyMC model, under the reference prior", cs.datasets.dyestuff(wide=True))
+    analyse("The same, with three values removed", cs.datasets.dyestuff(wide=True, cut=True))
 
 
 if __name__ == "__main__":

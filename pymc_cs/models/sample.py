@@ -142,7 +142,7 @@ def sample(
 
 
 def _chosen(method: str, understood: Understood | None, reason: str) -> str:
-    """The method that ``"auto"`` or ``"prefer_exact"`` comes to. NUTS is logged, with the reason."""
+    """The method that ``"auto"`` or ``"prefer_exact"`` comes to. NUTS is logged, with why."""
     if understood and understood.conjugate:
         return "conjugate"
     if understood and method == "prefer_exact":

@@ -83,9 +83,11 @@ class SlowProgress:
         self._options = {"desc": title, "unit": unit, "disable": not is_wanted, "total": total}
         self._bar: tqdm | None = None
 
-    def __call__(self, count: int) -> None:
+    def __call__(self, count: int, at_least_left: int = 0) -> None:
         if self._bar is None:
             self._bar = tqdm(delay=2, **self._options)
+        if at_least_left:
+            self._bar.total = max(self._bar.total or 0, self._bar.n + at_least_left)
         self._bar.update(count)
 
     def __enter__(self) -> "SlowProgress":
@@ -93,4 +95,5 @@ class SlowProgress:
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
+            self._bar.total = self._bar.total and self._bar.n  # it was an estimate
             self._bar.close()

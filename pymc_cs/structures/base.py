@@ -98,7 +98,9 @@ class CovarianceStructure(RelativeStructure):
 
         def correlation(points: np.ndarray) -> np.ndarray:
             ratios = self.ratios(points)
-            return ratios @ self.rows.groupings.inside[term] / (1 + ratios.sum(axis=-1))
+            return (
+                ratios @ self.rows.groupings.inside[term] / (1 + ratios @ np.ones(len(self.names)))
+            )
 
         return Quantity(f"icc[{self.names[term]}]", correlation, is_positive=True)
 

@@ -32,19 +32,21 @@ def fit(
     residual_by: str | None = None,
     progressbar: bool = True,
 ) -> CSPosterior:
-    """The posterior of a Gaussian mixed model, written as in lme4.
+    """The posterior of a Gaussian mixed model, written as in lme4 or mmrm.
 
     Groups may have any sizes, and be nested or crossed. The coefficients have flat priors. With
     random intercepts in up to three groupings the result is exact, and a correlation may be
-    negative. With slopes, weights or more groupings, the variances are sampled to a stated
-    accuracy. Nothing is compiled, and PyMC is not imported.
+    negative. With slopes, weights, more groupings or most structures over visits, the variances
+    are sampled to a stated accuracy. Nothing is compiled, and PyMC is not imported.
 
     Parameters
     ----------
     formula : str or array_like
         A formula such as ``"y ~ x"``, ``"y ~ x + (1|g)"``, ``"y ~ (1|a/b)"`` or
-        ``"y ~ x + (x|a) + (x||b)"``. Or the response itself: groups × members with NaN for the
-        absent, a list of groups, or a vector that ``groups`` labels.
+        ``"y ~ x + (x|a) + (x||b)"``. It may give the residuals a structure over visits:
+        ``us(visit|id)``, or likewise ``cs``, ``csh``, ``ar1``, ``ar1h``, ``toep`` or ``toeph``.
+        Or the response itself: groups × members with NaN for the absent, a list of groups, or a
+        vector that ``groups`` labels.
     data : data frame or array_like, optional
         For a formula: a pandas, Polars, PyArrow or Dask frame, or a dict of columns. For a vector:
         a matrix of covariates, to which an intercept is added unless a column is constant.
@@ -56,7 +58,8 @@ def fit(
         narrow. ``"uniform"``, for one grouping, is flat in the ICC. ``"reference"`` reproduces the
         classical F test and interval for equal groups, but is usually refused for unequal ones,
         where its posterior is improper. With several groupings, a prior's ``between`` is that of
-        each one's stratum variance. Slopes, ``weights`` and ``residual_by`` take the default.
+        each one's stratum variance. Slopes, ``weights``, ``residual_by`` and structures over
+        visits take the default.
     d : int, optional
         For one grouping, the largest group size to allow for; by default the prior's or, if it has
         none, the largest seen. The correlation can go down to −1/(d − 1).
@@ -115,7 +118,8 @@ def _for_slopes(prior: Any) -> Prior | Callable[[Scaled], Prior]:
     if prior not in ("default", "weak"):
         raise ValueError(
             f"prior={prior!r} is for random intercepts. A model with slopes, `weights`, "
-            "`residual_by` or a structure over visits takes the default; for other priors, write it in PyMC."
+            "`residual_by` or a structure over visits takes the default; for other priors, write "
+            "it in PyMC."
         )
     return lambda data: SlopesPrior(_weak_prior(data).within)
 

@@ -20,13 +20,13 @@ MOST_CROSSED_EFFECTS = 300
 def require_a_manageable_size(rows: Rows) -> None:
     assert rows.slopes is not None and rows.visits is not None
     visits, groupings, n_arms = rows.visits, rows.groupings, len(rows.slopes.arm_sizes)
-    if (
-        count := n_arms * RESIDUALS[visits.structure].count_parameters(visits.steps)
-    ) > MOST_PARAMETERS:
+    count = n_arms * RESIDUALS[visits.structure].count_parameters(visits.steps)
+    if count > MOST_PARAMETERS:
+        arms = f" in {n_arms} arms" if n_arms > 1 else ""
         raise ValueError(
-            f"`{visits.structure}` over {len(visits.labels)} visits{f' in {n_arms} arms' * (n_arms > 1)} "
-            f"has {count:,} parameters, and the limit is {MOST_PARAMETERS}. Use a structure with "
-            "fewer, such as `ar1`."
+            f"`{visits.structure}` over {len(visits.labels)} visits{arms} has {count:,} "
+            f"parameters, and the limit is {MOST_PARAMETERS}. Use a structure with fewer, such "
+            "as `ar1`."
         )
     if (n_crossed := dummy_starts(groupings)[-1]) > MOST_CROSSED_EFFECTS:
         raise ValueError(

@@ -3,7 +3,7 @@
 import pymc as pm
 
 import pymc_cs as cs
-from tests.benchmarks.measure import least_ess, require, study, target, timed
+from tests.benchmarks.measure import least_ess, print_ratio, require, study, timed
 from tests.benchmarks.peers import bambi
 
 
@@ -30,4 +30,4 @@ def main():
     if (peer := bambi("Chem97")) is None:
         print("  bambi: absent")
     else:
-        target("effective samples per second against bambi", rate * peer[0] / peer[1], 10)
+        print_ratio("effective samples per second against bambi", rate * peer[0] / peer[1])

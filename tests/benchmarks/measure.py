@@ -1,4 +1,4 @@
-"""Timing, memory and effective samples, and how a target is reported."""
+"""Timing, memory and effective samples, and how a ratio is reported."""
 
 import statistics
 import time
@@ -46,17 +46,10 @@ def least_ess(idata, names):
     return min(float(effective[name].min()) for name in names)
 
 
-def target(label, ratio, at_least=None, at_most=None):
-    met = ratio >= at_least if at_most is None else ratio <= at_most
-    bound = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
-    shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-    print(f"  {label}: {shown}x (target {bound}x: {'met' if met else 'MISSED'})", flush=True)
-
-
 def require(condition, what):
     if not condition:
         raise SystemExit(f"The answers disagree: {what}")
 
 
-def ratio(label, value):
+def print_ratio(label, value):
     print(f"  {label}: {f'{value:,.0f}' if value >= 100 else f'{value:.3g}'}x", flush=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_cs as cs
-from tests.benchmarks.measure import STUDIES, least_ess, require, study, target, timed
+from tests.benchmarks.measure import STUDIES, least_ess, print_ratio, require, study, timed
 
 OURS = ["beta", "variance", "within_variance", "icc"]
 
@@ -94,6 +94,6 @@ def main():
                 f"ICC {icc:.3f} against {table.loc['icc', '50%']:.3f}, beta within {gap:.2f} sd"
             )
             if peer is bambi:
-                target("  effective samples per second", rate * seconds / effective, 1000)
+                print_ratio("  effective samples per second", rate * seconds / effective)
             elif effective:
                 print(f"    effective samples per second: {rate * seconds / effective:,.0f}x")

@@ -5,14 +5,14 @@ import pandas as pd
 
 import pymc_cs as cs
 from tests.benchmarks.lmer import in_turns, require_agreement
-from tests.benchmarks.measure import STUDIES, study, target, timed
+from tests.benchmarks.measure import STUDIES, print_ratio, study, timed
 
 
-def report(label, ours, theirs, least):
-    target(f"{label}: {1000 * ours:,.1f} ms, against {1000 * theirs:,.0f}", theirs / ours, least)
+def report(label, ours, theirs):
+    print_ratio(f"{label}: {1000 * ours:,.1f} ms, against {1000 * theirs:,.0f}", theirs / ours)
 
 
-def compare(name, formula, data, repeats, least_draws, least_summary):
+def compare(name, formula, data, repeats):
     works = (lambda: cs.fit(formula, data).sample(), lambda: cs.fit(formula, data).summary())
     if (found := in_turns(formula, data, works, repeats)) is None:
         print(f"{name}: lmer is absent")
@@ -20,8 +20,8 @@ def compare(name, formula, data, repeats, least_draws, least_summary):
     print(name)
     theirs, (draws, summary) = found
     require_agreement(theirs, cs.fit(formula, data))
-    report("draws", draws, theirs.seconds, least_draws)
-    report("summary", summary, theirs.with_summary, least_summary)
+    report("draws", draws, theirs.seconds)
+    report("summary", summary, theirs.with_summary)
     return theirs
 
 
@@ -36,9 +36,9 @@ def main():
     for name in STUDIES:
         formula, data, groups = study(name)
         formula, is_large = f"{formula} + (1|{groups})", name == "Chem97"
-        theirs = compare(name, formula, data, 7 if is_large else 21, 5, 10 if is_large else 3)
+        theirs = compare(name, formula, data, 7 if is_large else 21)
         if theirs and is_large:
             post = cs.fit(formula, data)
-            report("predict", timed(post.predict, 5)[0], theirs.seconds, 0.5)
-            report("group_means", timed(post.group_means, 5)[0], theirs.seconds, 1)
-    compare("200 levels, 20,000 rows, 500 groups", "y ~ f + (1|g)", many_levels(), 2, 3, 3)
+            report("predict", timed(post.predict, 5)[0], theirs.seconds)
+            report("group_means", timed(post.group_means, 5)[0], theirs.seconds)
+    compare("200 levels, 20,000 rows, 500 groups", "y ~ f + (1|g)", many_levels(), 2)

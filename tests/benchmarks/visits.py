@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_cs as cs
-from tests.benchmarks.measure import ratio, require, timed
+from tests.benchmarks.measure import print_ratio, require, timed
 from tests.visits_reference import beat_the_blues, fanning_out, trial
 
 
@@ -33,7 +33,7 @@ def beside_gls(title, mean, structure, data, repeats):
     theirs, *beta = map(float, output.split())
     gap = np.max(np.abs(beta - table["mean"][: len(beta)]) / table["sd"][: len(beta)])
     require(gap < 0.25, f"a coefficient of gls is {gap:.2f} sd from ours")
-    ratio(
+    print_ratio(
         f"{title}, {structure}: {1000 * ours:,.0f} ms against {1000 * theirs:,.0f}", theirs / ours
     )
 

@@ -319,3 +319,13 @@ def test_warnings_of_a_slope_and_of_a_lag_that_nobody_has():
         fit("y ~ t + us(t|id)")
     with pytest.warns(UserWarning, match="two visits at lag 3"):
         fit("y ~ x + toep(visit|id)", APART)
+
+
+@pytest.mark.parametrize(("covariance", "term"), [(fanning_out(4), "us"), (0.5 + np.eye(4), "cs")])
+def test_the_comparison_of_structures_points_to_its_winners_fit(covariance, term):
+    data = trial(np.random.default_rng(0), 300, covariance, 0).rename(columns={"t": "the day"})
+    formula = cs.compare_structures("y - base ~ `the day` + (1|id)", data).attrs["fit"]
+    assert formula == f"y - base ~ C(`the day`) + {term}(`the day`|id)"
+    np.testing.assert_allclose(
+        cs.fit(formula, data).residual_covariance()["50%"], covariance, atol=0.5
+    )

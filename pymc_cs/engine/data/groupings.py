@@ -27,7 +27,7 @@ class Groupings:
     """Each row's group in each grouping, numbered from 0 without gaps.
 
     With ``repeats``, each entry of the codes stands for that many rows. ``widths`` are the numbers
-    of effects in a group, if not one. The chain starts at the grouping ``finest``, if that is given.
+    of effects in a group, if not one. The chain starts at the grouping ``finest``, if any.
 
     Attributes
     ----------

@@ -176,7 +176,7 @@ class Rows:
                 f"The crossed design is too large: beside {self.terms[groupings.chain[0]].name!r}, "
                 f"which may have any number, {crossed} have {count:,} {unit}, and the limit is "
                 f"{MOST_CROSSED_GROUPS:,}. If the groups are nested and reuse their labels, write "
-                "(1|a/b). Otherwise use lme4."
+                "(1|a/b)."
             )
 
     def group_means(self, term: int) -> np.ndarray:

@@ -19,7 +19,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 #: From a point's first coordinates to the values of the next at which a function has a corner.
 Bends = Callable[[np.ndarray], list[float]]
 
-_SCORES = np.linspace(-5, 5, 321)
+_SCORES = np.linspace(-5, 5, 101)
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,7 @@ class Space(ABC):
         changes = np.abs(probed[1:] - probed[0]) + 1e-200
         # Where the function is level along the lines, the sum over them is a staircase.
         axis = int(np.minimum(changes.sum(axis=0) / changes, 100).sum(axis=1).argmin())
-        values, starts, masses = self._along(axis, function)
-        ends = values[starts], values[starts + 1]
-        return _tabulate(np.minimum(*ends), np.maximum(*ends), masses)
+        return _tabulate(*self._along(axis, function))
 
     def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The function at the ends of the segments, where each starts, and their masses."""
@@ -96,9 +94,13 @@ def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.nd
     return points[is_end], np.flatnonzero(is_start[is_end]), masses[kept] / masses[kept].sum()
 
 
-def _tabulate(low: np.ndarray, high: np.ndarray, masses: np.ndarray) -> Distribution:
-    """The mixture of uniform distributions on these intervals, at near-even normal scores."""
-    rough = slice(None, None, 1 if len(low) < 20_000 else 7)
+def _tabulate(values: np.ndarray, starts: np.ndarray, masses: np.ndarray) -> Distribution:
+    """The mixture of uniform distributions on these segments, at near-even normal scores."""
+    low, high = (
+        np.minimum(values[starts], values[starts + 1]),
+        np.maximum(values[starts], values[starts + 1]),
+    )
+    rough = slice(None, None, 1 if len(low) < 3000 else 7)
     middles = (low[rough] + high[rough]) / 2
     order = np.argsort(middles)
     running = np.cumsum(masses[rough][order])
@@ -106,9 +108,13 @@ def _tabulate(low: np.ndarray, high: np.ndarray, masses: np.ndarray) -> Distribu
     # Zero is where a sign's probability is read, and where a variance's distribution may bend.
     cuts = np.unique(np.append(cuts, np.clip(0.0, cuts[0], cuts[-1])))
     cuts = np.unique(np.append(cuts, (cuts[1:] + cuts[:-1]) / 2))
-    first, past = np.searchsorted(cuts, low, "right"), np.searchsorted(cuts, high)
+    places = np.searchsorted(cuts, values)
+    first, past = (
+        np.minimum(places[starts], places[starts + 1]),
+        np.maximum(places[starts], places[starts + 1]),
+    )
     below = np.cumsum(np.bincount(past, masses, len(cuts) + 1))[:-1]
-    counts = np.maximum(past - first, 0)
+    counts = past - first
     owner = np.repeat(np.arange(len(low)), counts)
     cut = np.arange(len(owner)) + np.repeat(first - np.cumsum(counts) + counts, counts)
     shares = (cuts[cut] - low[owner]) / (high - low)[owner]
@@ -148,7 +154,7 @@ class Independent(Space):
         """Where the lines are, and their weights. One other axis needs no Sobol points."""
         if len(self._quantiles) > 2:
             return self._values(even_levels(len(self._quantiles), 8192)), np.ones(8192)
-        scores = np.linspace(-4.8, 4.8, 49)
+        scores = np.linspace(-4.8, 4.8, 25)
         return self._values(ndtr(np.column_stack([scores, scores]))), np.exp(-(scores**2) / 2)
 
     def _lines(self, axis: int, chosen: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:

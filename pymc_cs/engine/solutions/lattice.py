@@ -22,6 +22,8 @@ from pymc_cs.engine.solver.extrapolation import ExtrapolatedSolver
 MOST_PARAMETERS = 3
 # Beyond this many operations for a full lattice, a sparser one is tried first.
 _COSTLY = 2e9
+# By the number of parameters, the points that a sparse lattice takes: to tell the time left.
+_TYPICAL_POINTS = (50, 300, 3500)
 # In posterior sds, of the conditionals behind the draws.
 _DRAW_TOLERANCE = 1e-4
 
@@ -40,6 +42,8 @@ class LatticeSolution(JointSolution):
         order = dummy_starts(rows.groupings)[-1] + len(rows.whitened.cholesky)
         thorough = int(order) ** 3 * 30**structure.n_parameters < _COSTLY
         start = structure.starting_point(rows)
+        if progress is not None:
+            progress(0, _TYPICAL_POINTS[structure.n_parameters - 1])
         self.grid = GridDensity(self._log_density, start, thorough=thorough, may_shear=False)
         self._progress = None
         if np.abs(self.grid.mode).max() > REACH - 2:
@@ -47,6 +51,8 @@ class LatticeSolution(JointSolution):
 
     def _log_density(self, points: np.ndarray) -> np.ndarray:
         """Of θ, up to a constant; and beside it the log of the scale of w."""
+        if self._progress is not None:
+            self._progress(0, len(points))
         log_determinant, rss = self._solver.log_terms(points, self._progress)
         log_prior, prior_scale = self.structure.log_prior(points)
         log_scale = np.log(prior_scale + rss / 2)

@@ -9,7 +9,8 @@ Rounding grows as ρ × the rows in a group, and reaches 1e-4 of a log density w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +20,12 @@ from pymc_cs.engine.data.sums import GroupSums, dummy_starts, weighted_cross_pro
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solver.chain import Chain, inflation
 
-#: Is told how many more points are done.
-Progress = Callable[[int], object]
-
 _NUMBERS_AT_ONCE = 2**19
+
+
+class Progress(Protocol):
+    def __call__(self, count: int, at_least_left: int = 0) -> object:
+        """Be told that ``count`` more points are done and, if it is known, how many will follow."""
 
 
 def eliminate_dummies(joint: np.ndarray, q: int) -> tuple[np.ndarray | float, np.ndarray]:

@@ -20,7 +20,7 @@ from pymc_cs.engine.summaries.student import student_marginals
 class Targets(NamedTuple):
     """Rows to predict. ``codes`` is rows × groupings, with −1 for no known group.
 
-    ``slopes`` and ``noise_shares`` are as in :class:`SlopePredictor`, and ``visits`` has one column.
+    ``slopes`` and ``noise_shares`` are as in :class:`SlopePredictor`, and ``visits`` is one column.
     Each has no columns where it is not needed.
     """
 

@@ -77,8 +77,8 @@ class TracedStructure(Structure):
             counts = [np.isin(item.slots, slots).sum() for item in self._innovations]
             largest = self._innovations[int(np.argmax(counts))].variable
             raise NotUnderstood(
-                f"{largest.name!r} has {max(counts)} values that are not the effects of nested groups "
-                "beside independent errors, which is too many for an exact posterior beside "
+                f"{largest.name!r} has {max(counts)} values that are not the effects of nested "
+                "groups with independent errors, which is too many for an exact posterior beside "
                 f"{self.n_parameters} parameter(s) and {n_rows} rows."
             )
         return len(slots) + 2

@@ -1,8 +1,8 @@
 """Finding random slopes among the innovations, however the model wrote them.
 
 A *strand* is a line of one variable's innovations of which no row has two, such as ``z[:, 0]``.
-Strands that cut the rows alike belong to one grouping. A row's mean then has z·Λ(θ)·u, where u holds
-its group's innovation in each strand, and z spans the numbers that multiply them.
+Strands that cut the rows alike belong to one grouping. A row's mean then has z·Λ(θ)·u, where u
+holds its group's innovation in each strand, and z spans the numbers that multiply them.
 """
 
 from typing import NamedTuple

@@ -29,12 +29,15 @@ class Measures:
     ----------
     columns
         For wide data, the label of every column that was given, empty ones too.
+    names
+        Of the response, the conditions and the subjects, as a formula would have them.
     """
 
     values: np.ndarray
     subjects: pd.Index
     conditions: pd.Index
     columns: pd.Index | None = None
+    names: tuple[str, str, str] = ("y", "condition", "subject")
 
     def require_complete(self) -> None:
         gaps = np.isnan(self.values)
@@ -152,6 +155,10 @@ def _as_frame(response: Any, conditions: Any, groups: Any) -> Frame:
     return Frame(pd.DataFrame(columns, indexes[0] if indexes else None))
 
 
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
     reader = frame_reader(text, frame, groups)
     formula = reader.formula
@@ -172,7 +179,9 @@ def _read_long(text: str, frame: Frame, groups: Any) -> Measures:
 
     values = np.full(shape, np.nan)
     values[subjects.codes, conditions.codes] = response
-    measures = Measures(values, subjects.levels, conditions.levels)
+    left = text.partition("~")[0].strip()
+    names = left, _quoted(name), ":".join(map(_quoted, formula.groupings[0]))
+    measures = Measures(values, subjects.levels, conditions.levels, names=names)
     cells = np.ravel_multi_index((subjects.codes, conditions.codes), values.shape)
     if (repeats := np.bincount(cells, minlength=values.size).reshape(values.shape) > 1).any():
         if np.all(np.sum(~np.isnan(values), axis=1) == 1):

@@ -13,6 +13,15 @@ from pymc_cs.tables.compare.occasions import in_order_of_time
 from pymc_cs.tables.compare.repeated import Measures, read_measures
 from pymc_cs.tables.compare.result import comparison, hypotheses
 
+# The simplest term of ``fit`` that includes each structure.
+_TERMS = {
+    "spherical": "cs",
+    "diagonal": "csh",
+    "compound symmetric": "cs",
+    "AR(1)": "ar1",
+    "unstructured": "us",
+}
+
 
 def compare_structures(
     formula: Any,
@@ -57,7 +66,8 @@ def compare_structures(
     pandas.DataFrame
         The columns of :func:`compare_correlation`, for ``"spherical"``, ``"diagonal"``,
         ``"compound symmetric"``, ``"unstructured"`` and, on request, ``"AR(1)"``, with Bayes
-        factors against ``"compound symmetric"``.
+        factors against ``"compound symmetric"``. ``attrs["fit"]`` is the formula with which
+        :func:`fit` estimates the winner, from long data.
 
     Examples
     --------
@@ -85,7 +95,11 @@ def compare_structures(
     series = in_order_of_time(residuals, measures, ar1)
     evidence_at = partial(evidence_of_structures, cross_products, n, series)
     index = hypotheses(*STRUCTURES, *([] if series is None else ["AR(1)"]))
-    return comparison(index, "compound symmetric", evidence_at, weight, prior_odds)
+    table = comparison(index, "compound symmetric", evidence_at, weight, prior_odds)
+    winner = table["posterior_prob"].groupby(level="hypothesis").sum().idxmax()
+    response, condition, subject = measures.names
+    table.attrs["fit"] = f"{response} ~ C({condition}) + {_TERMS[winner]}({condition}|{subject})"
+    return table
 
 
 def _known_mean(mean: Any, measures: Measures) -> np.ndarray:

@@ -26,7 +26,8 @@ def read_visits(
     formula: ModelFormula, columns: Columns, used: Columns, groups: Sequence[Labels]
 ) -> tuple[Visits, pd.Index]:
     """The visits of the ``used`` rows, and their labels. Dropped rows still mark their steps."""
-    assert (term := formula.visits) is not None
+    term = formula.visits
+    assert term is not None
     every = as_labels(columns.variables[term.column])
     if len(every.levels) > MOST_VISITS:
         raise ValueError(
