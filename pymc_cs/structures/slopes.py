@@ -191,7 +191,8 @@ class RandomSlopes(CovarianceStructure):
     def pymc_variables(self, typical_within: float) -> dict[str, tuple]:
         import pytensor.tensor as pt
 
-        (within, by_arm), variables = self.residuals.pymc_variables(), {}
+        variables: dict[str, tuple] = {}
+        within, by_arm = self.residuals.pymc_variables()
         sds, correlations = (pt.concatenate(x)[:, 0] for x in self.residuals.reported(by_arm))
         sds *= np.sqrt(self._slopes.mean_weight)
         if self.effects.n_sds:

@@ -115,7 +115,8 @@ def _require_identified(rows: Rows, kind: type[ResidualCovariance]) -> None:
 def _changes_by_effects(rows: Rows, subjects: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each entry of the covariance of the subjects' effects, its two columns by visit."""
     assert rows.slopes is not None
-    changes, start = [], 0
+    changes: list[tuple[np.ndarray, np.ndarray]] = []
+    start = 0
     for term in (term for term in rows.slopes.terms if term.grouping == subjects):
         columns = np.moveaxis(rows.visit_columns.columns[..., start:], 2, 0)[: len(term.names)]
         changes += combinations_with_replacement(columns, 2)

@@ -92,10 +92,10 @@ class Predictions:
         # With no crossed effects the back end has these already, and to more digits in the tails.
         for part, (_, estimate, root) in mixture.parts():
             means = (estimate - data.ols) @ data.to_whitened.T / data.residual_norm
-            for at in structure.in_blocks(len(means)):
-                place = slice(part.start + at.start, part.start + at.stop)
+            for block in structure.in_blocks(len(means)):
+                place = slice(part.start + block.start, part.start + block.stop)
                 ratios = structure.ratios(mixture.points[place])
-                yield place, ratios, means[at], data.to_whitened @ root[at]
+                yield place, ratios, means[block], data.to_whitened @ root[block]
 
     def prob_no_room(self, codes: np.ndarray) -> np.ndarray:
         """For each row, the probability that a component is too negative for it to be added."""

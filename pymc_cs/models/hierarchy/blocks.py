@@ -5,7 +5,7 @@ Absorbing effects only saves time. Whatever is not absorbed is an ordinary coeff
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
@@ -42,8 +42,9 @@ class Effects(NamedTuple):
 
 @dataclass(frozen=True)
 class RowBlock:
-    """Rows with ``sds``, or ``groups`` (w, and codes and components from the finest out), or a covariance ``matrix``.
+    """Rows with ``sds``, or with ``groups``, or with a covariance ``matrix``.
 
+    ``groups`` has w, and then the codes and the components of each level from the finest out.
     ``log_jacobian`` is that of any rescaling of the rows. ``seen`` goes with a matrix, as in
     ``Residual``. A block with ``sds`` has ``effects`` or ``slopes``, but not both.
     """
@@ -73,12 +74,10 @@ class RowBlock:
     @property
     def absorbed(self) -> np.ndarray:
         """The slots of the effects and of the slopes."""
-        slots = np.concatenate(
-            [[], *(item.slots.ravel() for item in (*self.effects, *self.slopes))]
-        )
+        slots = np.concatenate([[], *(item.slots.ravel() for item in self.effects or self.slopes)])
         return slots[slots >= 0].astype(int)
 
-    def with_terms(self, columns: np.ndarray, loadings: np.ndarray) -> Rows:
+    def with_terms(self, columns: Any, loadings: np.ndarray) -> Rows:
         """The block as the solver takes it."""
         rows = Rows(columns, self.terms, self.residual, loadings)
         if not self.slopes:

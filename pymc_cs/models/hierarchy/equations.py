@@ -165,7 +165,7 @@ class Equations:
         return Form.of(*self._require_positive(variable, within)), covariance, d
 
     def _nested(self, variable: Variable) -> tuple[Multiples, np.ndarray]:
-        """The components of a fit's ``NestedCSNormal``, and its rows' groups from the finest out."""
+        """The components of a fit's ``NestedCSNormal``, and its groups from the finest out."""
         normal = normal_parameters(variable)
         entries, d = (
             self._trace.scale(variable, normal.cov),

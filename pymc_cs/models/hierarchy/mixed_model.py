@@ -130,8 +130,10 @@ class TracedStructure(Structure):
                     np.sqrt(block.variances(scalars)[1]),
                     index in block.groupings.crossed,
                 )
-                relative = (x / sd[:, None, None] for x in (by_term[index], item.root(scalars)))
-                values = item.innovations(*relative, is_crossed, rng)
+                effects, root = (
+                    x / sd[:, None, None] for x in (by_term[index], item.root(scalars))
+                )
+                values = item.innovations(effects, root, is_crossed, rng)
                 out[:, item.slots[item.slots >= 0]] = values[:, item.slots >= 0]
             # A CSNormal's groups are the first term, and have no innovations.
             for term, effects in zip(block.effects[::-1], by_term[::-1], strict=False):

@@ -148,7 +148,7 @@ class Priors:
         values, densities = {}, [np.zeros((n, 0))]
         for index, (variable, count) in enumerate(zip(self._in_graphs, self._counts, strict=True)):
             values[variable], *terms = outputs[3 * index : 3 * index + 3]
-            densities.append(sum(term.reshape(n, count, -1).sum(axis=-1) for term in terms))
+            densities.append(np.add(*(term.reshape(n, count, -1).sum(axis=-1) for term in terms)))
         first = sum(start.size for start in self._starts.values())
         for variable, lkj in self.roles.lkj.items():
             probits, sds = (

@@ -101,5 +101,5 @@ class ResidualsByArm:
             arguments = zip(*(arguments for _, arguments in priors), strict=True)
             parameters = getattr(pm, priors[0][0])(name, *map(pt.concatenate, arguments))
         parts = self._by_arm(variances[:, None], parameters[:, None])
-        by_arm = [arm.sds_and_correlations(*values, pt) for arm, *values in parts]
+        by_arm = [arm.sds_and_correlations(first, second, pt) for arm, first, second in parts]
         return pt.exp(pt.log(variances).mean()), by_arm

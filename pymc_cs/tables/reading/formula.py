@@ -87,7 +87,7 @@ class ModelFormula:
 
     @property
     def residual_columns(self) -> tuple[str, ...]:
-        names = (self.weights, self.residual_by, self.visits and self.visits.column)
+        names = (self.weights, self.residual_by, self.visits.column if self.visits else None)
         return tuple(name for name in names if name is not None)
 
     @cached_property
