@@ -10,8 +10,9 @@ from pymc.distributions.continuous import FlatRV
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.mixed_model import Covariance, MixedModel, Structure
 from pymc_cs.engine.solver.solver import Solver
-from pymc_cs.models.hierarchy.blocks import Effects, RowBlock, blocks_of
+from pymc_cs.models.hierarchy.blocks import blocks_of
 from pymc_cs.models.hierarchy.equations import Innovations, ObservedRows, centred
+from pymc_cs.models.hierarchy.row_block import Effects, RowBlock
 from pymc_cs.models.reading.forms import CONSTANT, Form
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
