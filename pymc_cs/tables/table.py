@@ -120,9 +120,8 @@ class FormulaSource(Source):
         shares *= self.rows.slopes.mean_weight
         if not term:
             return shares, None
-        return shares, residuals.visit_codes(term.column, source, rows.usable, self.visit_labels)[
-            :, None
-        ]
+        codes = residuals.visit_codes(term.column, source, rows.usable, self.visit_labels)
+        return shares, codes[:, None]
 
     def collinear_error(self, terms: list[str]) -> ValueError:
         return ValueError(f"{informative.collinear_error(terms)} {self.likely_causes()}".strip())
@@ -186,11 +185,10 @@ class Table(FormulaSource):
         terms = [RandomTerm(groups.codes, ":".join(names)) for groups, names in pairs]
         rows = Rows([*fitted.covariates, response], terms)
         slope_data, formula = None, reader.formula
-        if formula.visits or not formula.is_intercepts_only:
-            used = columns.take(fitted.complete)
         if formula.visits:
-            self.visits, self.visit_labels = read_visits(formula, columns, used, fitted.groups)
+            self.visits, self.visit_labels = read_visits(formula, columns, fitted.groups)
         if not formula.is_intercepts_only:
+            used = columns.take(fitted.complete)
             slope_data = slopes.SlopeData.of(formula, used, fitted.effects, rows)
         labels = [item.levels for item in fitted.groups]
         super().__init__(reader, fitted.design, rows, labels, d, slope_data)

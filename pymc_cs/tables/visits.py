@@ -80,22 +80,13 @@ def _require_identified(rows: Rows, kind: type[ResidualCovariance]) -> None:
     by_effect = _changes_by_effects(rows, subjects)
     cause = f"a random term for {name!r}"
     if fits_every_mean(rows, subjects):
-        by_effect, cause = (
-            [(ones := rows.visit_columns.seen * 1.0, ones)],
-            f"{name!r} as a covariate",
-        )
+        ones = rows.visit_columns.seen.astype(float)
+        by_effect, cause = [(ones, ones)], f"{name!r} as a covariate"
     if not by_effect:
         return
     columns = rows.visit_columns
-    products = np.array(
-        [
-            [
-                np.sum(_inner(a, c) * _inner(b, d) + _inner(a, d) * _inner(b, c)) / 2
-                for c, d in by_effect
-            ]
-            for a, b in by_effect
-        ]
-    )
+    products = np.array([[_inner(first, second) for second in by_effect] for first in by_effect])
+    # What is left of those products once each arm's structure has fitted the changes.
     left = products.copy()
     for arm, visits in enumerate(columns.by_arm):
         members = columns.arms == arm
@@ -135,8 +126,11 @@ def _changes_by_structure(structure: ResidualCovariance) -> np.ndarray:
     return 1e20 * structure.matrix(*values).imag.reshape(-1, count)
 
 
-def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.sum(first * second, axis=1)
+def _inner(first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]) -> float:
+    """Of two changes, each the symmetric part of a·bᵀ, over the entries of all the subjects."""
+    (a, b), (c, d) = first, second
+    ac, bd, ad, bc = (np.sum(x * y, axis=1) for x, y in [(a, c), (b, d), (a, d), (b, c)])
+    return float(ac @ bd + ad @ bc) / 2
 
 
 def _rank(matrix: np.ndarray, reference: np.ndarray) -> int:

@@ -27,22 +27,19 @@ def fitted(structure, data):
 
 # Coverage does not need a coefficient's last digits, which with few subjects take most of the time.
 @mock.patch("pymc_cs.engine.solutions.sampled.COEFFICIENT_ERROR", 0.015)
-def coverage(count=600):
-    print(f"Coverage of the contrast at the last visit, under us and cs; {count} trials")
-    for n_visits in (4, 8):
-        for n_subjects in (20, 60, 200):
-            rng, hits, refused = np.random.default_rng([n_visits, n_subjects]), [], 0
-            while len(hits) < count:
-                data = trial(rng, n_subjects, fanning_out(n_visits))
-                try:
-                    posts = [fitted(name, data) for name in ("us", "cs")]
-                except ValueError:
-                    refused += 1
-                    continue
-                rows = [post.summary().iloc[len(post.terms) - 1] for post in posts]
-                hits.append([row["2.5%"] < 0 < row["97.5%"] for row in rows])
-            found = np.round(100 * np.mean(hits, axis=0), 1)
-            print(f"  {n_subjects} × {n_visits}: {found}; {refused} more refused", flush=True)
+def coverage(n_subjects, n_visits, count):
+    rng, hits, refused = np.random.default_rng([n_visits, n_subjects]), [], 0
+    while len(hits) < count:
+        data = trial(rng, n_subjects, fanning_out(n_visits))
+        try:
+            posts = [fitted(name, data) for name in ("us", "cs")]
+        except ValueError:
+            refused += 1
+            continue
+        rows = [post.summary().iloc[len(post.terms) - 1] for post in posts]
+        hits.append([row["2.5%"] < 0 < row["97.5%"] for row in rows])
+    found = np.round(100 * np.mean(hits, axis=0), 1)
+    print(f"  {n_subjects} × {n_visits}, {count} trials: {found}; {refused} refused", flush=True)
 
 
 def choices(count=100):
@@ -63,4 +60,8 @@ def choices(count=100):
 
 def main():
     choices()
-    coverage()
+    print("Coverage of the contrast at the last visit, under us and cs")
+    for n_visits in (4, 8):
+        for n_subjects in (20, 60, 200):
+            # Each fit of few subjects in many visits takes seconds.
+            coverage(n_subjects, n_visits, 200 if (n_subjects, n_visits) == (20, 8) else 600)

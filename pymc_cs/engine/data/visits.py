@@ -72,10 +72,8 @@ class VisitColumns(EffectLayout):
         if self.n_dummies:
             parts.insert(1, self.dummies(effects, rows.codes).toarray())
         subjects = rows.codes[:, visits.subjects]
-        shape, at = (
-            (groupings.counts[visits.subjects], len(visits.labels)),
-            (subjects, visits.codes),
-        )
+        shape = groupings.counts[visits.subjects], len(visits.labels)
+        at = subjects, visits.codes
         self.columns = np.zeros((*shape, len(self.chain_places) + self.n_top))
         self.seen, self.arms = np.zeros(shape, dtype=bool), np.zeros(shape[0], dtype=np.intp)
         self.columns[at], self.seen[at], self.arms[subjects] = np.hstack(parts), True, rows.arms

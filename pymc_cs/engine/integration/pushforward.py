@@ -96,10 +96,8 @@ def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _tabulate(values: np.ndarray, starts: np.ndarray, masses: np.ndarray) -> Distribution:
     """The mixture of uniform distributions on these segments, at near-even normal scores."""
-    low, high = (
-        np.minimum(values[starts], values[starts + 1]),
-        np.maximum(values[starts], values[starts + 1]),
-    )
+    ends = values[starts], values[starts + 1]
+    low, high = np.minimum(*ends), np.maximum(*ends)
     rough = slice(None, None, 1 if len(low) < 3000 else 7)
     middles = (low[rough] + high[rough]) / 2
     order = np.argsort(middles)
@@ -109,10 +107,8 @@ def _tabulate(values: np.ndarray, starts: np.ndarray, masses: np.ndarray) -> Dis
     cuts = np.unique(np.append(cuts, np.clip(0.0, cuts[0], cuts[-1])))
     cuts = np.unique(np.append(cuts, (cuts[1:] + cuts[:-1]) / 2))
     places = np.searchsorted(cuts, values)
-    first, past = (
-        np.minimum(places[starts], places[starts + 1]),
-        np.maximum(places[starts], places[starts + 1]),
-    )
+    ends = places[starts], places[starts + 1]
+    first, past = np.minimum(*ends), np.maximum(*ends)
     below = np.cumsum(np.bincount(past, masses, len(cuts) + 1))[:-1]
     counts = past - first
     owner = np.repeat(np.arange(len(low)), counts)

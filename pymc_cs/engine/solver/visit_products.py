@@ -48,10 +48,8 @@ def _by_length(masks: np.ndarray) -> Iterator[_Patterns]:
     firsts, kinds = distinct_rows(masks)
     lengths = masks[firsts].sum(axis=1)
     for length in np.unique(lengths[lengths > 0]):
-        chosen, subjects = (
-            np.flatnonzero(lengths == length),
-            np.flatnonzero(lengths[kinds] == length),
-        )
+        chosen = np.flatnonzero(lengths == length)
+        subjects = np.flatnonzero(lengths[kinds] == length)
         visits = np.nonzero(masks[firsts[chosen]])[1].reshape(-1, length)
         yield _Patterns(visits, subjects, np.searchsorted(chosen, kinds[subjects]))
 

@@ -167,10 +167,8 @@ class Equations:
     def _nested(self, variable: Variable) -> tuple[Multiples, np.ndarray]:
         """The components of a fit's ``NestedCSNormal``, and its groups from the finest out."""
         normal = normal_parameters(variable)
-        entries, d = (
-            self._trace.scale(variable, normal.cov),
-            self._roles.fixed(normal.d, "d", variable),
-        )
+        entries = self._trace.scale(variable, normal.cov)
+        d = self._roles.fixed(normal.d, "d", variable)
         steps = np.eye(len(d) + 1) - np.eye(len(d) + 1, k=1)
         components = entries.mapped(steps, entries.shape)
         strata = components.mapped(np.tri(len(steps)) * rows_per_group(d), entries.shape)

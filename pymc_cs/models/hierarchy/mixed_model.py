@@ -16,11 +16,10 @@ from pymc_cs.models.hierarchy.row_block import Effects, RowBlock
 from pymc_cs.models.reading.forms import CONSTANT, Form
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
-LATTICE_PARAMETERS = 4
 # By the number of parameters: the most coefficients, with a crossed effect counting as half of one.
-# The last is for any that are sampled.
-MOST_COEFFICIENTS = (2000, 300, 200, 150, 150)
-_MOST_ON_A_FULL_LATTICE = 30
+MOST_COEFFICIENTS = (2000, 300, 200, 150)
+# With four parameters, more coefficients than this are sampled.
+_MOST_ON_A_LATTICE = 30
 _MOST_PER_POINT = 4_000_000
 _MOST_NUMBERS = 200_000_000
 
@@ -55,14 +54,11 @@ class TracedStructure(Structure):
         self._least_response = min(item.least_response for item in observed)
         #: About how many numbers the solver needs for one point.
         self.width = n_columns = self._count_columns()
-        self.suits_a_lattice = (
-            n_columns + len(self.coefficients)
-        ) / 2 <= _MOST_ON_A_FULL_LATTICE + 1
+        self.suits_a_lattice = (n_columns - 2 + len(self.coefficients)) / 2 <= _MOST_ON_A_LATTICE
         if n_parameters:
             self.width = n_columns**2 + sum(x.numbers_per_point(n_columns) for x in self.blocks)
-            if self.width > max(
-                _MOST_PER_POINT, 4 * n_columns * sum(x.rows.size for x in self.blocks)
-            ):
+            n_rows = sum(block.rows.size for block in self.blocks)
+            if self.width > max(_MOST_PER_POINT, 4 * n_columns * n_rows):
                 raise NotUnderstood(
                     f"The mean of {observed[0].variable.name!r} multiplies its coefficients by too "
                     "many different functions of the other parameters for an exact posterior."
@@ -73,7 +69,7 @@ class TracedStructure(Structure):
         crossed = [slots for block in self.blocks for slots in block.crossed_slots]
         slots, p = np.concatenate([self.coefficients, *crossed]), len(self.coefficients)
         n_rows = sum(block.rows.size for block in self.blocks)
-        most = MOST_COEFFICIENTS[min(self.n_parameters, LATTICE_PARAMETERS)]
+        most = MOST_COEFFICIENTS[min(self.n_parameters, len(MOST_COEFFICIENTS) - 1)]
         if (len(slots) + p) / 2 > most or n_rows * p > _MOST_NUMBERS:
             counts = [np.isin(item.slots, slots).sum() for item in self._innovations]
             largest = self._innovations[int(np.argmax(counts))].variable
@@ -127,14 +123,9 @@ class TracedStructure(Structure):
         drawn = self.solver.draw_effects(scalars, beta, rng)
         for block, by_term in zip(self.blocks, drawn, strict=True):
             for index, item in enumerate(block.slopes):
-                sd, is_crossed = (
-                    np.sqrt(block.variances(scalars)[1]),
-                    index in block.groupings.crossed,
-                )
-                effects, root = (
-                    x / sd[:, None, None] for x in (by_term[index], item.root(scalars))
-                )
-                values = item.innovations(effects, root, is_crossed, rng)
+                sd = np.sqrt(block.variances(scalars)[1])[:, None, None]
+                root, is_crossed = item.root(scalars) / sd, index in block.groupings.crossed
+                values = item.innovations(by_term[index] / sd, root, is_crossed, rng)
                 out[:, item.slots[item.slots >= 0]] = values[:, item.slots >= 0]
             # A CSNormal's groups are the first term, and have no innovations.
             for term, effects in zip(block.effects[::-1], by_term[::-1], strict=False):

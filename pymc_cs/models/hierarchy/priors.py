@@ -1,7 +1,9 @@
 """The parameters θ in PyMC's unconstrained coordinates, and their prior density there."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise, starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -47,127 +49,122 @@ class Parameter:
     is_transformed: bool = False
 
 
+class _Graphs(NamedTuple):
+    """A variable's prior, or that of an LKJ variable's sds, as graphs of its ``coordinates``."""
+
+    variable: Variable
+    coordinates: Variable
+    start: np.ndarray
+    #: The value, its log density, and the log Jacobian.
+    outputs: list[Variable]
+    #: The last three fields of its ``Parameter``.
+    flags: tuple[bool, bool, bool]
+
+
 class Priors:
     """The joint prior of θ. ``start`` holds the coordinates of PyMC's support points.
 
-    Of an LKJ variable, the graphs have the sds alone. Its correlations' coordinates come last.
-    ``in_potentials`` are the variables that a fit's ``to_model`` gave a joint prior.
+    The coordinates of LKJ correlations come last. ``in_potentials`` are the variables that a fit's
+    ``to_model`` gave a joint prior.
     """
 
     def __init__(self, roles: Roles) -> None:
         model, self.roles = roles.model, roles
-        self.parameters: list[Parameter] = []
-        self._leaves = {item: model.rvs_to_values[item] for item in model.observed_RVs}
-        self._starts: dict[Variable, np.ndarray] = {}
-        by_variable = {}
+        leaves = {item: model.rvs_to_values[item] for item in model.observed_RVs}
+        self._graphs: list[_Graphs] = []
         for variable in roles.theta:
             if used := [item for item in roles.hyperpriors(variable) if item in roles.lkj]:
                 raise NotUnderstood(
                     f"The LKJ variable {quoted(used)} is a hyperprior of {variable.name!r}; an "
                     "exact posterior takes one only in the scale or the mean of a normal."
                 )
-            if (
-                source := roles.lkj[variable].sd_dist if variable in roles.lkj else variable
-            ) is not None:
+            source = roles.lkj[variable].sd_dist if variable in roles.lkj else variable
+            if source is not None:
                 with blaming(f"The prior of {variable.name!r}"):
-                    by_variable[variable] = self._graphs(variable, source)
-        self._in_graphs = list(by_variable)
-        outputs = [graph for graphs, _ in by_variable.values() for graph in graphs]
-        self.in_potentials = [
-            x for x in roles.free if x in set(ancestors(model.potentials, roles.free))
-        ]
+                    self._graphs.append(_graphs_of(roles, variable, source, leaves))
+        outputs = [graph for item in self._graphs for graph in item.outputs]
+        reached = set(ancestors(model.potentials, roles.free))
+        self.in_potentials = [item for item in roles.free if item in reached]
         if model.potentials:
-            outputs += inlined([sum(item.sum() for item in model.potentials)], self._leaves)
+            outputs += inlined([sum(item.sum() for item in model.potentials)], leaves)
         probits = np.zeros(sum(len(lkj.pairs) for lkj in roles.lkj.values()))
-        self.start = np.concatenate([*map(np.ravel, self._starts.values()), probits])
+        self.start = np.concatenate([*(item.start.ravel() for item in self._graphs), probits])
         with blaming(f"The priors of {quoted(roles.theta)}"):
-            self._function = Batched(list(self._starts), outputs)
-            self._add_parameters(
-                self._outputs(self.start[None]), [x for _, x in by_variable.values()]
-            )
+            self._function = Batched([item.coordinates for item in self._graphs], outputs)
+            at_start = self._outputs(self.start[None])
 
-    def _graphs(self, variable: Variable, source: Variable) -> tuple[list[Variable], tuple]:
-        """The value, log density and Jacobian of ``source``, and a ``Parameter``'s flags."""
-        roles, leaves = self.roles, self._leaves
-        value, log_density = _log_density(roles, source, variable)
-        transform, keeps_support = transform_of(roles, source)
-        free_form = _is_free_form(roles, source)
-        if transform is None and source is not variable:  # an sd is positive, whatever its prior
-            transform, keeps_support = log, False
-        if transform is None and free_form and not roles.hyperpriors(variable):
-            closed = inlined([log_density], leaves)[0]
-            transform = measured_support(value, closed, roles.known[variable])
-        start = start_of(roles, source, transform)
-        coordinates = pt.tensor(dtype=source.dtype, shape=start.shape)
-        graphs = without_draws(roles.model, _value_and_jacobian(source, coordinates, transform))
-        found, jacobian = inlined(graphs, leaves)
-        if source is variable:
-            leaves[variable] = found
-        self._starts[coordinates] = start
-        is_derived = isinstance(source.owner.op, SymbolicRandomVariable)
-        graphs = [found, *inlined([log_density], leaves | {value: found}), jacobian]
-        return graphs, (
-            free_form,
-            free_form and is_derived and keeps_support,
-            transform is not None,
-        )
-
-    def _add_parameters(self, at_start: list[np.ndarray], kinds: list[tuple]) -> None:
-        roles, self._counts, n_coordinates = self.roles, [], 0
-        ends = np.cumsum([roles.known[item].size for item in roles.theta], dtype=int)
-        places = dict(
-            zip(roles.theta, np.split(np.arange(ends.max(initial=0)), ends), strict=False)
-        )
-        for index, (variable, start) in enumerate(
-            zip(self._in_graphs, self._starts.values(), strict=True)
-        ):
+        #: For each of the graphs, the number of its independent parts.
+        self._counts = []
+        for index, item in enumerate(self._graphs):
             _, density, jacobian = at_start[3 * index : 3 * index + 3]
             if not (np.isfinite(density).all() and np.isfinite(jacobian).all()):
-                raise NotUnderstood(f"The parameters of {variable.name!r} are invalid.")
-            self._counts.append(count := min(density.size, jacobian.size))
+                raise NotUnderstood(f"The parameters of {item.variable.name!r} are invalid.")
+            self._counts.append(min(density.size, jacobian.size))
+        self.parameters = list(self._parameters())
+
+    def _parameters(self) -> Iterator[Parameter]:
+        roles, first = self.roles, 0
+        ends = np.cumsum([0, *(roles.known[item].size for item in roles.theta)])
+        places = dict(zip(roles.theta, starmap(np.arange, pairwise(ends)), strict=True))
+        for (variable, _, start, _, flags), count in zip(self._graphs, self._counts, strict=True):
+            # Each parameter of an LKJ variable counts as bearing on all of its entries.
             entries = np.tile(places[variable], count if variable in roles.lkj else 1)
-            coordinates = n_coordinates + np.arange(start.size).reshape(count, -1)
-            n_coordinates += start.size
-            self.parameters += [
-                Parameter(variable, *positions, roles.hyperpriors(variable), *kinds[index])
-                for positions in zip(entries.reshape(count, -1), coordinates, strict=True)
-            ]
+            coordinates = first + np.arange(start.size).reshape(count, -1)
+            first += start.size
+            for values, at in zip(entries.reshape(count, -1), coordinates, strict=True):
+                yield Parameter(variable, values, at, roles.hyperpriors(variable), *flags)
         for variable, lkj in roles.lkj.items():
-            for at in n_coordinates + np.arange(len(lkj.pairs))[:, None]:
-                self.parameters.append(Parameter(variable, places[variable], at, []))
-            n_coordinates += len(lkj.pairs)
+            for at in first + np.arange(len(lkj.pairs))[:, None]:
+                yield Parameter(variable, places[variable], at, [])
+            first += len(lkj.pairs)
 
     def _outputs(self, points: np.ndarray) -> list[np.ndarray]:
-        ends = np.cumsum([start.size for start in self._starts.values()], dtype=int)
-        pieces = zip(np.split(points, ends, axis=1), self._starts.values(), strict=False)
-        return self._function([piece.reshape(-1, *start.shape) for piece, start in pieces])
+        ends = np.cumsum([item.start.size for item in self._graphs], dtype=int)
+        pieces = zip(np.split(points, ends, axis=1), self._graphs, strict=False)
+        return self._function([piece.reshape(-1, *item.start.shape) for piece, item in pieces])
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries of θ, and the log density of each parameter, at points × coordinates."""
         outputs, n = self._outputs(points), len(points)
         values, densities = {}, [np.zeros((n, 0))]
-        for index, (variable, count) in enumerate(zip(self._in_graphs, self._counts, strict=True)):
-            values[variable], *terms = outputs[3 * index : 3 * index + 3]
+        for index, (item, count) in enumerate(zip(self._graphs, self._counts, strict=True)):
+            values[item.variable], *terms = outputs[3 * index : 3 * index + 3]
             densities.append(np.add(*(term.reshape(n, count, -1).sum(axis=-1) for term in terms)))
-        first = sum(start.size for start in self._starts.values())
+        rest = points[:, sum(item.start.size for item in self._graphs) :]
         for variable, lkj in self.roles.lkj.items():
-            probits, sds = (
-                points[:, first:][:, : len(lkj.pairs)],
-                values.get(variable, np.ones((n, lkj.n))),
-            )
-            values[variable], first = lkj.values(sds, probits), first + len(lkj.pairs)
-            densities.append(
-                np.where(sds.min(axis=1, keepdims=True) > 0, lkj.log_densities(probits), -np.inf)
-            )
+            probits, rest = np.hsplit(rest, [len(lkj.pairs)])
+            sds = values.get(variable, np.ones((n, lkj.n)))
+            values[variable], is_valid = lkj.values(sds, probits), sds.min(axis=1) > 0
+            densities.append(np.where(is_valid[:, None], lkj.log_densities(probits), -np.inf))
         joined = np.hstack(densities)
         if self.in_potentials:
             owners = [item.variable for item in self.parameters]
             joined[:, owners.index(self.in_potentials[0])] += outputs[-1]
-        entries = np.hstack(
-            [np.zeros((n, 0)), *(values[x].reshape(n, -1) for x in self.roles.theta)]
-        )
+        entries = [values[item].reshape(n, -1) for item in self.roles.theta]
         # A value that rounds onto the end of its support can have an infinite density.
-        return entries, np.where(joined < np.inf, joined, -np.inf)
+        return np.hstack([np.zeros((n, 0)), *entries]), np.where(joined < np.inf, joined, -np.inf)
+
+
+def _graphs_of(roles: Roles, variable: Variable, source: Variable, leaves: dict) -> _Graphs:
+    """``source`` is the variable or its ``sd_dist``. ``leaves`` gains the variable's value."""
+    value, log_density = _log_density(roles, source, variable)
+    transform, keeps_support = transform_of(roles, source)
+    free_form = _is_free_form(roles, source)
+    if transform is None and source is not variable:  # an sd is positive, whatever its prior
+        transform, keeps_support = log, False
+    if transform is None and free_form and not roles.hyperpriors(variable):
+        closed = inlined([log_density], leaves)[0]
+        transform = measured_support(value, closed, roles.known[variable])
+    start = start_of(roles, source, transform)
+    coordinates = pt.tensor(dtype=source.dtype, shape=start.shape)
+    graphs = without_draws(roles.model, _value_and_jacobian(source, coordinates, transform))
+    found, jacobian = inlined(graphs, leaves)
+    if source is variable:
+        leaves[variable] = found
+    outputs = [found, *inlined([log_density], leaves | {value: found}), jacobian]
+    is_derived = isinstance(source.owner.op, SymbolicRandomVariable)
+    flags = free_form, free_form and is_derived and keeps_support, transform is not None
+    return _Graphs(variable, coordinates, start, outputs, flags)
 
 
 def _is_free_form(roles: Roles, variable: Variable) -> bool:

@@ -5,7 +5,6 @@ the last, and then each arm's coordinates for its correlations. Arrays have the 
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -42,8 +41,8 @@ class ResidualsByArm:
 
     def _by_arm(self, variances: Any, others: Any) -> Iterator[tuple[ResidualCovariance, Any, Any]]:
         each, n_others = len(self.arms[0].shapes), len(self.arms[0].start)
-        for arm, (a, b) in zip(self.arms, pairwise(range(len(self.arms) + 1)), strict=True):
-            yield arm, variances[a * each : b * each], others[a * n_others : b * n_others]
+        for index, arm in enumerate(self.arms):
+            yield arm, variances[index * each :][:each], others[index * n_others :][:n_others]
 
     def _split(self, coordinates: np.ndarray) -> Iterator[tuple[ResidualCovariance, Any, Any]]:
         return self._by_arm(self.variances(coordinates), coordinates[self.n_variances - 1 :])
@@ -77,7 +76,7 @@ class ResidualsByArm:
         return self._labelled(tuple(self.arms[0].reported))
 
     def _labelled(self, details: tuple[str, ...]) -> list[str]:
-        has_arms, has_details = len(self.labels) > 1 or self.labels != ("",), details != ("",)
+        has_arms, has_details = self.labels != ("",), details != ("",)
         return [
             ", ".join(["residual", *[arm] * has_arms, *[detail] * has_details])
             for arm in self.labels

@@ -23,10 +23,10 @@ _REMEDY = "To choose the order, make the column a pandas Categorical with every 
 
 
 def read_visits(
-    formula: ModelFormula, columns: Columns, used: Columns, groups: Sequence[Labels]
+    formula: ModelFormula, columns: Columns, groups: Sequence[Labels]
 ) -> tuple[Visits, pd.Index]:
-    """The visits of the ``used`` rows, and their labels. Dropped rows still mark their steps."""
-    term = formula.visits
+    """The visits of the complete rows, and their labels. Dropped rows still mark their steps."""
+    term, used = formula.visits, columns.take(columns.complete())
     assert term is not None
     every = as_labels(columns.variables[term.column])
     if len(every.levels) > MOST_VISITS:
