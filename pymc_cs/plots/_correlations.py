@@ -49,10 +49,14 @@ def plot_correlations(
     for panel, title, pairs in zip(axes, titles, quantiles, strict=True):
         image = correlation_matrix(panel, pairs, posterior.outcomes)
         panel.set_title(title)
-    label = f"median correlation (bold: {100 * prob:g}% interval excludes 0)"
-    bar = axes[1].figure.colorbar(image, ax=list(axes), shrink=0.9)
-    bar.set_label(label if q <= _MOST_WITH_NUMBERS else "median correlation", fontsize="small")
+    colour_key(image, axes, prob)
     return axes
+
+
+def colour_key(image: AxesImage, axes: np.ndarray, prob: float) -> None:
+    bold = f" (bold: {100 * prob:g}% interval excludes 0)" * bool(axes[0].texts)
+    bar = axes[0].figure.colorbar(image, ax=list(axes), shrink=0.9)
+    bar.set_label(f"median correlation{bold}", fontsize="small")
 
 
 def correlation_matrix(ax: Axes, pairs: np.ndarray, outcomes: Any) -> AxesImage:

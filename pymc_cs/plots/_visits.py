@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_cs.plots._correlations import correlation_matrix
+from pymc_cs.plots._correlations import colour_key, correlation_matrix
 from pymc_cs.plots._shared import BLUE, as_text, tick_labels
 from pymc_cs.posterior.posterior import CSPosterior
 
@@ -50,7 +50,8 @@ def plot_residual_covariance(
         suffix = f": {as_text(arm)}" if len(arms) > 1 else ""
         left.set_title(f"residual sd, with {100 * prob:g}% intervals{suffix}")
         right.set_title(f"correlations{suffix}")
-    axes[0, 1].figure.colorbar(image, ax=list(axes[:, 1]), shrink=0.9)
+        left.set_ylim(0, 1.05 * np.sqrt(covariances.max()))  # one scale for all the arms
+    colour_key(image, axes[:, 1], prob)
     return axes
 
 
@@ -59,4 +60,4 @@ def _sds(ax: Axes, quantiles: np.ndarray, visits: pd.Index) -> None:
     ax.vlines(places, low, high, color=BLUE, lw=2)
     ax.plot(places, median, "o-", color=BLUE, lw=0.8, ms=4)
     ax.set_xticks(*tick_labels(visits), rotation=45, ha="right", rotation_mode="anchor")
-    ax.set(xlabel=as_text(visits.name), ylim=(0, None))
+    ax.set_xlabel(as_text(visits.name))

@@ -29,7 +29,7 @@ from pymc_cs.tables.reading.rows import (
     rows_to_fit,
     rows_to_predict,
 )
-from pymc_cs.tables.reading.visits import read_visits
+from pymc_cs.tables.reading.visits import read_visits, with_room_for_visits
 
 
 class FormulaSource(Source):
@@ -213,7 +213,8 @@ class Table(FormulaSource):
             return self
         fitted_groups = {name: labels.levels for name, labels in self.columns.grouping.items()}
         more = as_fitted(more, self.columns.variables, fitted_groups)
-        columns = self.reader.with_terms(self.columns.followed_by(more))
+        earlier = with_room_for_visits(self.reader.formula, self.columns, more)
+        columns = self.reader.with_terms(earlier.followed_by(more))
         with advice.noting(lambda: advice.likely_causes(columns)):
             table = Table(self.reader, columns, self.given_d)
         table.advise(columns.take(np.arange(len(columns.index)) >= len(self.columns.index)))

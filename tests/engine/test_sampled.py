@@ -104,6 +104,16 @@ def test_mixtures_and_moves_follow_a_funnel(n_components, has_moves):
     assert stats.kstest(chain[::4], "norm").pvalue > 0.001
 
 
+def test_a_proposal_is_not_judged_on_the_scores_that_it_was_fitted_to():
+    def normal(points, _):
+        return stats.norm.logpdf(points).sum(axis=1, keepdims=True)
+
+    sampler = importance.ImportanceSampler(normal, np.full(30, 0.1))
+    sampler.refit(sampler.sample(0, 2**13), 4)
+    sample = sampler.sample(0, 2**13)
+    assert abs(sample.log_mass) < 3 * sample.log_mass_error < 0.05
+
+
 @pytest.mark.parametrize("has_moves", [False, True])
 def test_the_stated_errors_are_those_between_runs(has_moves):
     """A poor proposal, for a density whose integral is e³ and whose mean is known."""

@@ -61,7 +61,7 @@ def names(options):
 
 def effects(family, name="bad", **parameters):
     """Too many to be parameters, unless they are Gaussian."""
-    return family(name, **parameters, shape=(13, J)).mean(axis=0)[GROUP]
+    return family(name, **parameters, shape=(14, J)).mean(axis=0)[GROUP]
 
 
 # Each adds a term to the mean, or something to the model.

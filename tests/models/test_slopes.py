@@ -176,6 +176,11 @@ def with_gaps(values=TABLE):
     return model
 
 
+def test_the_log_likelihood_of_imputed_gaps_comes_with_a_warning(caplog):
+    cs.sample(5, chains=1, model=with_gaps(), method="exact", log_likelihood=True)
+    assert "includes the imputed values" in caplog.text
+
+
 def test_an_observed_mvnormal_with_gaps():
     model = with_gaps()
     assert 2 < np.isnan(TABLE).sum() < 8

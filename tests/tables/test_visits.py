@@ -234,11 +234,21 @@ def test_everything_that_a_posterior_offers(written):
     assert cs.plots.plot_residual_covariance(post).size == 2 * (1 + ("arm/" in written))
 
 
-def test_an_update_is_one_fit_of_everything():
-    first = fit("y ~ x + ar1(visit|id)", FRAME[FRAME["t"] < 3])
-    expected = fit("y ~ x + ar1(visit|id)", prior=first.prior).summary()
-    found = first.update(FRAME[FRAME["t"] == 3]).summary()
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+@pytest.mark.parametrize("late", [0, 1, 3])
+@pytest.mark.parametrize("formula", ["y ~ x + ar1(visit|id)", "y ~ I(visit >= 'Week 2') + (1|id)"])
+def test_an_update_with_a_new_visit_is_one_fit_of_everything(formula, late):
+    data = FRAME.assign(visit=FRAME["visit"].cat.as_ordered()) if ">" in formula else FRAME
+    early = data[data["t"] != late]
+    first = fit(formula, early.assign(visit=early["visit"].cat.remove_unused_categories()))
+    expected = fit(formula, data, prior=first.prior).summary()
+    np.testing.assert_allclose(first.update(data[data["t"] == late]).summary(), expected, rtol=1e-6)
+
+
+def test_a_new_visit_that_no_categories_place_is_said_to_be_last():
+    early = FRAME[FRAME["t"] > 0]
+    early = early.assign(visit=early["visit"].cat.remove_unused_categories())
+    with pytest.warns(UserWarning, match="puts 'Week 0' after the visits that were fitted"):
+        fit("y ~ ar1(visit|id)", early).update(FRAME[FRAME["t"] == 0].astype({"visit": str}))
 
 
 def test_twelve_unstructured_visits_and_a_hundred_others():
@@ -291,6 +301,7 @@ APART = FRAME[(FRAME["t"] != np.where(FRAME["id"] % 2, 0, 3))]
         (lambda: fit("y ~ us(visit||id)"), "was not fitted"),
         (lambda: fit("y ~ ar1(factor(t, levels=c(3, 1, 2, 0))|id)"), "one column of visits"),
         (lambda: fit("y ~ diag(visit|id)"), "For residuals there are us, cs"),
+        (lambda: fit("y ~ AR1(visit|id)"), "For residuals there are us, cs"),
         (lambda: fit("y ~ us(visit|a/arm/id)"), "name the subjects as"),
         (lambda: fit("y ~ us(visit|id) + ar1(visit|a)"), "can have one structure"),
         (lambda: fit("y ~ x * us(visit|id)"), "added on its own"),

@@ -112,7 +112,7 @@ class ImportanceSampler:
         if is_nearly_normal:
             pilot_size = int(np.clip(1 << (16 * self.k).bit_length(), 512, 2048))
         self._pilot_size, self.is_nearly_normal = pilot_size, is_nearly_normal
-        self._skew = Skew.none(self.k)
+        self._skew, self._seed = Skew.none(self.k), 0
         found = find_modes(lambda points: log_density(points, False)[:, 0], starts, False)
         self.modes = modes = [mode for mode, _ in found]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
@@ -129,7 +129,7 @@ class ImportanceSampler:
         best = 0.0
         for seed in range(1, _MOST_PILOTS + 1):
             pilot = self._pilot(seed)
-            self.refit(pilot, len(modes))
+            self._fit(pilot, len(modes))
             share = pilot.effective_size / pilot_size
             if share > _GOOD_SHARE or (share < 1.25 * best and (share > 0.1 or seed > 3)):
                 break
@@ -143,6 +143,11 @@ class ImportanceSampler:
         return pilot
 
     def refit(self, sample: Sample, n_components: int) -> None:
+        """Later samples have new scores, as a proposal is too dense at those it was fitted to."""
+        self._fit(sample, n_components)
+        self._seed += _MOST_PILOTS + 1
+
+    def _fit(self, sample: Sample, n_components: int) -> None:
         """Fit the proposal to a sample, whose weights are tempered if a few would hold it all."""
         power, least = 1.0, min(len(sample.points) / 8, 25 * self.k * n_components)
         while effective_size(power * sample.log_weights) < least and power > 1e-3:
@@ -169,7 +174,7 @@ class ImportanceSampler:
 
     def sample(self, start: int, count: int) -> Sample:
         """The next ``count`` points after ``start``. The first count must be a power of two."""
-        return self.weighted(_sobol_scores(self.k + 3, start, count, 0))
+        return self.weighted(_sobol_scores(self.k + 3, start, count, self._seed))
 
     def chain(
         self, sample: Sample, count: int, may_thin: bool, rng: np.random.Generator

@@ -47,8 +47,9 @@ class Integral:
             if not np.isfinite(self.log_mass):
                 raise UnresolvedError("the density is not finite")
         except (UnresolvedError, np.linalg.LinAlgError) as error:
-            may_be_improper = not self.proper or isinstance(error, NoMode)
-            doubt = " The posterior may be improper." * may_be_improper
+            doubt = " The posterior may be improper." * (not self.proper)
+            if self.proper and isinstance(error, NoMode):
+                doubt = " The posterior may be improper, or far from where the priors are centred."
             raise NotUnderstood(
                 f"The integral over {quoted(part.variables) or 'the coefficients'} did not pass "
                 f"its checks ({error}).{doubt}"

@@ -1,5 +1,6 @@
 """Draws of a model's free variables, as the ArviZ data that ``pm.sample`` would return."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,12 @@ from pymc_cs.models.reading.batches import evaluate_over_draws, without_raising
 from pymc_cs.models.reading.variables import parameters
 from pymc_cs.models.results.options import Output
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
+
+_log = logging.getLogger("pymc_cs")
+_IMPUTED = (
+    "As in PyMC, the log-likelihood of %r includes the imputed values of its gaps, so it does not "
+    "suit `az.loo`. That of `fit` with `us(visit|id)`, or of a CSNormal, leaves the gaps out."
+)
 
 FreeValues = Mapping[Variable, np.ndarray]
 
@@ -88,6 +95,8 @@ class Results:
                 graphs[item.name] = item.owner.op.logp_by_group(item, *parameters(item))
             elif may_compile or isinstance(item.owner.op, PartialObservedRV):
                 others.append(item.name)
+                if isinstance(item.owner.op, PartialObservedRV):
+                    _log.warning(_IMPUTED, item.name)
             else:
                 graphs[item.name] = pm.logp(item, self.model.rvs_to_values[item])
         densities = without_raising(list(graphs.values()), self.model.basic_RVs)

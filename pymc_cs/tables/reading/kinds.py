@@ -49,6 +49,14 @@ class Labels:
         """Each row's position among other levels, or −1 if its label is missing or not there."""
         return np.append(positions(self.levels, levels), -1)[self.codes]
 
+    def placed_among(self, other: "Labels") -> "Labels":
+        """With the other's categories, if those are all of these, in this order, and more."""
+        if self.categories is None or other.categories is None:
+            return self
+        places = positions(self.categories, other.categories)
+        is_extended = (places >= 0).all() and (np.diff(places) > 0).all()
+        return replace(self, categories=other.categories) if is_extended else self
+
     def followed_by(self, other: "Labels") -> "Labels":
         if len(self.levels) == 0:
             return replace(other, codes=np.append(self.codes, other.codes))
@@ -57,7 +65,8 @@ class Labels:
             levels = encode(levels, "labels")[1]
         else:
             declared = other.levels if other.categories is None else other.categories
-            categories = _union(categories, declared)
+            known = self.placed_among(other).categories if self.ordered else categories
+            categories = _union(known, declared)
             levels = categories[np.sort(positions(levels, categories))]
         codes = np.append(self.codes_among(levels), other.codes_among(levels))
         return replace(self, codes=codes, levels=levels, categories=categories)

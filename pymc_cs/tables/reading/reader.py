@@ -50,7 +50,8 @@ class FrameReader:
         if groups is None:
             if not formula.groupings:
                 raise ValueError(
-                    "Name the groups: pass `groups='column'`, or add `(1|column)` to the formula."
+                    "Name the groups: pass `groups='column'`, or add `(1|column)` to the formula. "
+                    "A structure over visits names them after a bar, as in `ar1(visit|column)`."
                 )
         elif formula.groupings and set(names) not in map(set, formula.groupings):
             raise ValueError(

@@ -265,7 +265,7 @@ def _has_bar(tokens: Sequence[Token]) -> bool:
 
 def _is_a_structure(tokens: Sequence[Token]) -> bool:
     names = (*RESIDUALS, "ad", "adh", "sp_exp", "diag", "homdiag", "homcs", "hetar1", "ou", "rr")
-    return tokens[0].value in names and len(tokens) > 3 and _has_bar(tokens[2:-1])
+    return tokens[0].value.lower() in names and len(tokens) > 3 and _has_bar(tokens[2:-1])
 
 
 def _labelling_columns(item: object) -> tuple[str, ...]:

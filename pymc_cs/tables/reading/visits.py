@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,23 @@ def read_visits(
         )
     shown = tuple(map(str, labels))
     return Visits(term.structure, term.subjects, codes, shown, steps - steps[0]), labels
+
+
+def with_room_for_visits(formula: ModelFormula, fitted: Columns, more: Columns) -> Columns:
+    """The fitted rows, with the categories of further rows that say where a new visit belongs."""
+    if (term := formula.visits) is None:
+        return fitted
+    old, new = fitted.variables[term.column], as_labels(more.variables[term.column])
+    if not isinstance(old, Labels) or old.categories is None:
+        return fitted
+    old = old.placed_among(new)
+    unplaced = new.levels[positions(new.levels, old.categories) < 0]
+    if len(unplaced) and RESIDUALS[term.structure].is_ordered:
+        warn(
+            f"`{term.written}` puts {listing(unplaced.tolist())} after the visits that were "
+            f"fitted. {_REMEDY}"
+        )
+    return replace(fitted, variables={**fitted.variables, term.column: old})
 
 
 def _schedule(labels: Labels, term: VisitTerm) -> pd.Index:
