@@ -104,14 +104,17 @@ def test_mixtures_and_moves_follow_a_funnel(n_components, has_moves):
     assert stats.kstest(chain[::4], "norm").pvalue > 0.001
 
 
-def test_a_proposal_is_not_judged_on_the_scores_that_it_was_fitted_to():
+def test_a_refitted_proposal_in_many_dimensions_has_the_error_that_it_states():
+    """Not so on the scores that it was fitted to, or with batches that share their gaps."""
+
     def normal(points, _):
         return stats.norm.logpdf(points).sum(axis=1, keepdims=True)
 
     sampler = importance.ImportanceSampler(normal, np.full(30, 0.1))
     sampler.refit(sampler.sample(0, 2**13), 4)
-    sample = sampler.sample(0, 2**13)
-    assert abs(sample.log_mass) < 3 * sample.log_mass_error < 0.05
+    samples = [sampler.sample(index * 2**13, 2**13) for index in range(20)]
+    scores = np.array([sample.log_mass / sample.log_mass_error for sample in samples])
+    assert abs(scores[0]) < 3 and 0.6 < np.sqrt(np.mean(scores**2)) < 1.5
 
 
 @pytest.mark.parametrize("has_moves", [False, True])

@@ -135,7 +135,7 @@ def test_predictions(name):
     for groups, no_room in zip(codes, predictions.prob_no_room(codes), strict=True):
         assert no_room == pytest.approx(dense.prob_no_room(groups), abs=0.01)
         for observation in (False, True)[: 1 + (no_room < 0.01)]:
-            rows = Targets(row[None], groups[None], *np.zeros((2, 1, 0)))
+            rows = Targets(row[None], groups[None], *np.zeros((3, 1, 0)))
             found = predictions.summarise(rows, LEVELS, observation)[0]
             expected = dense.prediction(row, groups, observation, LEVELS)
             np.testing.assert_allclose(found, expected, atol=1e-3 * np.ptp(expected))
@@ -190,7 +190,7 @@ def test_a_deep_balanced_chain_has_the_f_tests_of_its_analysis_of_variance():
     np.testing.assert_allclose(
         linear_marginals(ours, np.eye(1), LEVELS).quantiles[0], interval, atol=2e-3
     )
-    iccs = named_draws(ours, ours.draw(1_000_000, np.random.default_rng(0)))["icc"]
+    iccs = named_draws(ours, ours.draw(3_000_000, np.random.default_rng(0)))["icc"]
     expected = np.quantile(iccs, LEVELS, axis=0).T
     np.testing.assert_allclose(icc_marginals(ours, LEVELS).quantiles, expected, atol=2e-3)
 

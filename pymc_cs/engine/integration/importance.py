@@ -2,8 +2,8 @@
 
 The proposal starts as the Laplace approximation at each mode, and is refitted to pilot samples.
 Points come from a Sobol sequence, in *batches* that each cover the space evenly. The spread between
-batches gives the Monte Carlo error of any result; a little too large, since they fill each other's
-gaps.
+batches gives the Monte Carlo error of any result. In few dimensions it is a little too large, since
+they fill each other's gaps. In more they would share their gaps, so each is shifted at random.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from pymc_cs.engine.integration.proposal import HEAVY_TAILED, Skew, StudentMixtu
 BATCHES = 16
 _MOST_PILOTS = 8
 _GOOD_SHARE = 0.6
+_WIDEST_UNSHIFTED = 9
 
 
 @dataclass(frozen=True)
@@ -217,8 +218,11 @@ def _scores(width: int, start: int, count: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc  # slow to import
 
     sequence = qmc.Sobol(width, rng=np.random.default_rng(seed))
-    levels = (sequence.fast_forward(start) if start else sequence).random(count) + 2.0**-31
-    return ndtri(levels).reshape(BATCHES, -1, width).swapaxes(0, 1).reshape(count, width)
+    levels = (sequence.fast_forward(start) if start else sequence).random(count)
+    digits = (levels * 2**30).astype(int).reshape(BATCHES, -1, width)
+    if width > _WIDEST_UNSHIFTED:
+        digits ^= np.random.default_rng([seed, start, 1]).integers(2**30, size=(BATCHES, 1, width))
+    return ndtri((digits + 0.5) / 2**30).swapaxes(0, 1).reshape(count, width)
 
 
 _few_scores = lru_cache(maxsize=32)(_scores)
