@@ -212,8 +212,8 @@ class Table(FormulaSource):
         if not len(more.index):
             return self
         fitted_groups = {name: labels.levels for name, labels in self.columns.grouping.items()}
-        more = as_fitted(more, self.columns.variables, fitted_groups)
         earlier = with_room_for_visits(self.reader.formula, self.columns, more)
+        more = as_fitted(more, earlier.variables, fitted_groups)
         columns = self.reader.with_terms(earlier.followed_by(more))
         with advice.noting(lambda: advice.likely_causes(columns)):
             table = Table(self.reader, columns, self.given_d)

@@ -27,7 +27,7 @@ _STRONG_CORRELATION = 0.8
 # By the number of dimensions: in each interval, Gauss nodes, cells to draw from, and segments.
 _ORDER = {1: 6, 2: 4, 3: 3, 4: 3}
 _CELLS = {1: 8, 2: 4, 3: 2, 4: 1}
-_SEGMENTS = {1: 32, 2: 12, 3: 10, 4: 4}
+_SEGMENTS = {1: 32, 2: 18, 3: 10, 4: 4}
 _LINES = {1: 1, 2: 89, 3: 2584, 4: 6765}
 
 
