@@ -16,4 +16,7 @@ for path in map(Path, names) if names else sorted(Path("notebooks").glob("*.ipyn
     NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
     print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)
     if "--save" in sys.argv:
+        for cell in notebook.cells:
+            if "outputs" in cell:  # without the progress bars
+                cell.outputs = [item for item in cell.outputs if "\r" not in item.get("text", "")]
         nbformat.write(notebook, path)

@@ -356,3 +356,10 @@ def test_a_bambi_model_predicts_from_the_result():
         data["y"], means, group(idata, "posterior")["sigma"].to_numpy()[..., None]
     )
     np.testing.assert_allclose(group(idata, "log_likelihood")["y"], expected, rtol=1e-8)
+
+
+def test_a_funnel_with_no_mode_is_not_called_improper():
+    with pm.Model():
+        effects = pm.StudentT("effects", nu=4, sigma=pm.HalfNormal("scale"), shape=4)
+        pm.Normal("y", effects, 10, observed=np.zeros(4))
+        assert "'scale' may be near zero, where it squeezes 'effects'" in cs.recognize().reason

@@ -1,5 +1,6 @@
 """The integral over one part's parameters, with each of their priors measured first."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -49,6 +50,8 @@ class Integral:
         except (UnresolvedError, np.linalg.LinAlgError) as error:
             doubt = " The posterior may be improper." * (not self.proper)
             if self.proper and isinstance(error, NoMode):
+                for _, reason in _funnels(part):
+                    raise NotUnderstood(reason) from None
                 doubt = " The posterior may be improper, or far from where the priors are centred."
             raise NotUnderstood(
                 f"The integral over {quoted(part.variables) or 'the coefficients'} did not pass "
@@ -73,19 +76,25 @@ def _solved(target: Target, is_sampled: bool) -> Density:
     return sample(target)
 
 
-def _require_no_funnel(part: Part, density: SampledDensity) -> None:
-    """Where several parameters share a scale that may be near zero, a sample can miss that end."""
+def _funnels(part: Part) -> Iterator[tuple[int, str]]:
+    """The coordinate of each scale that several parameters share, and the reason to refuse it."""
     owners = [item for item in part.parameters for _ in item.coordinates]
     for coordinate, owner in enumerate(owners):
         below = [item for item in part.parameters if owner.variable in item.hyperpriors]
         if owner.is_transformed and sum(len(item.coordinates) for item in below) >= _FUNNEL_WIDTH:
-            lowest, median = density.quantiles(coordinate, np.array([0.005, 0.5]))
-            if median - lowest > _FUNNEL_DEPTH:
-                raise NotUnderstood(
-                    f"{owner.variable.name!r} may be near zero, where it squeezes "
-                    f"{below[0].variable.name!r} into a funnel that a sample can miss. Write the "
-                    "latter as that scale times a standard variable."
-                )
+            reason = (
+                f"{owner.variable.name!r} may be near zero, where it squeezes "
+                f"{below[0].variable.name!r} into a funnel that a sample can miss. Write the "
+                "latter as that scale times a standard variable."
+            )
+            yield coordinate, reason
+
+
+def _require_no_funnel(part: Part, density: SampledDensity) -> None:
+    for coordinate, reason in _funnels(part):
+        lowest, median = density.quantiles(coordinate, np.array([0.005, 0.5]))
+        if median - lowest > _FUNNEL_DEPTH:
+            raise NotUnderstood(reason)
 
 
 def _require_no_plateau(part: Part, grid: Density) -> None:
