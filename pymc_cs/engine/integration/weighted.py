@@ -1,7 +1,6 @@
 """Quantiles of a weighted sample, their errors, and fewer points that stand for it."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, softmax
 
 from pymc_cs.engine.integration.proposal import moments, resampled
@@ -32,6 +31,8 @@ class WeightedValues:
 
     def density(self) -> tuple[np.ndarray, np.ndarray]:
         """Values, and the density there, from a smoothed quantile function."""
+        from scipy.ndimage import gaussian_filter1d  # slow to import
+
         scores = np.linspace(-3, 3, 301)
         values = self.quantiles(ndtr(scores))
         slopes = gaussian_filter1d(np.gradient(values, scores), 12, mode="nearest")
