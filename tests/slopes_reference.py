@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special, stats
 
+from pymc_cs.engine.solver.solver import Solver
+
 
 def design(n_outer=5, n_inner=3, n_items=4, kept=0.85, seed=0):
     """Groups `b` inside `a`, crossed with `c`, with gaps, two covariates, weights and arms."""
@@ -154,3 +156,20 @@ class DenseSlopes:
 def weighted_quantiles(values, log_weights, levels):
     order, weights = np.argsort(values), special.softmax(log_weights)
     return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+
+
+def parameters(structure, dense, point, within=1.0):
+    reported = structure.draw_variables(point[None], np.array([within]))
+    return dense.parameters(
+        reported["sd"][0][0], reported["corr"][0][0] if "corr" in reported else []
+    )
+
+
+def assert_dense_likelihood(structure, dense, points):
+    solver = Solver(structure.model)
+    expected = [
+        dense.restricted(dense.covariance(*parameters(structure, dense, x))) for x in points
+    ]
+    np.testing.assert_allclose(solver.log_likelihood(points), [x[0] for x in expected], rtol=1e-9)
+    estimates = solver.decompose(points).coefficients(np.zeros((len(points), 2)))
+    np.testing.assert_allclose(estimates, [x[1] for x in expected], rtol=1e-8)

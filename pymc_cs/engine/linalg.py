@@ -54,6 +54,12 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[is_first], kinds
 
 
+def to_digits(values: np.ndarray, digits: int) -> np.ndarray:
+    """Rounded to about this many significant digits, so that near copies become equal."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.round(fractions, digits), exponents)
+
+
 def cholesky_or_nan(batch: np.ndarray) -> np.ndarray:
     """Lower Cholesky factors; NaN for each matrix that is not positive definite."""
     return _sparing_the_rest(np.linalg.cholesky, batch)

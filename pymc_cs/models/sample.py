@@ -149,7 +149,7 @@ def _chosen(method: str, understood: Understood | None, reason: str) -> str:
         if understood.exact:
             return "exact"
         reason = understood.reason
-    elif understood and "method='exact'" in reason:
+    elif understood and understood.may_be_exact:
         reason += " method='prefer_exact' tries that before NUTS."
     _log.warning("Sampling with NUTS. %s", reason)
     return "nuts"

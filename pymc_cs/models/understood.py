@@ -93,6 +93,11 @@ class Understood:
         return all(item.exact for item in self._back_ends)
 
     @property
+    def may_be_exact(self) -> bool:
+        """Whether nothing that is known so far rules ``exact`` out. This computes nothing."""
+        return not any(item.failure for item in self._back_ends)
+
+    @property
     def gibbs(self) -> bool:
         """Whether ``draw("gibbs", ...)`` will work."""
         return bool(self.parts) and all(part.gibbs for part in self.parts)

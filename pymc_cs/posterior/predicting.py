@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs.engine.linalg import distinct_rows
-from pymc_cs.engine.summaries.prediction import Targets
+from pymc_cs.engine.solver.choosing import Targets
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.report import level_names
 from pymc_cs.posterior.source import Source

@@ -217,12 +217,16 @@ class RandomSlopes(CovarianceStructure):
     ) -> None:
         import pymc as pm
 
-        slopes, columns = self._slopes, self._slopes.columns
+        slopes, columns, of_effects = self._slopes, self._slopes.columns, None
         for index, (term, places) in enumerate(zip(self.rows.terms, slopes.places, strict=True)):
-            if len(places):
+            if not len(places):
+                continue
+            root = variables["cholesky"][places][:, places]
+            if (by_visit := self._columns_by_visit(index)) is not None:
+                of_effects = (loadings := by_visit @ root) @ loadings.T
+            else:
                 shape = (int(term.codes.max()) + 1, len(places))
-                standard = pm.Normal(f"standard_effect_{index + 1}", shape=shape)
-                effects = standard @ variables["cholesky"][places][:, places].T
+                effects = pm.Normal(f"standard_effect_{index + 1}", shape=shape) @ root.T
                 mu = mu + (effects[term.codes] * columns[:, places]).sum(axis=1)
         assert slopes.weights is not None
         weights = slopes.weights * slopes.mean_weight
@@ -235,5 +239,21 @@ class RandomSlopes(CovarianceStructure):
             covariance = variables["residual_covariance"][arm][visits][:, visits]
             if np.any(weights != 1):
                 covariance /= np.sqrt(weights[rows][:, :, None] * weights[rows][:, None])
+            if of_effects is not None:
+                covariance += of_effects[visits][:, visits]
             title = f"{name}_{index + 1}" if index else name
             pm.MvNormal(title, mu[rows], covariance, observed=response[rows])
+
+    def _columns_by_visit(self, grouping: int) -> np.ndarray | None:
+        """Visits × effects, if the groups are the subjects and share their columns and weights.
+
+        Their effects can then be integrated out of the PyMC model, into one covariance matrix.
+        """
+        visits, slopes = self.rows.visits, self._slopes
+        assert slopes.weights is not None
+        if visits is None or grouping != visits.subjects or np.ptp(slopes.weights):
+            return None
+        columns = slopes.columns[:, slopes.places[grouping]]
+        by_visit = np.zeros((len(visits.labels), columns.shape[1]))
+        by_visit[visits.codes] = columns
+        return by_visit if np.array_equal(by_visit[visits.codes], columns) else None

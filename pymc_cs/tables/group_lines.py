@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails
-from pymc_cs.engine.summaries.prediction import Targets
+from pymc_cs.engine.solver.choosing import Targets
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.kinds import kind_of, numbers_of, take

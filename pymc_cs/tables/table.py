@@ -186,10 +186,9 @@ class Table(FormulaSource):
         rows = Rows([*fitted.covariates, response], terms)
         slope_data, formula = None, reader.formula
         if formula.visits:
-            self.visits, self.visit_labels = read_visits(formula, columns, fitted.groups)
+            self.visits, self.visit_labels = read_visits(formula, columns, fitted)
         if not formula.is_intercepts_only:
-            used = columns.take(fitted.complete)
-            slope_data = slopes.SlopeData.of(formula, used, fitted.effects, rows)
+            slope_data = slopes.SlopeData.of(formula, fitted.columns, fitted.effects, rows)
         labels = [item.levels for item in fitted.groups]
         super().__init__(reader, fitted.design, rows, labels, d, slope_data)
 

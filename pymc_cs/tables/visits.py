@@ -8,7 +8,6 @@ from pymc_cs._arguments.memory import require_memory
 from pymc_cs.engine.data.anova import fits_every_mean
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.data.sums import dummy_starts
-from pymc_cs.engine.data.visits import ArmVisits
 from pymc_cs.structures.residuals import RESIDUALS
 from pymc_cs.structures.residuals.base import ResidualCovariance
 from pymc_cs.tables.warn import warn
@@ -45,6 +44,7 @@ def require_a_manageable_size(rows: Rows) -> None:
 def require_informative_visits(rows: Rows) -> None:
     assert rows.slopes is not None and rows.visits is not None
     kind, arms = RESIDUALS[rows.visits.structure], rows.slopes.arm_labels
+    by_arm = []
     for index, visits in enumerate(rows.visit_columns.by_arm):
         where = f" in {arms[index]!r}" if arms else ""
         kind.require_informative(visits, where)
@@ -54,12 +54,13 @@ def require_informative_visits(rows: Rows) -> None:
                 f"The covariates fit every row at visit {visits.labels[squares.argmin()]!r}{where} "
                 "exactly, so its variance is zero. If that is the baseline, drop its rows."
             )
-        _require_pairs(kind(visits, 1.0, 1.0), visits, where)
-    _require_identified(rows, kind)
+        by_arm.append(kind(visits, 1.0, 1.0))
+        _require_pairs(by_arm[-1], where)
+    _require_identified(rows, by_arm)
 
 
-def _require_pairs(structure: ResidualCovariance, visits: ArmVisits, where: str) -> None:
-    shared = visits.seen.T.astype(int) @ visits.seen > 0
+def _require_pairs(structure: ResidualCovariance, where: str) -> None:
+    shared = structure.visits.seen.T.astype(int) @ structure.visits.seen > 0
     learned = np.unique(structure.correlation_of[shared])
     if not learned.any():
         raise ValueError(f"No subject{where} has two visits, so no correlation can be learned.")
@@ -70,7 +71,7 @@ def _require_pairs(structure: ResidualCovariance, visits: ArmVisits, where: str)
         )
 
 
-def _require_identified(rows: Rows, kind: type[ResidualCovariance]) -> None:
+def _require_identified(rows: Rows, by_arm: list[ResidualCovariance]) -> None:
     """No change in the subjects' effects may be undone by one in the residuals' covariance.
 
     That is asked where all the visits' variances are alike, since data are often near there.
@@ -88,10 +89,10 @@ def _require_identified(rows: Rows, kind: type[ResidualCovariance]) -> None:
     products = np.array([[_inner(first, second) for second in by_effect] for first in by_effect])
     # What is left of those products once each arm's structure has fitted the changes.
     left = products.copy()
-    for arm, visits in enumerate(columns.by_arm):
-        members = columns.arms == arm
-        shared = np.sqrt(visits.seen.T.astype(float) @ visits.seen).ravel()
-        changes = shared[:, None] * _changes_by_structure(kind(visits, 1.0, 1.0))
+    for arm, structure in enumerate(by_arm):
+        members, seen = columns.arms == arm, structure.visits.seen
+        shared = np.sqrt(seen.T.astype(float) @ seen).ravel()
+        changes = shared[:, None] * _changes_by_structure(structure)
         sums = np.column_stack([(a[members].T @ b[members]).ravel() for a, b in by_effect])
         sums /= np.maximum(shared, 1)[:, None]
         left -= sums.T @ changes @ np.linalg.lstsq(changes, sums, rcond=1e-8)[0]

@@ -15,6 +15,7 @@ NAMES = [
     "slopes",
     "visits",
     "hierarchies",
+    "many_parameters",
     "first_call",
     "gradient",
     "nested_gradient",

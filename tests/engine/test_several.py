@@ -11,8 +11,9 @@ from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.errors import ImproperPosteriorError, UnresolvedError
 from pymc_cs.engine.prior import CSPrior
+from pymc_cs.engine.solver.choosing import Targets
 from pymc_cs.engine.strata_prior import StrataPrior
-from pymc_cs.engine.summaries.prediction import Predictions, Targets
+from pymc_cs.engine.summaries.prediction import Predictions
 from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.structures import structure_for
 from pymc_cs.structures.base import Specification

@@ -18,7 +18,13 @@ from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.structures import structure_for
 from pymc_cs.structures.base import Specification
 from pymc_cs.tables.sources import read_source
-from tests.slopes_reference import DenseSlopes, columns_of, design
+from tests.slopes_reference import (
+    DenseSlopes,
+    assert_dense_likelihood,
+    columns_of,
+    design,
+    parameters,
+)
 
 FRAME = design()
 MODELS = {
@@ -44,13 +50,6 @@ def build(written, weights, arms):
     return source.rows, structure_for(Specification(source.rows, prior)), dense
 
 
-def parameters(structure, dense, point, within=1.0):
-    reported = structure.draw_variables(point[None], np.array([within]))
-    return dense.parameters(
-        reported["sd"][0][0], reported["corr"][0][0] if "corr" in reported else []
-    )
-
-
 def some_points(structure, count=3, seed=0):
     return 0.8 * np.random.default_rng(seed).normal(size=(count, structure.n_parameters))
 
@@ -58,13 +57,7 @@ def some_points(structure, count=3, seed=0):
 @every_case
 def test_the_likelihood_and_the_scale_of_the_prior(case):
     rows, structure, dense = build(*case)
-    points, solver = some_points(structure), Solver(structure.model)
-    expected = [
-        dense.restricted(dense.covariance(*parameters(structure, dense, x))) for x in points
-    ]
-    np.testing.assert_allclose(solver.log_likelihood(points), [x[0] for x in expected], rtol=1e-9)
-    estimates = solver.decompose(points).coefficients(np.zeros((3, 2)))
-    np.testing.assert_allclose(estimates, [x[1] for x in expected], rtol=1e-8)
+    assert_dense_likelihood(structure, dense, some_points(structure))
     assert rows.residual_line[1] == pytest.approx(dense.mean_square(), rel=1e-9)
 
 

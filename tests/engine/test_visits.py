@@ -18,7 +18,7 @@ from pymc_cs.engine.solver.visit_predictions import VisitPredictor
 from pymc_cs.structures import structure_for
 from pymc_cs.structures.base import Specification
 from pymc_cs.tables.sources import read_source
-from tests.slopes_reference import columns_of
+from tests.slopes_reference import assert_dense_likelihood, columns_of, parameters
 from tests.visits_reference import DenseVisits, log_prior_of, small_trial
 
 FRAME = small_trial()
@@ -47,11 +47,6 @@ def build(name, written, weights, arms):
     return source.rows, structure, DenseVisits(FRAME, name, TERMS[written], weights, arms)
 
 
-def parameters(structure, dense, point, within=1.0):
-    reported = structure.draw_variables(point[None], np.array([within]))
-    return dense.parameters(reported["sd"][0][0], reported["corr"][0][0])
-
-
 def some_points(structure, count=3):
     return 0.6 * np.random.default_rng(0).normal(size=(count, structure.n_parameters))
 
@@ -59,13 +54,7 @@ def some_points(structure, count=3):
 @cases(ALONE + NESTED + CROSSED)
 def test_the_likelihood(case):
     _, structure, dense = build(*case)
-    points, solver = some_points(structure), Solver(structure.model)
-    expected = [
-        dense.restricted(dense.covariance(*parameters(structure, dense, x))) for x in points
-    ]
-    np.testing.assert_allclose(solver.log_likelihood(points), [x[0] for x in expected], rtol=1e-9)
-    estimates = solver.decompose(points).coefficients(np.zeros((3, 2)))
-    np.testing.assert_allclose(estimates, [x[1] for x in expected], rtol=1e-8)
+    assert_dense_likelihood(structure, dense, some_points(structure))
 
 
 @given(st.integers(0, 10**6), st.integers(2, 15), st.floats(0.1, 1))

@@ -32,7 +32,8 @@ from tests.models.hierarchies import (
     assert_right_given_theta,
 )
 from tests.stack import assert_same_distribution, group
-from tests.visits_reference import small_trial
+from tests.visits_reference import fanning_out, small_trial
+from tests.visits_reference import trial as simulated_trial
 
 Z = np.column_stack([np.ones(N), X, SE])
 IS_PYMC_5 = pm.__version__.startswith("5.")
@@ -107,6 +108,17 @@ def test_slopes_are_absorbed_and_right(slopes, noise, monkeypatch):
     model = with_slopes(SLOPES[slopes], noise)
     (part,) = Understood(model).hierarchy.parts
     assert len(part.structure.coefficients) <= 3 and part.structure.blocks[0].slopes
+    assert_right_given_theta(model)
+
+
+def test_effects_are_absorbed_beside_an_sd_for_each_of_many_groups():
+    rng, codes = np.random.default_rng(0), np.arange(60) // 3
+    with pm.Model() as model:
+        effects = pm.Normal("a", pm.Normal("mu"), pm.HalfNormal("sd_a"), shape=20)
+        sds = pm.LogNormal("sds", 0, 0.3, shape=20)
+        pm.Normal("y", effects[codes], sds[codes], observed=rng.normal(codes / 10))
+    (part,) = Understood(model).hierarchy.parts
+    assert len(part.structure.coefficients) == 1
     assert_right_given_theta(model)
 
 
@@ -262,11 +274,20 @@ def trial():
         ("us(visit|id)", {"weights": "w"}),
         ("toeph(visit|id)", {}),
         ("ar1(visit|arm/id) + (1|a)", {}),
+        ("ar1(visit|id) + (1|id)", {"weights": "w"}),
     ],
     ids=str,
 )
 def test_the_model_of_a_fit_gives_the_fit_back(written, options):
-    post = cs.fit(f"y ~ x + {written}", trial(), **options)
+    assert_solved_as_fitted(cs.fit(f"y ~ x + {written}", trial(), **options))
+
+
+def test_the_model_of_a_fit_with_hundreds_of_effects_beside_visits():
+    data = simulated_trial(np.random.default_rng(0), 150, fanning_out(5))
+    assert_solved_as_fitted(cs.fit("y ~ t + (t|id) + ar1(visit|id)", data))
+
+
+def assert_solved_as_fitted(post):
     theirs = group(cs.sample(model=post.to_model(), method="exact", random_seed=0), "posterior")
     ours = group(post.sample(random_seed=1), "posterior")
     assert {"beta", "within_variance"} <= set(ours.data_vars) <= set(theirs.data_vars)

@@ -135,12 +135,13 @@ class EffectLayout:
         self.summers = [group_summer(codes, codes.max() + 1) for codes in self.parents]
         self.dummy_starts = dummy_starts(groupings)
         self.n_dummies = int(self.dummy_starts[-1])
-        self.n_top = self.n_dummies + transform.shape[1]
+        self.n_top, self._transform = self.n_dummies + transform.shape[1], transform
 
-    def whitened_rows(self, transform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def whitened_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms' columns and z, with weights that have a mean of 1."""
         rows, scale = self.slopes.rows, self.slopes.mean_weight**-0.5
-        return rows.effects @ (scale * self.slopes.whitening), rows.columns @ (scale * transform)
+        effects = rows.effects @ (scale * self.slopes.whitening)
+        return effects, rows.columns @ (scale * self._transform)
 
     def dummies(self, effects: np.ndarray, codes: np.ndarray) -> Any:
         """The sparse columns of the crossed effects, for rows with these whitened ``effects``."""
@@ -170,7 +171,7 @@ class SlopeSums(EffectLayout):
 
     def __init__(self, slopes: Slopes, groupings: Groupings, transform: np.ndarray) -> None:
         super().__init__(slopes, groupings, transform)
-        rows, (effects, z) = slopes.rows, self.whitened_rows(transform)
+        rows, (effects, z) = slopes.rows, self.whitened_rows()
         n_arms = max(len(slopes.arm_labels), 1)
         in_arms = [rows.arms == arm for arm in range(n_arms)] if n_arms > 1 else [slice(None)]
         parts = [self._of_rows(effects[at], z[at], rows.codes[at]) for at in in_arms]

@@ -67,7 +67,7 @@ class VisitColumns(EffectLayout):
     ) -> None:
         super().__init__(slopes, groupings, data.transform)
         self.visits, rows = visits, slopes.rows
-        effects, z = self.whitened_rows(data.transform)
+        effects, z = self.whitened_rows()
         parts = [effects[:, self.chain_places], z]
         if self.n_dummies:
             parts.insert(1, self.dummies(effects, rows.codes).toarray())
@@ -85,11 +85,16 @@ class VisitColumns(EffectLayout):
             for x in (self.arms == arm for arm in range(len(slopes.arm_sizes)))
         ]
 
+    def patterns(self, subjects: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each arm and set of visits: the two, and which of these subjects have them."""
+        arms, seen = self.arms[subjects], self.seen[subjects]
+        firsts, kinds = distinct_rows(np.column_stack([arms, ~seen]))
+        for kind, first in enumerate(firsts):
+            yield int(arms[first]), np.flatnonzero(seen[first]), np.flatnonzero(kinds == kind)
+
     def rows_by_pattern(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each arm and set of visits: the two, and its subjects × visits of row numbers."""
+        """As ``patterns`` for all the subjects, with subjects × visits of row numbers."""
         rows, subjects = np.zeros(self.seen.shape, dtype=int), self.slopes.rows.codes
         rows[subjects[:, self.visits.subjects], self.visits.codes] = np.arange(len(subjects))
-        firsts, kinds = distinct_rows(np.column_stack([self.arms, ~self.seen]))
-        for kind, first in enumerate(firsts):
-            visits = np.flatnonzero(self.seen[first])
-            yield int(self.arms[first]), visits, rows[kinds == kind][:, visits]
+        for arm, visits, members in self.patterns(np.arange(len(rows))):
+            yield arm, visits, rows[members][:, visits]

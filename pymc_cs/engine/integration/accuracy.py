@@ -25,17 +25,21 @@ Influences = Callable[[Sample], Iterable[np.ndarray]]
 
 
 class _Attempt(NamedTuple):
-    """It is given up at ``most_points``, or once its weights pass one of the other two limits."""
+    """It is given up at ``most_points``, or once its sample passes one of the other limits.
+
+    The *shortfall* is how many times as many points its errors call for.
+    """
 
     n_components: int
     least_share: float
     heaviest_tail: float
     most_points: int
     moves: bool = False
+    most_shortfall: float = np.inf
 
 
 _ATTEMPTS = [
-    _Attempt(1, 0.4, 0.25, 2**16),
+    _Attempt(1, 0.4, 0.25, 2**16, most_shortfall=4),
     _Attempt(4, 0.1, 0.5, 2**17),
     _Attempt(6, 0.05, 0.55, 2**17),
     _Attempt(8, 0.02, 0.6, 2**19),
@@ -89,7 +93,7 @@ def _grown(
         if shortfall <= 1 and not is_heavy:
             return sample, True
         is_poor = shortfall > 2 and sample.effective_size < attempt.least_share * size
-        is_poor |= attempt is _ATTEMPTS[0] and shortfall > 4
+        is_poor |= shortfall > attempt.most_shortfall
         # The next proposal is fitted to this sample, which must be large enough for that.
         can_refit = size >= 64 * attempt.n_components * sampler.k
         if size >= attempt.most_points or ((is_poor or is_heavy) and can_refit):

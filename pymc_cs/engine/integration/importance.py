@@ -20,6 +20,7 @@ from pymc_cs.engine.integration.proposal import HEAVY_TAILED, Skew, StudentMixtu
 
 BATCHES = 16
 _MOST_PILOTS = 8
+_MOST_THINNING = 16
 _GOOD_SHARE = 0.6
 _WIDEST_UNSHIFTED = 9
 
@@ -65,8 +66,9 @@ class Sample:
 
     @property
     def log_mass_error(self) -> float:
-        weights = softmax(self.log_weights)
-        return float(weights.reshape(-1, BATCHES).sum(axis=0).std(ddof=1) * np.sqrt(BATCHES))
+        count = len(self.points)
+        over_mean = count * softmax(self.log_weights)
+        return float(standard_errors(np.full(count, 1 / count), over_mean[None])[0])
 
 
 def effective_size(log_weights: np.ndarray) -> float:
@@ -117,8 +119,7 @@ class ImportanceSampler:
         found = find_modes(lambda points: log_density(points, False)[:, 0], starts, False)
         self.modes = modes = [mode for mode, _ in found]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
-        masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode in modes]
-        shares = softmax(np.divide(masses, 2))
+        shares = softmax([mode.log_mass / 2 for mode in modes])
         values, axes = np.linalg.eigh([mode.covariance for mode in modes])
         # A flat top has no curvature to speak of. The pilots widen what this makes too narrow.
         values = np.minimum(values * (1 if is_nearly_normal else 1.3), 4)
@@ -184,9 +185,8 @@ class ImportanceSampler:
 
         A point repeats only in a run, where an estimate of the effective size can see it.
         """
-        thinning = (
-            int(np.clip(len(sample.points) / sample.effective_size, 1, 16)) if may_thin else 1
-        )
+        most_thinning = _MOST_THINNING if may_thin else 1
+        thinning = int(np.clip(len(sample.points) / sample.effective_size, 1, most_thinning))
         at = rng.choice(len(sample.points), p=softmax(sample.log_weights))
         state, points, extras = sample.one(at), [], []
         for start in range(0, count, 4096):

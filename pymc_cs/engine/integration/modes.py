@@ -17,6 +17,8 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 DEPTH = 17.0
 _MOST_STEPS = 100
 _MOST_CLIMBS = 8
+# The steps that a hopeless climb may take without any gain.
+_PATIENCE = 5
 # From this many dimensions, a Hessian costs more than all the steps that it would save.
 _MANY = 16
 # Offsets of a scan: in the mode's sds, and in units of one (or of its sd, where that is larger).
@@ -43,6 +45,11 @@ class Mode:
     @property
     def sd(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def log_mass(self) -> float:
+        """Of that approximation, without the powers of 2π."""
+        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
 
     def is_near(self, point: np.ndarray) -> bool:
         gap = point - self.point
@@ -77,7 +84,7 @@ def find_modes(
         waiting += candidates
     if not found:
         raise NoMode("no mode of the density was found")
-    masses = [mode.height + np.linalg.slogdet(mode.covariance)[1] / 2 for mode, _ in found]
+    masses = [mode.log_mass for mode, _ in found]
     order = np.argsort(masses)[::-1]
     return [found[index] for index in order if masses[index] > max(masses) - DEPTH]
 
@@ -106,7 +113,13 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
     spacing, radius, step, best = np.full(k, 0.1), 3.0, np.zeros(k), -np.inf
     if k >= _MANY:
         point, spacing = _approach(log_density, point)
-    for _ in range(_MOST_STEPS):
+    # Far below a known mode, rounding can make local maxima that lead nowhere.
+    hopeless, earlier = max((mode.height for mode in known), default=-np.inf) - 2 * DEPTH, best
+    for count in range(1, _MOST_STEPS + 1):
+        if count % _PATIENCE == 0:
+            if best < hopeless and best - earlier < 1e-12 * abs(best):
+                return None
+            earlier = best
         values = log_density(point + step + offsets * spacing)
         if not values[0] >= best - 1e-3 or not np.isfinite(values[0]):
             if not step.any():
@@ -133,8 +146,7 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
         spacing = spacing * np.minimum(rescale, np.maximum(radius / 3 / spacing, 1))
         if (length := np.abs(step).max()) > radius:
             step, radius = step * (radius / length), 2 * radius
-    # Far from a mode, rounding can make local maxima that lead nowhere.
-    if any(best < mode.height - 2 * DEPTH for mode in known):
+    if best < hopeless:
         return None
     raise NoMode("the density keeps rising, or has an edge where its mode should be")
 

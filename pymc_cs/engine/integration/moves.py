@@ -11,11 +11,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import softmax
 
-from pymc_cs.engine.integration.importance import (
-    ImportanceSampler,
-    Sample,
-    standard_errors,
-)
+from pymc_cs.engine.integration.importance import ImportanceSampler, Sample, standard_errors
 from pymc_cs.engine.integration.proposal import resampled
 
 _CHAINS = 256
@@ -68,11 +64,8 @@ class MovingSampler:
         log_weights = sampler.weighted(scores, with_extras=False).log_weights
         self._roots = _of_weights(log_weights / 2)
         # Copies of one point go to one batch, so that chains which stay together are noticed.
-        at = (
-            np.repeat(*resampled(softmax(log_weights), _CHAINS))
-            .reshape(ChainSample.n_batches, -1)
-            .T.ravel()
-        )
+        chosen = np.repeat(*resampled(softmax(log_weights), _CHAINS))
+        at = chosen.reshape(ChainSample.n_batches, -1).T.ravel()
         self._state = scores[at], log_weights[at]
         for _ in range(_WARM_UP):
             before, self._state = self._state[1], self._moved(self._state, 1, rng)

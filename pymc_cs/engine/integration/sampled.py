@@ -55,7 +55,7 @@ class SampledDensity:
     def _require_every_mode(self) -> None:
         """A refitted proposal can lose a small mode, and the weights would not show that."""
         modes, points = self._sampler.modes, self._sample.points
-        expected = softmax([x.height + np.linalg.slogdet(x.covariance)[1] / 2 for x in modes])
+        expected = softmax([mode.log_mass for mode in modes])
         distances = [
             np.sum((points - x.point) @ np.linalg.inv(x.covariance) * (points - x.point), axis=1)
             for x in modes

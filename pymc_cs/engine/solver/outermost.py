@@ -11,7 +11,6 @@ from pymc_cs.engine.solver.chain import Chain
 from pymc_cs.engine.solver.choosing import absorber_of
 from pymc_cs.engine.solver.slope_effects import SlopeEffects
 from pymc_cs.engine.solver.slopes import EffectAbsorption
-from pymc_cs.engine.solver.visits import VisitAbsorption
 
 
 def outermost_log_likelihood(
@@ -48,15 +47,9 @@ def _with_slopes(
     constant = sizes * LOG_2PI - summer @ np.log(slopes.weights)[:, None]
     whitened = np.column_stack([-beta, np.ones(len(beta))]) @ rows.whitened.cholesky.T
     for at in blocks(len(beta), rows.n_rows * max(effects.n_chain, 1), 2**20):
-        if isinstance(absorption, VisitAbsorption):
-            logs, squares = absorption.subject_terms(ratios[at], whitened[at])
-            for above in absorption.sums.summers:
-                logs, squares = above @ logs, above @ squares
-        else:
-            variances = absorption.residual_ratios(ratios[at]).T[slopes.rows.arms]
-            residuals = rows.response[:, None] - rows.design() @ beta[at].T
-            logs = summer @ np.log(variances)
-            squares = summer @ (slopes.weights[:, None] * residuals**2 / variances)
+        logs, squares = absorption.residual_terms(ratios[at], whitened[at])
+        for above in absorption.sums.summers:
+            logs, squares = above @ logs, above @ squares
         log_inflation, explained = effects.outermost_terms(ratios[at], whitened[at])
         logs += constant + log_inflation + sizes * np.log(within[at])
         result[at] = -(logs + (squares - explained) / within[at]).T / 2

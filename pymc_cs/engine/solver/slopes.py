@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_cs.engine.data.groupings import group_summer
 from pymc_cs.engine.data.slopes import EffectLayout, SlopeSums, summed
 from pymc_cs.engine.linalg import blocks, inverse_of_upper
 from pymc_cs.engine.solver.absorption import Absorber
@@ -67,6 +68,15 @@ class EffectAbsorption(Absorber):
     @abstractmethod
     def chain_products(self, ratios: np.ndarray, combinations: np.ndarray) -> np.ndarray:
         """The finest groups' ``products``, with combinations (top × any × n) in the top's place."""
+
+    @abstractmethod
+    def residual_terms(
+        self, ratios: np.ndarray, combinations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The finest groups × n: log |R| and rᵀR⁻¹r, where R is the residuals' covariance.
+
+        r is each point's combination of z (n × columns). There must be no dummies.
+        """
 
     def roots(self, ratios: np.ndarray) -> list[np.ndarray]:
         """Each grouping's Λ: columns × columns × n."""
@@ -153,6 +163,20 @@ class SlopeAbsorption(EffectAbsorption):
             for arm, precision in zip(self._with_top, precisions, strict=True)
         )
         return np.concatenate([of_chain, of_top], axis=2)
+
+    @cached_property
+    def _by_row(self) -> tuple[np.ndarray, Any]:
+        """The whitened z, and the matrix that sums its rows in each of the finest groups."""
+        finest, codes = self.groupings.chain[0], self.sums.slopes.rows.codes
+        summer = group_summer(codes[:, finest], self.groupings.counts[finest])
+        return self.sums.whitened_rows()[1], summer
+
+    def residual_terms(
+        self, ratios: np.ndarray, combinations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        z, summer = self._by_row
+        variances = self.residual_ratios(ratios).T[self.sums.slopes.rows.arms]
+        return summer @ np.log(variances), summer @ ((z @ combinations.T) ** 2 / variances)
 
 
 def add_prior(joint: np.ndarray, root: np.ndarray, start: int, stop: int) -> np.ndarray:

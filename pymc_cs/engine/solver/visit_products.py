@@ -151,9 +151,8 @@ class SubjectBySubject:
             totals += self._by_visit.reshape(-1, width).T @ solved.reshape(n, -1, width)
             solved = solved.reshape(n, n_visits, -1, width)
             if q:
-                by_subject[:, self._full] = self._columns[self._full, :, :q].mT @ solved.swapaxes(
-                    1, 2
-                )
+                first_rows = self._columns[self._full, :, :q].mT
+                by_subject[:, self._full] = first_rows @ solved.swapaxes(1, 2)
             for gaps in self._gaps:
                 logs, whiteners = gaps.whiteners(precision)
                 in_gaps = solved[:, gaps.visits[gaps.which], gaps.subjects[:, None]]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_cs.engine.data.visits import VisitColumns
-from pymc_cs.engine.linalg import cholesky_or_nan, distinct_rows
+from pymc_cs.engine.linalg import cholesky_or_nan
 from pymc_cs.engine.solver.slopes import BeforeEffects, EffectAbsorption
 from pymc_cs.engine.solver.visit_products import (
     SubjectBySubject,
@@ -79,18 +79,14 @@ class VisitAbsorption(EffectAbsorption):
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """For each pattern in each arm: which of the subjects have it, its visits, the arm's Σ,
         and the inverse Cholesky factor of the pattern's part of Σ."""
-        arms, seen = self.sums.arms[subjects], self.sums.seen[subjects]
-        firsts, kinds = distinct_rows(np.column_stack([arms, seen]))
         covariances = self.covariances(ratios)
-        for kind, first in enumerate(firsts):
-            visits, covariance = np.flatnonzero(seen[first]), covariances[arms[first]]
-            lower = cholesky_or_nan(covariance[:, visits[:, None], visits])
-            yield np.flatnonzero(kinds == kind), visits, covariance, inverse_of_lower(lower)
+        for arm, visits, members in self.sums.patterns(subjects):
+            lower = cholesky_or_nan(covariances[arm][:, visits[:, None], visits])
+            yield members, visits, covariances[arm], inverse_of_lower(lower)
 
-    def subject_terms(
+    def residual_terms(
         self, ratios: np.ndarray, combinations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Subjects × n: log |R| and rᵀR⁻¹r, where r is each point's combination of the top."""
         residuals = (self.sums.columns[..., self._n_chain :] @ combinations.T).transpose(2, 1, 0)
         logs, squares = np.empty((2, len(self.sums.seen), len(ratios)))
         for members, visits, _, whitener in self.by_pattern(ratios, np.arange(len(logs))):

@@ -1,7 +1,6 @@
 """The posterior of a group's mean or effect, or of one more observation."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,51 +8,15 @@ from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.mixed_model import RelativeStructure
 from pymc_cs.engine.solutions.solution import Mixture, Solution
 from pymc_cs.engine.solver.absorption import Absorption
-from pymc_cs.engine.solver.choosing import absorber_of
+from pymc_cs.engine.solver.choosing import Targets, absorber_of, predictor_of
 from pymc_cs.engine.solver.effects import Predictor, joint_normals
-from pymc_cs.engine.solver.slope_effects import SlopeEffects, SlopePredictor
-from pymc_cs.engine.solver.visit_predictions import VisitPredictor
-from pymc_cs.engine.solver.visits import VisitAbsorption
 from pymc_cs.engine.summaries.student import student_marginals
-
-
-class Targets(NamedTuple):
-    """Rows to predict. ``codes`` is rows × groupings, with −1 for no known group.
-
-    ``slopes`` and ``noise_shares`` are as in :class:`SlopePredictor`, and ``visits`` is one column.
-    Each has no columns where it is not needed.
-    """
-
-    design: np.ndarray
-    codes: np.ndarray
-    slopes: np.ndarray
-    noise_shares: np.ndarray
-    visits: np.ndarray
-
-    @classmethod
-    def of(cls, design: np.ndarray, codes: np.ndarray, *others: np.ndarray | None) -> "Targets":
-        """The other fields may be None, or left out from the end."""
-        padded = [*others, None, None, None][:3]
-        return cls(design, codes, *(design[:, :0] if item is None else item for item in padded))
-
-    def take(self, rows: np.ndarray) -> "Targets":
-        return Targets(*(part[rows] for part in self))
 
 
 class Predictions:
     def __init__(self, rows: Rows, structure: RelativeStructure, solution: Solution) -> None:
         self._data, self._structure, self._solution = rows.whitened, structure, solution
         self._absorption = absorber_of(rows)
-
-    def _predictor(self, rows: Targets, observation: bool) -> Predictor | SlopePredictor:
-        design, absorption = rows.design @ self._data.to_coefficients, self._absorption
-        if isinstance(absorption, Absorption):
-            return Predictor(absorption, design, rows.codes, observation)
-        if isinstance(absorption, VisitAbsorption) and rows.visits.size:
-            return VisitPredictor(absorption, design, *rows[1:4], rows.visits[:, 0], observation)
-        noise_shares = rows.noise_shares if observation else None
-        effects = SlopeEffects(absorption)
-        return SlopePredictor(effects, design, rows.codes, rows.slopes, noise_shares)
 
     def summarise(
         self,
@@ -65,9 +28,10 @@ class Predictions:
         """The mean and quantiles of each row: rows × (1 + levels). See :class:`Predictor`."""
         data, solution = self._data, self._solution
         count, least_squares = len(rows.design), rows.design @ data.ols
+        whitened = rows._replace(design=rows.design @ data.to_coefficients)
 
         def given(mixture: Mixture, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            predictor = self._predictor(rows.take(chosen), observation)
+            predictor = predictor_of(self._absorption, whitened.take(chosen), observation)
             centres, spreads = np.empty((2, len(chosen), len(mixture.points)))
             for at, ratios, means, roots in self._normals(mixture):
                 centres[:, at], spreads[:, at] = predictor.moments(ratios, means, roots)

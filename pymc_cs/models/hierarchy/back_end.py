@@ -33,7 +33,7 @@ class Hierarchy:
         self.equations = Equations(trace)
         self.priors = Priors(self.roles)
         self.parts = parts_of(self.roles, self.priors, self.equations)
-        self._failure: str | None = None
+        self.failure: str | None = None
 
     @cached_property
     def _integrals(self) -> list[Integral]:
@@ -41,7 +41,7 @@ class Hierarchy:
             with np.errstate(all="ignore"), budget(self._progressbar):
                 return [Integral(part) for part in self.parts]
         except (NotUnderstood, ImproperPosteriorError) as error:
-            self._failure = str(error)
+            self.failure = str(error)
             return []
 
     @property
@@ -57,7 +57,7 @@ class Hierarchy:
         how = f"without MCMC, {how}"
         if any(part.is_sampled for part in self.parts) or self.sampling:
             how = f"by importance sampling of {theta}, with all that is normal integrated out"
-        return self._failure or f"method='exact' {verb} this model {how}."
+        return self.failure or f"method='exact' {verb} this model {how}."
 
     @property
     def sampling(self) -> dict[str, float]:

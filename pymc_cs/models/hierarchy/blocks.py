@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from scipy import sparse
 
-from pymc_cs.engine.linalg import cholesky_or_nan, distinct_rows, inverse_or_nan
+from pymc_cs.engine.linalg import cholesky_or_nan, distinct_rows, inverse_or_nan, to_digits
 from pymc_cs.models.hierarchy.equations import Innovations, ObservedRows
 from pymc_cs.models.hierarchy.intercepts import with_intercepts
 from pymc_cs.models.hierarchy.row_block import RowBlock
@@ -18,7 +18,9 @@ from pymc_cs.models.reading.forms import LARGEST_MATRIX, Form, Multiples, distin
 from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
 
-_MOST_SDS = 16
+# The most residual sds for which each has a block; and the most arms × rows of one with slopes.
+_MOST_BLOCKS = 16
+_MOST_IN_ARMS = 2**21
 _MOST_COVARIANCES = 50
 # Slopes are absorbed where that leaves this many coefficients fewer.
 _WORTH_ABSORBING = 8
@@ -34,10 +36,11 @@ def blocks_of(observed: list[ObservedRows], innovations: list[Innovations]) -> l
         rows = Form.stack([block.rows for block in independent])
         sds = Multiples(*map(np.concatenate, zip(*(item.sds for item in independent), strict=True)))
         units, log_jacobian = np.unique(sds.scalars), sum(x.log_jacobian for x in independent)
-        sets = [sds.scalars == unit for unit in units] if len(units) <= _MOST_SDS else [slice(None)]
+        are_few = len(units) <= _MOST_BLOCKS
+        sets = [sds.scalars == unit for unit in units] if are_few else [slice(None)]
         by_sd = [RowBlock(rows[chosen].trimmed(), sds.take(chosen)) for chosen in sets]
         by_sd[-1] = replace(by_sd[-1], log_jacobian=log_jacobian)
-        if len(units) <= _MOST_SDS:
+        if are_few or (len(units) <= rows.size / 2 and len(units) * rows.size <= _MOST_IN_ARMS):
             together = RowBlock(rows.trimmed(), sds, log_jacobian=log_jacobian)
     every = np.concatenate([block.rows.slots for block in (*blocks, *by_sd)])
     slots, counts = np.unique(every, return_counts=True)
@@ -86,9 +89,8 @@ def _by_matrix(item: ObservedRows) -> list[RowBlock]:
     numbers, scalars = (side.reshape(-1, d, d) for side in item.scales)
     roots = np.sqrt(np.abs(np.diagonal(numbers, 0, 1, 2)))
     numbers = numbers / (roots[:, :, None] * roots[:, None])
-    fractions, exponents = np.frexp(numbers)
-    rounded = np.ldexp(np.round(fractions, 12), exponents)
-    firsts, which = distinct_rows(np.hstack([x.reshape(-1, d * d) for x in (rounded, scalars)]))
+    entries = np.hstack([x.reshape(-1, d * d) for x in (to_digits(numbers, 12), scalars)])
+    firsts, which = distinct_rows(entries)
     if len(firsts) > _MOST_COVARIANCES or d > LARGEST_MATRIX:
         raise NotUnderstood(
             f"{item.variable.name!r} has {len(firsts)} different covariance matrices of {d} rows; "

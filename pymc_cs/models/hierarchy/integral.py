@@ -1,6 +1,5 @@
 """The integral over one part's parameters, with each of their priors measured first."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -50,8 +49,8 @@ class Integral:
         except (UnresolvedError, np.linalg.LinAlgError) as error:
             doubt = " The posterior may be improper." * (not self.proper)
             if self.proper and isinstance(error, NoMode):
-                for _, reason in _funnels(part):
-                    raise NotUnderstood(reason) from None
+                if funnels := _funnels(part):
+                    raise NotUnderstood(funnels[min(funnels)]) from None
                 doubt = " The posterior may be improper, or far from where the priors are centred."
             raise NotUnderstood(
                 f"The integral over {quoted(part.variables) or 'the coefficients'} did not pass "
@@ -76,22 +75,25 @@ def _solved(target: Target, is_sampled: bool) -> Density:
     return sample(target)
 
 
-def _funnels(part: Part) -> Iterator[tuple[int, str]]:
+def _funnels(part: Part) -> dict[int, str]:
     """The coordinate of each scale that several parameters share, and the reason to refuse it."""
-    owners = [item for item in part.parameters for _ in item.coordinates]
+    owners, reasons = [item for item in part.parameters for _ in item.coordinates], {}
     for coordinate, owner in enumerate(owners):
         below = [item for item in part.parameters if owner.variable in item.hyperpriors]
-        if owner.is_transformed and sum(len(item.coordinates) for item in below) >= _FUNNEL_WIDTH:
-            reason = (
+        if (
+            owner.kind.is_transformed
+            and sum(len(item.coordinates) for item in below) >= _FUNNEL_WIDTH
+        ):
+            reasons[coordinate] = (
                 f"{owner.variable.name!r} may be near zero, where it squeezes "
                 f"{below[0].variable.name!r} into a funnel that a sample can miss. Write the "
                 "latter as that scale times a standard variable."
             )
-            yield coordinate, reason
+    return reasons
 
 
 def _require_no_funnel(part: Part, density: SampledDensity) -> None:
-    for coordinate, reason in _funnels(part):
+    for coordinate, reason in _funnels(part).items():
         lowest, median = density.quantiles(coordinate, np.array([0.005, 0.5]))
         if median - lowest > _FUNNEL_DEPTH:
             raise NotUnderstood(reason)
@@ -125,7 +127,7 @@ def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis]
     """A parameter's axes, and its prior's mass (NaN if unknown) with hyperpriors at the start."""
     parameter = part.parameters[index]
     name, free = parameter.variable.name, first_axis + np.arange(len(parameter.coordinates))
-    if parameter.free_form and (parameter.hyperpriors or len(free) > 1):
+    if parameter.kind.free_form and (parameter.hyperpriors or len(free) > 1):
         raise UnresolvedError(f"the prior of {name!r} may have modes that cannot be looked for")
     log_prior = restricted(lambda points: part.prior(points)[1][:, index], part.start, free)
     start, no_quantiles = part.start[free], np.zeros(0)
@@ -136,17 +138,17 @@ def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis]
                 mass = np.exp(GridDensity(log_prior, start).log_mass)
         return [Axis(value[None], no_quantiles, None) for value in start], mass
 
-    peaks, quantiles, mass = scan_prior(log_prior, start[0], parameter.free_form)
-    if parameter.has_unit_mass and mass < 1 - _MASS_TOLERANCE:
+    peaks, quantiles, mass = scan_prior(log_prior, start[0], parameter.kind.free_form)
+    if parameter.kind.has_unit_mass and mass < 1 - _MASS_TOLERANCE:
         raise NotUnderstood(
             f"Only {mass:.1%} of the prior of {name!r} was found in its density. The rest is a "
             "point mass or a very narrow spike, which an exact posterior cannot take."
         )
-    if len(peaks) == 1 and not parameter.free_form:
+    if len(peaks) == 1 and not parameter.kind.free_form:
         peaks, quantiles = start, no_quantiles
 
     def value_at(points: np.ndarray) -> np.ndarray:
         return part.prior(points)[0][:, parameter.entries[0]]
 
     values_of = value_at if len(parameter.entries) == 1 else None
-    return [Axis(peaks, quantiles, values_of, parameter.is_transformed)], mass
+    return [Axis(peaks, quantiles, values_of, parameter.kind.is_transformed)], mass

@@ -19,7 +19,7 @@ from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermine
 # By the number of parameters: the most coefficients, with a crossed effect counting as half of one.
 MOST_COEFFICIENTS = (2000, 300, 200, 150)
 # With four parameters, more coefficients than this are sampled.
-_MOST_ON_A_LATTICE = 30
+_MOST_LATTICE_COEFFICIENTS = 30
 _MOST_PER_POINT = 4_000_000
 _MOST_NUMBERS = 200_000_000
 
@@ -54,7 +54,8 @@ class TracedStructure(Structure):
         self._least_response = min(item.least_response for item in observed)
         #: About how many numbers the solver needs for one point.
         self.width = n_columns = self._count_columns()
-        self.suits_a_lattice = (n_columns - 2 + len(self.coefficients)) / 2 <= _MOST_ON_A_LATTICE
+        n_coefficients = (n_columns - 2 + len(self.coefficients)) / 2
+        self.suits_a_lattice = n_coefficients <= _MOST_LATTICE_COEFFICIENTS
         if n_parameters:
             self.width = n_columns**2 + sum(x.numbers_per_point(n_columns) for x in self.blocks)
             n_rows = sum(block.rows.size for block in self.blocks)

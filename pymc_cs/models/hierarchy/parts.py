@@ -19,7 +19,7 @@ from pymc_cs.models.reading.scalars import ONE
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, undetermined
 
 MOST_PARAMETERS = 80
-_MOST_ON_A_LATTICE = 4
+_MOST_LATTICE_PARAMETERS = 4
 _MOST_ENTRIES = 400
 _NUMBERS_AT_ONCE = 2**21
 
@@ -47,7 +47,7 @@ class Part:
         # A lattice in four dimensions has some 100,000 points, which only a small model repays.
         has_lkj = any(item.variable in priors.roles.lkj for item in self.parameters)
         is_large = self.structure is not None and not self.structure.suits_a_lattice
-        self.is_sampled = k > _MOST_ON_A_LATTICE - (has_lkj or is_large)
+        self.is_sampled = k > _MOST_LATTICE_PARAMETERS - (has_lkj or is_large)
 
     @property
     def variables(self) -> list[Variable]:

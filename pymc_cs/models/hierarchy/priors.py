@@ -25,14 +25,11 @@ from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """Entries of one variable that are independent of its others, given its hyperpriors.
+class PriorKind(NamedTuple):
+    """What the search for modes must know of a prior.
 
     Attributes
     ----------
-    entries, coordinates
-        Positions among all the values of θ, and among all its coordinates.
     free_form
         Whether the prior can have any shape, as a mixture or a user's own can.
     has_unit_mass
@@ -40,13 +37,23 @@ class Parameter:
         density lacks is then somewhere else, and not a missing constant.
     """
 
+    free_form: bool = False
+    has_unit_mass: bool = False
+    is_transformed: bool = False
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Entries of one variable that are independent of its others, given its hyperpriors.
+
+    ``entries`` and ``coordinates`` are positions among θ's values, and among its coordinates.
+    """
+
     variable: Variable
     entries: np.ndarray
     coordinates: np.ndarray
     hyperpriors: list[Variable]
-    free_form: bool = False
-    has_unit_mass: bool = False
-    is_transformed: bool = False
+    kind: PriorKind
 
 
 class _Graphs(NamedTuple):
@@ -57,8 +64,7 @@ class _Graphs(NamedTuple):
     start: np.ndarray
     #: The value, its log density, and the log Jacobian.
     outputs: list[Variable]
-    #: The last three fields of its ``Parameter``.
-    flags: tuple[bool, bool, bool]
+    kind: PriorKind
 
 
 class Priors:
@@ -106,16 +112,16 @@ class Priors:
         roles, first = self.roles, 0
         ends = np.cumsum([0, *(roles.known[item].size for item in roles.theta)])
         places = dict(zip(roles.theta, starmap(np.arange, pairwise(ends)), strict=True))
-        for (variable, _, start, _, flags), count in zip(self._graphs, self._counts, strict=True):
+        for (variable, _, start, _, kind), count in zip(self._graphs, self._counts, strict=True):
             # Each parameter of an LKJ variable counts as bearing on all of its entries.
             entries = np.tile(places[variable], count if variable in roles.lkj else 1)
             coordinates = first + np.arange(start.size).reshape(count, -1)
             first += start.size
             for values, at in zip(entries.reshape(count, -1), coordinates, strict=True):
-                yield Parameter(variable, values, at, roles.hyperpriors(variable), *flags)
+                yield Parameter(variable, values, at, roles.hyperpriors(variable), kind)
         for variable, lkj in roles.lkj.items():
             for at in first + np.arange(len(lkj.pairs))[:, None]:
-                yield Parameter(variable, places[variable], at, [])
+                yield Parameter(variable, places[variable], at, [], PriorKind())
             first += len(lkj.pairs)
 
     def _outputs(self, points: np.ndarray) -> list[np.ndarray]:
@@ -163,8 +169,8 @@ def _graphs_of(roles: Roles, variable: Variable, source: Variable, leaves: dict)
         leaves[variable] = found
     outputs = [found, *inlined([log_density], leaves | {value: found}), jacobian]
     is_derived = isinstance(source.owner.op, SymbolicRandomVariable)
-    flags = free_form, free_form and is_derived and keeps_support, transform is not None
-    return _Graphs(variable, coordinates, start, outputs, flags)
+    kind = PriorKind(free_form, free_form and is_derived and keeps_support, transform is not None)
+    return _Graphs(variable, coordinates, start, outputs, kind)
 
 
 def _is_free_form(roles: Roles, variable: Variable) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.rows import RandomTerm, Residual, Rows
 from pymc_cs.engine.data.slopes import Slopes, SlopeTerm, WeightedRows
+from pymc_cs.engine.linalg import to_digits
 from pymc_cs.models.hierarchy.slopes import GroupSlopes
 from pymc_cs.models.reading.forms import Form, Multiples
 
@@ -137,5 +138,4 @@ class RowBlock:
         else:
             return np.empty((len(scalars), 0)), self.sds.at(scalars) ** 2
         # Rounded, so that points that have the same ratio can share the solver's work.
-        fractions, exponents = np.frexp(np.reshape(components, (-1, len(within))) / within)
-        return np.ldexp(np.round(fractions, 13), exponents).T, within
+        return to_digits(np.reshape(components, (-1, len(within))) / within, 13).T, within

@@ -135,9 +135,8 @@ def _shared_groups(strands: list[_Strand]) -> tuple[np.ndarray, np.ndarray] | No
     links = sparse.coo_array(
         (np.ones(len(rows)), (anchors[rows], table[rows, columns])), (size, size)
     )
-    codes = np.unique(connected_components(links, directed=False)[1][anchors], return_inverse=True)[
-        1
-    ]
+    _, linked = connected_components(links, directed=False)
+    _, codes = np.unique(linked[anchors], return_inverse=True)
     slots = np.full((codes.max() + 1, len(strands)), -1)
     slots[codes[rows], columns] = table[rows, columns]
     return (codes, slots) if np.all(slots[codes[rows], columns] == table[rows, columns]) else None

@@ -18,8 +18,11 @@ from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
+from pytensor.tensor.subtensor import Subtensor
 from scipy import special
 
 Values = dict[Variable, Any]
@@ -89,7 +92,9 @@ def _is_finite(value: Any) -> bool:
 def _performed(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(getattr(node.op, "core_op", node.op), ViewOp):  # a batch of them would loop
         return [inputs[0]]
-    if isinstance(node.op, DimShuffle):  # too common to make a thunk for
+    if isinstance(
+        node.op, DimShuffle | Shape | Subtensor | Alloc
+    ):  # too common to make a thunk for
         node.op.perform(node, inputs, [result := [None]])
         return result
     # A copy, because a thunk leaves things on its node that do not pickle.

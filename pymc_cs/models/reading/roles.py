@@ -170,9 +170,9 @@ class Roles:
                 raise NotUnderstood(
                     f"{variable.name!r} is discrete; an exact posterior needs continuous variables."
                 )
-        for variable in (item for item in self.free if isinstance(item.owner.op, RandomWalkRV)):
+        if walks := [item for item in self.free if isinstance(item.owner.op, RandomWalkRV)]:
             raise NotUnderstood(
-                f"{variable.name!r} is a random walk, which an exact posterior cannot read. If its "
+                f"{walks[0].name!r} is a random walk, which an exact posterior cannot read. If its "
                 "steps are normal, write it as the `cumsum` of a `pm.Normal`."
             )
         composite = [item for item in self.free if op_type(item) not in (*_GAUSSIAN, *PRIORS)]

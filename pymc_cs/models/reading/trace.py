@@ -9,7 +9,7 @@ from pymc_cs.models.reading.groups import broadcasts_to
 from pymc_cs.models.reading.prior_covariances import Bases, Match, Mismatch
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.scalars import Scalars
-from pymc_cs.models.reading.tracing import Tracer, Untraceable
+from pymc_cs.models.reading.tracing import Tracer, UnknownOperation, Untraceable
 from pymc_cs.models.reading.variables import NotUnderstood, op_type, parameters, quoted
 
 
@@ -83,7 +83,8 @@ class Trace:
         except Untraceable as error:
             names = quoted(item for item in dependence.unknowns if item in self.roles.why)
             # The user wrote a kernel, and not the clip that keeps its distances positive.
-            if str(error) == "uses clip" and op_type(variable) is MvNormalRV:
+            is_clip = isinstance(error, UnknownOperation) and error.name == "clip"
+            if is_clip and op_type(variable) is MvNormalRV:
                 error = Untraceable("is a Gaussian process's kernel (`pm.gp`), or has a clip")
             raise NotUnderstood(
                 f"The {role} of {variable.name!r} depends on {names or 'a variable'} and {error}, "

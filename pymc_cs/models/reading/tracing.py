@@ -59,6 +59,12 @@ class Untraceable(Exception):
     """The message completes the phrase "the mean ..." or "the scale ..."."""
 
 
+class UnknownOperation(Untraceable):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"uses {name}")
+        self.name = name
+
+
 class _Factor(NamedTuple):
     """A Cholesky factor of a prior's matrix, not worked out, since it is likely to be squared."""
 
@@ -181,7 +187,7 @@ class Tracer:
                 return [self.of_matrices(inverse_or_nan, inputs[0])]
             if name == "Cholesky":
                 return [self.cholesky(inputs[0], op.lower)]
-        raise Untraceable(f"uses {operation(node)}")
+        raise UnknownOperation(operation(node))
 
     def product(self, left: Form, right: Form) -> Form:
         """The elementwise product of two forms, of which one at most has unknowns."""

@@ -31,6 +31,8 @@ class FittedRows:
     offset: np.ndarray | float
     groups: tuple[Labels, ...]
     complete: np.ndarray
+    #: Those rows, as they were read.
+    columns: Columns
     #: The columns of the random terms, if the formula has slopes.
     effects: list[np.ndarray]
 
@@ -45,7 +47,7 @@ def rows_to_fit(formula: ModelFormula, columns: Columns) -> FittedRows:
     if response is not None and design.offsets:
         response = response - offset
     groups = tuple(used.groups(grouping) for grouping in formula.groupings)
-    return FittedRows(design, covariates, response, offset, groups, complete, effects)
+    return FittedRows(design, covariates, response, offset, groups, complete, used, effects)
 
 
 def require_rows(count: int, columns_with_gaps: list[str]) -> None:

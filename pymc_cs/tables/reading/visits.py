@@ -15,6 +15,7 @@ from pymc_cs.tables.reading.columns import Columns
 from pymc_cs.tables.reading.formula import ModelFormula, VisitTerm
 from pymc_cs.tables.reading.kinds import Kind, Labels, as_labels, kind_of, positions
 from pymc_cs.tables.reading.residuals import arms_of
+from pymc_cs.tables.reading.rows import FittedRows
 from pymc_cs.tables.warn import warn
 
 MOST_VISITS = 400
@@ -24,10 +25,10 @@ _REMEDY = "To choose the order, make the column a pandas Categorical with every 
 
 
 def read_visits(
-    formula: ModelFormula, columns: Columns, groups: Sequence[Labels]
+    formula: ModelFormula, columns: Columns, fitted: FittedRows
 ) -> tuple[Visits, pd.Index]:
     """The visits of the complete rows, and their labels. Dropped rows still mark their steps."""
-    term, used = formula.visits, columns.take(columns.complete())
+    term, used = formula.visits, fitted.columns
     assert term is not None
     every = as_labels(columns.variables[term.column])
     if len(every.levels) > MOST_VISITS:
@@ -40,7 +41,7 @@ def read_visits(
         as_labels(used.variables[term.column]).codes_among(schedule), return_inverse=True
     )
     labels = schedule[steps].rename(term.column)
-    subjects = groups[term.subjects]
+    subjects = fitted.groups[term.subjects]
     _require_one_arm_each(formula, term, used, subjects)
     _require_one_row_each(term, subjects, codes, labels)
     if term.column not in formula.covariate_columns:
