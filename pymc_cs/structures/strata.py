@@ -52,7 +52,7 @@ class StrataStructure(CovarianceStructure):
     def ratios(self, points: np.ndarray) -> np.ndarray:
         if self.positive:
             return np.exp(points) / self.spans
-        return np.expm1(points) @ self._to_components
+        return (np.exp(points) - 1) @ self._to_components
 
     def log_prior(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = np.minimum(points, 600)

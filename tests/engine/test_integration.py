@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, optimize, stats
 from scipy.special import digamma, gammaln
 
 from pymc_cs.engine.errors import UnresolvedError
@@ -107,3 +107,22 @@ def test_an_interpolant_meets_its_tolerance_or_declines():
         interpolant(function, points, 1e-7, 500)(points), function(points), atol=1e-6
     )
     assert interpolant(lambda x: np.abs(x), points, 1e-7, 500) is None
+
+
+@pytest.mark.parametrize("shapes", [(0.7, 0.7), (0.6, 1.1), (1.1, 1.6), (2.6, 4), (4.6, 10)])
+def test_the_upper_quantile_of_a_sum_of_two_variances(shapes):
+    """Far out in either variance, the sum is level along the other, and few lines make steps."""
+    first, second = map(stats.invgamma, shapes)
+    grid = GridDensity(log_gammas(shapes), np.zeros(2))
+    total = grid.distribution(lambda points: np.logaddexp(points[..., 0], points[..., 1]))
+
+    def excess(bound, level):
+        def below(log_first):
+            value = np.exp(log_first)
+            return value * first.pdf(value) * second.cdf(bound - value)
+
+        return integrate.fixed_quad(below, -5, np.log(bound), n=2000)[0] - level
+
+    for level in (0.95, 0.975, 0.99):
+        expected = optimize.brentq(excess, 0.1, 1e5, args=(level,))
+        assert np.exp(total.ppf(level)) == pytest.approx(expected, rel=0.005)

@@ -9,6 +9,8 @@ true density at points that it did not use. Integrals and draws are those of the
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -24,11 +26,15 @@ TOLERANCE = 2e-4
 _MOST_POINTS = 600_000
 _MOST_KNOTS = 250
 _STRONG_CORRELATION = 0.8
+# The distances past an edge at which a tail's rate is measured.
+_BEYOND = np.array([2.0, 4.0])
 # By the number of dimensions: in each interval, Gauss nodes, cells to draw from, and segments.
 _ORDER = {1: 6, 2: 4, 3: 3, 4: 3}
 _CELLS = {1: 8, 2: 4, 3: 2, 4: 1}
-_SEGMENTS = {1: 32, 2: 18, 3: 10, 4: 4}
-_LINES = {1: 1, 2: 89, 3: 2584, 4: 6765}
+_SEGMENTS = {1: 32, 2: 24, 3: 10, 4: 4}
+_LINES = {1: 1, 2: 377, 3: 2584, 4: 6765}
+# Functions bend on a scale of one, so two coordinates with sds below this need far fewer.
+_NARROW_SD, _NARROW_LINES, _NARROW_SEGMENTS = 0.75, 89, 10
 
 
 class TooRough(UnresolvedError):
@@ -66,6 +72,7 @@ class GridDensity(Space):
         starts = np.atleast_2d(np.asarray(start, dtype=float))
         self.k = starts.shape[1]
         self._shear = np.eye(self.k)
+        self._past_edges: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
         modes = find_modes(self._log_densities, starts, thorough)
         mode = modes[0][0]
         self.mode = mode.point
@@ -126,8 +133,12 @@ class GridDensity(Space):
         return [legendre(knots, _ORDER[self.k]) for knots in self._surface.knots]
 
     @cached_property
+    def _node_masses(self) -> np.ndarray:
+        return self._masses(self._rules)
+
+    @cached_property
     def _total(self) -> float:
-        return float(self._masses(self._rules).sum())
+        return float(self._node_masses.sum())
 
     @property
     def log_mass(self) -> float:
@@ -152,31 +163,38 @@ class GridDensity(Space):
         points, weights = self.weighted_points
         values = function(points)
         mean, size = weights @ values, weights @ np.abs(values)
-        for axis, knots in enumerate(self._surface.knots):
-            for edge, outward in ((knots[0], -1), (knots[-1], 1)):
-                rules = list(self._rules)
-                rules[axis] = np.array([edge]), np.ones(1)
-                points, weights = self._weighted(rules)
-                at_edge = weights @ function(points)
-                if (matters := np.abs(at_edge) * (knots[-1] - knots[0]) > 1e-3 * size).any():
-                    rates = self._decay(function, axis, edge + outward * np.array([2.0, 4.0]))
-                    with np.errstate(invalid="ignore", divide="ignore"):
-                        mean += np.where(matters, at_edge / np.where(rates > 0.02, rates, 0), 0)
+        for (axis, end), (points, weights) in self._edges.items():
+            at_edge, length = weights @ function(points), np.ptp(self._surface.knots[axis])
+            if (matters := np.abs(at_edge) * length > 1e-3 * size).any():
+                near, far = (w @ np.abs(function(x)) for x, w in self._beyond(axis, end))
+                with np.errstate(all="ignore"):
+                    rates = np.nan_to_num(np.log(near / far) / np.ptp(_BEYOND), nan=np.inf)
+                    mean += np.where(matters, at_edge / np.where(rates > 0.02, rates, 0), 0)
         return mean
 
-    def _decay(self, function: Function, axis: int, positions: np.ndarray) -> np.ndarray:
-        """The rate at which function × the true density falls between two positions on an axis."""
-        sums = []
-        for position in positions:
+    @cached_property
+    def _edges(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """Weighted points on each face of the lattice, by its axis and its knot, 0 or −1."""
+        edges = {}
+        for axis, end in product(range(self.k), (0, -1)):
+            rules = list(self._rules)
+            rules[axis] = self._surface.knots[axis][[end]], np.ones(1)
+            edges[axis, end] = self._weighted(rules)
+        return edges
+
+    def _beyond(self, axis: int, end: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Points at two distances past a face, weighted by the true density."""
+        if (axis, end) not in self._past_edges:
             axes = list(self._surface.knots)
-            axes[axis] = np.array([position])
-            widths = outer([np.gradient(knots) if len(knots) > 1 else np.ones(1) for knots in axes])
-            points = mesh(axes).reshape(-1, self.k)
+            widths = [np.gradient(knots) for knots in axes]
+            axes[axis], widths[axis] = axes[axis][end] + _BEYOND * (1 if end else -1), np.ones(2)
+            points = np.moveaxis(mesh(axes), axis, 0).reshape(-1, self.k)
             found = self._evaluate(points)
-            weights = widths.ravel() * np.exp(found[:, 0] - self._surface.peak)
-            sums.append(weights @ np.abs(function(self._with_extras(points, found[:, 1:]))))
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(np.log(sums[0] / sums[1]) / np.ptp(positions), nan=np.inf)
+            weights = np.moveaxis(outer(widths), axis, 0).ravel()
+            weights = weights * np.exp(found[:, 0] - self._surface.peak)
+            halves = np.split(self._with_extras(points, found[:, 1:]), 2), np.split(weights, 2)
+            self._past_edges[axis, end] = list(zip(*halves, strict=True))
+        return self._past_edges[axis, end]
 
     def rule(self, bends: Bends | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each axis has the Gauss rule of its distribution, given the nodes of those before it."""
@@ -265,28 +283,50 @@ class GridDensity(Space):
         flat = np.minimum(moved, [knots[-1] for knots in self._surface.knots]).reshape(-1, self.k)
         return self._with_extras(flat, self._surface.extras_at(flat)).reshape(self.k + 1, 256, -1)
 
+    @property
+    def _resolution(self) -> tuple[int, int]:
+        """The number of lines, and of their segments in each interval."""
+        if self.k == 2 and self.typical_points[:, :2].std(axis=0).max() < _NARROW_SD:
+            return _NARROW_LINES, _NARROW_SEGMENTS
+        return _LINES[self.k], _SEGMENTS[self.k]
+
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         # No two lines share a coordinate, so a function of one alone does not rise in few steps.
-        count, others = _LINES[self.k], [other for other in range(self.k) if other != axis]
+        count, n_segments = self._resolution
+        others = [other for other in range(self.k) if other != axis]
         levels = np.outer([1 / count, (5**0.5 - 1) / 2, 2**0.5], np.arange(count) + 0.5) % 1
         across, weights = np.zeros((count, self.k)), np.ones(count)
         for other, axis_levels in zip(others, levels, strict=False):
-            across[:, other], widths = self._spread_along(other, axis_levels)
-            weights *= widths
-        fine = subdivided(self._surface.knots[axis], 2 * _SEGMENTS[self.k])
-        logs, extras = self._surface.on_lines(axis, across, fine)
-        heights = np.exp(logs) * weights[:, None]
+            across[:, other] = self._spreads[other](axis_levels)
+            weights *= self._spreads[other](axis_levels, 1)
+        fine = subdivided(self._surface.knots[axis], 2 * n_segments)
+        heights = np.exp(self._surface.on_lines(axis, across, fine)) * weights[:, None]
         masses = (heights[:, :-1:2] + 4 * heights[:, 1::2] + heights[:, 2::2]) * np.diff(fine[::2])
-        points = np.repeat(across[:, None], len(fine[::2]), axis=1)
-        points[..., axis] = fine[::2]
-        return self._with_extras(points, extras[:, ::2]), masses
+        if self.k != 2:
+            return self._points_on_lines(axis, across, fine[::2]), masses
+        # With one other axis there are too few lines for that, so each zigzags over its own strip.
+        half_strips = np.outer(weights / (2 * count), np.arange(2) != axis)
+        points = self._points_on_lines(axis, across - half_strips, fine[::2])
+        points[:, 1::2] = self._points_on_lines(axis, across + half_strips, fine[2::4])
+        # That blurs the density by a twelfth of a strip's squared width, which this takes back.
+        masses[1:-1] -= np.diff(masses, 2, axis=0) / 24
+        return points, masses
 
-    def _spread_along(self, axis: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Positions that are a little more spread out than the marginal, and their spacing."""
+    def _points_on_lines(self, axis: int, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Lines × positions × coordinates. ``through`` is zero on the lines' own axis."""
+        along_line = np.outer(self._shear[:, axis], positions)[:, None]
+        points = (self._shear @ through.T)[..., None] + along_line
+        extras = self._surface.extras_on_lines(axis, through, positions)
+        return np.moveaxis(np.concatenate([points, extras]), 0, -1)
+
+    @cached_property
+    def _spreads(self) -> list[Any]:
+        """For each axis, the quantile function of something a little wider than its marginal."""
         from scipy.interpolate import PchipInterpolator
 
-        knots = self._surface.knots[axis]
-        masses = np.moveaxis(self._masses(self._rules), axis, 0).reshape(len(knots) - 1, -1).sum(1)
-        shares = np.sqrt(np.maximum(masses / masses.sum(), 1e-14))
-        position = PchipInterpolator(np.append(0, np.cumsum(shares)) / shares.sum(), knots)
-        return position(levels), position(levels, 1)
+        spreads = []
+        for axis, knots in enumerate(self._surface.knots):
+            masses = np.moveaxis(self._node_masses, axis, 0).reshape(len(knots) - 1, -1).sum(axis=1)
+            shares = np.sqrt(np.maximum(masses / masses.sum(), 1e-14))
+            spreads.append(PchipInterpolator(np.append(0, np.cumsum(shares)) / shares.sum(), knots))
+        return spreads

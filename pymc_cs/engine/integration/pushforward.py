@@ -8,7 +8,7 @@ at its two ends. Summing over lines is then a quadrature of something smooth.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -19,7 +19,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 #: From a point's first coordinates to the values of the next at which a function has a corner.
 Bends = Callable[[np.ndarray], list[float]]
 
-_SCORES = np.linspace(-5, 5, 101)
+_LEVELS = ndtr(np.linspace(-5, 5, 101))
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,11 @@ class Space(ABC):
     def _probes(self) -> np.ndarray:
         """Typical points, and the same moved a little along each axis: (1 + axes) × n × coords."""
 
+    @property
+    def typical_points(self) -> np.ndarray:
+        """A few hundred, of equal weight."""
+        return self._probes[0]
+
     def distribution(self, function: Function) -> Distribution:
         """The distribution of a function with one value for each point."""
         probed = function(self._probes)
@@ -74,46 +79,48 @@ class Space(ABC):
         axis = int(np.minimum(changes.sum(axis=0) / changes, 100).sum(axis=1).argmin())
         return _tabulate(*self._along(axis, function))
 
-    def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The function at the ends of the segments, where each starts, and their masses."""
+    def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray]:
+        """The function at the ends of the segments, and the mass from each to the next."""
         if axis not in self._cut:
             self._cut[axis] = _segments(*self._lines(axis))
-        points, starts, masses = self._cut[axis]
-        return function(points), starts, masses
+        points, masses = self._cut[axis]
+        return function(points), masses
 
     @cached_property
-    def _cut(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _cut(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         return {}
 
 
-def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The segments that have mass: all their ends in one list, where each starts, and its mass."""
-    kept = masses > 1e-4 * masses.mean()
-    is_start = np.pad(kept, ((0, 0), (0, 1)))
-    is_end = is_start | np.roll(is_start, 1, axis=1)
-    return points[is_end], np.flatnonzero(is_start[is_end]), masses[kept] / masses[kept].sum()
+def _segments(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the segments that have mass, in one list, and the mass from each to the next."""
+    masses = masses * (masses > 1e-4 * masses.mean())
+    kept = np.column_stack([masses, np.zeros(len(masses))]).ravel()
+    is_end = (kept > 0) | np.roll(kept > 0, 1)
+    # Each coordinate's values stay side by side in memory, on which NumPy is far quicker.
+    ends = points.reshape(len(kept), *points.shape[2:]).T.compress(is_end, -1)
+    return ends.T, kept[is_end][:-1] / kept.sum()
 
 
-def _tabulate(values: np.ndarray, starts: np.ndarray, masses: np.ndarray) -> Distribution:
+def _tabulate(values: np.ndarray, masses: np.ndarray) -> Distribution:
     """The mixture of uniform distributions on these segments, at near-even normal scores."""
-    ends = values[starts], values[starts + 1]
-    low, high = np.minimum(*ends), np.maximum(*ends)
-    rough = slice(None, None, 1 if len(low) < 3000 else 7)
-    middles = (low[rough] + high[rough]) / 2
+    step = 1 if len(masses) < 3000 else 7
+    middles = (values[:-1:step] + values[1::step]) / 2
     order = np.argsort(middles)
-    running = np.cumsum(masses[rough][order])
-    cuts = np.interp(ndtr(_SCORES) * running[-1], running, middles[order])
+    running = np.cumsum(masses[::step][order])
+    cuts = np.interp(_LEVELS * running[-1], running, middles[order])
     # Zero is where a sign's probability is read, and where a variance's distribution may bend.
-    cuts = np.unique(np.append(cuts, np.clip(0.0, cuts[0], cuts[-1])))
+    cuts = np.append(cuts, min(max(0.0, cuts[0]), cuts[-1]))
+    cuts.sort()
     cuts = np.unique(np.append(cuts, (cuts[1:] + cuts[:-1]) / 2))
     places = np.searchsorted(cuts, values)
-    ends = places[starts], places[starts + 1]
-    first, past = np.minimum(*ends), np.maximum(*ends)
+    past = np.maximum(places[:-1], places[1:])
     below = np.cumsum(np.bincount(past, masses, len(cuts) + 1))[:-1]
-    counts = past - first
-    owner = np.repeat(np.arange(len(low)), counts)
-    cut = np.arange(len(owner)) + np.repeat(first - np.cumsum(counts) + counts, counts)
-    shares = (cuts[cut] - low[owner]) / (high - low)[owner]
+    # Each cut that falls inside a segment has a share of its mass below it.
+    counts = np.abs(np.diff(places)) * (masses > 0)
+    owner = np.repeat(np.arange(len(masses)), counts)
+    cut = np.arange(len(owner)) + (past - np.cumsum(counts))[owner]
+    start, end = values[owner], values[owner + 1]
+    shares = (cuts[cut] - np.minimum(start, end)) / np.abs(end - start)
     below += np.bincount(cut, masses[owner] * shares, len(cuts))
     return Distribution(cuts, ndtri(np.maximum.accumulate(np.clip(below, 1e-12, 1 - 1e-12))))
 
@@ -160,7 +167,7 @@ class Independent(Space):
         points[..., axis] = self._quantiles[axis](levels)
         return self._to_points(points), np.outer(weights[chosen], np.diff(levels))
 
-    def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _along(self, axis: int, function: Function) -> tuple[np.ndarray, np.ndarray]:
         """A few lines at a time: kept for every axis, they would take 8 MB × the axes squared."""
         parts = blocks(len(self._across[1]), len(self._quantiles), 2**10)
         lines = (self._lines(axis, part) for part in parts)
@@ -168,6 +175,7 @@ class Independent(Space):
         return _segments(np.vstack(values), np.vstack(masses))
 
 
+@lru_cache(maxsize=8)
 def even_levels(dimensions: int, count: int) -> np.ndarray:
     """The same Sobol points in the unit cube on every call; ``count`` is a power of two."""
     from scipy.stats import qmc  # slow to import

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cs.engine.integration.hyperbolic import sinh
 from pymc_cs.engine.integration.lattice import Lattice, along, outer
 from pymc_cs.engine.integration.modes import DEPTH, Mode, Section
 
@@ -53,20 +54,25 @@ class Surface:
             values = along(self._bases[axis].interpolation(axes[axis]), values, int(axis))
         return values
 
-    def on_lines(
-        self, axis: int, through: np.ndarray, positions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and the extras, at positions on parallel lines through points."""
+    def on_lines(self, axis: int, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The log density at positions on parallel lines through points: lines × positions."""
+        return _expanded(self._on_lines(self._compressed[..., None], axis, through, positions)[0])
+
+    def extras_on_lines(self, axis: int, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Extras × lines × positions."""
+        return self._on_lines(self.values[..., 1:], axis, through, positions)
+
+    def _on_lines(
+        self, values: np.ndarray, axis: int, through: np.ndarray, positions: np.ndarray
+    ) -> np.ndarray:
         shares = np.ones((len(through), 1))
         for other, basis in enumerate(self._bases):
             if other != axis:
                 weights = basis.interpolation(through[:, other])
                 shares = (shares[:, :, None] * weights[:, None]).reshape(len(through), -1)
-        values = np.concatenate([self._compressed[..., None], self.values[..., 1:]], axis=-1)
-        by_knot = shares @ np.moveaxis(values, axis, -1).reshape(shares.shape[1], -1)
-        by_knot = by_knot.reshape(len(through), -1, values.shape[axis])
-        found = along(self._bases[axis].interpolation(positions), by_knot, 2)
-        return _expanded(found[:, 0]), np.swapaxes(found[:, 1:], 1, 2)
+        shape = values.shape[-1], shares.shape[1], values.shape[axis]
+        by_knot = shares @ np.moveaxis(values, (-1, axis), (0, -1)).reshape(shape)
+        return by_knot @ self._bases[axis].interpolation(positions).T
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The log density at any points."""
@@ -114,7 +120,7 @@ class Surface:
 
 
 def _expanded(compressed: np.ndarray) -> np.ndarray:
-    return _COMPRESSION_DEPTH * np.sinh(np.clip(compressed, -3, 0.5))
+    return _COMPRESSION_DEPTH * sinh(np.clip(compressed, -3, 0.5))
 
 
 def first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float) -> np.ndarray:

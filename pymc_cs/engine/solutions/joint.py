@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammainccinv, ndtr
 
 from pymc_cs.engine.data.rows import Rows
+from pymc_cs.engine.integration.hyperbolic import arcsinh
 from pymc_cs.engine.integration.pushforward import Bends, Distribution, Function, Independent, Space
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.mixed_model import RelativeStructure
@@ -102,14 +103,19 @@ class JointSolution(Solution):
             return quantity.function(points[..., :-1]) * np.exp(quantity.power * points[..., -1])
 
         # Tabulated through asinh, on which scale a heavy tail is nearly straight.
-        unit = np.exp(self._mean_of(lambda points: np.log(np.abs(numerator(points)) + 1e-300))) / 3
-        first = self._space.distribution(lambda points: np.arcsinh(numerator(points) / unit))
-        gamma = partial(gammainccinv, self.shape)
+        unit = np.exp(np.log(np.abs(numerator(self._space.typical_points)) + 1e-300).mean()) / 3
+        first = self._space.distribution(lambda points: arcsinh(numerator(points) / unit))
+        log_factor, power = self._log_shape_over_gamma.ppf, quantity.power
         factors = Independent(
-            [lambda u: np.sinh(first.ppf(u)), lambda u: (self.shape / gamma(u)) ** quantity.power]
+            [lambda u: np.sinh(first.ppf(u)), lambda u: np.exp(power * log_factor(u))]
         )
-        product = factors.distribution(lambda pair: np.arcsinh(pair[..., 0] * pair[..., 1]))
+        product = factors.distribution(lambda pair: arcsinh(pair[..., 0] * pair[..., 1]))
         return np.sinh(product.ppf(levels)) * unit / self.shape**quantity.power
+
+    @cached_property
+    def _log_shape_over_gamma(self) -> Distribution:
+        scores = np.linspace(-5, 5, 401)
+        return Distribution(np.log(self.shape / gammainccinv(self.shape, ndtr(scores))), scores)
 
     def _prob_above_zero(self, quantity: Quantity) -> float:
         if quantity.is_positive or quantity.sign_of is not None:

@@ -80,10 +80,8 @@ def _funnels(part: Part) -> dict[int, str]:
     owners, reasons = [item for item in part.parameters for _ in item.coordinates], {}
     for coordinate, owner in enumerate(owners):
         below = [item for item in part.parameters if owner.variable in item.hyperpriors]
-        if (
-            owner.kind.is_transformed
-            and sum(len(item.coordinates) for item in below) >= _FUNNEL_WIDTH
-        ):
+        width = sum(len(item.coordinates) for item in below)
+        if owner.kind.is_transformed and width >= _FUNNEL_WIDTH:
             reasons[coordinate] = (
                 f"{owner.variable.name!r} may be near zero, where it squeezes "
                 f"{below[0].variable.name!r} into a funnel that a sample can miss. Write the "

@@ -92,9 +92,7 @@ def _is_finite(value: Any) -> bool:
 def _performed(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(getattr(node.op, "core_op", node.op), ViewOp):  # a batch of them would loop
         return [inputs[0]]
-    if isinstance(
-        node.op, DimShuffle | Shape | Subtensor | Alloc
-    ):  # too common to make a thunk for
+    if isinstance(node.op, DimShuffle | Shape | Subtensor | Alloc):  # too common for a thunk each
         node.op.perform(node, inputs, [result := [None]])
         return result
     # A copy, because a thunk leaves things on its node that do not pickle.
