@@ -10,11 +10,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from pymc_cs.engine.errors import UnresolvedError
+from pymc_cs.engine.integration.cutting import LineCutter
 from pymc_cs.engine.integration.gauss import GaussRules
 from pymc_cs.engine.integration.lattice import Lattice, mesh, outer
 from pymc_cs.engine.integration.modes import Mode, Section, find_modes
@@ -28,13 +28,9 @@ _MOST_KNOTS = 250
 _STRONG_CORRELATION = 0.8
 # The distances past an edge at which a tail's rate is measured.
 _BEYOND = np.array([2.0, 4.0])
-# By the number of dimensions: in each interval, Gauss nodes, cells to draw from, and segments.
+# By the number of dimensions: in each interval, Gauss nodes, and cells to draw from.
 _ORDER = {1: 6, 2: 4, 3: 3, 4: 3}
 _CELLS = {1: 8, 2: 4, 3: 2, 4: 1}
-_SEGMENTS = {1: 32, 2: 24, 3: 10, 4: 4}
-_LINES = {1: 1, 2: 377, 3: 2584, 4: 6765}
-# Functions bend on a scale of one, so two coordinates with sds below this need far fewer.
-_NARROW_SD, _NARROW_LINES, _NARROW_SEGMENTS = 0.75, 89, 10
 
 
 class TooRough(UnresolvedError):
@@ -283,50 +279,10 @@ class GridDensity(Space):
         flat = np.minimum(moved, [knots[-1] for knots in self._surface.knots]).reshape(-1, self.k)
         return self._with_extras(flat, self._surface.extras_at(flat)).reshape(self.k + 1, 256, -1)
 
-    @property
-    def _resolution(self) -> tuple[int, int]:
-        """The number of lines, and of their segments in each interval."""
-        if self.k == 2 and self.typical_points[:, :2].std(axis=0).max() < _NARROW_SD:
-            return _NARROW_LINES, _NARROW_SEGMENTS
-        return _LINES[self.k], _SEGMENTS[self.k]
-
     def _lines(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        # No two lines share a coordinate, so a function of one alone does not rise in few steps.
-        count, n_segments = self._resolution
-        others = [other for other in range(self.k) if other != axis]
-        levels = np.outer([1 / count, (5**0.5 - 1) / 2, 2**0.5], np.arange(count) + 0.5) % 1
-        across, weights = np.zeros((count, self.k)), np.ones(count)
-        for other, axis_levels in zip(others, levels, strict=False):
-            across[:, other] = self._spreads[other](axis_levels)
-            weights *= self._spreads[other](axis_levels, 1)
-        fine = subdivided(self._surface.knots[axis], 2 * n_segments)
-        heights = np.exp(self._surface.on_lines(axis, across, fine)) * weights[:, None]
-        masses = (heights[:, :-1:2] + 4 * heights[:, 1::2] + heights[:, 2::2]) * np.diff(fine[::2])
-        if self.k != 2:
-            return self._points_on_lines(axis, across, fine[::2]), masses
-        # With one other axis there are too few lines for that, so each zigzags over its own strip.
-        half_strips = np.outer(weights / (2 * count), np.arange(2) != axis)
-        points = self._points_on_lines(axis, across - half_strips, fine[::2])
-        points[:, 1::2] = self._points_on_lines(axis, across + half_strips, fine[2::4])
-        # That blurs the density by a twelfth of a strip's squared width, which this takes back.
-        masses[1:-1] -= np.diff(masses, 2, axis=0) / 24
-        return points, masses
-
-    def _points_on_lines(self, axis: int, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Lines × positions × coordinates. ``through`` is zero on the lines' own axis."""
-        along_line = np.outer(self._shear[:, axis], positions)[:, None]
-        points = (self._shear @ through.T)[..., None] + along_line
-        extras = self._surface.extras_on_lines(axis, through, positions)
-        return np.moveaxis(np.concatenate([points, extras]), 0, -1)
+        return self._cutter.lines(axis)
 
     @cached_property
-    def _spreads(self) -> list[Any]:
-        """For each axis, the quantile function of something a little wider than its marginal."""
-        from scipy.interpolate import PchipInterpolator
-
-        spreads = []
-        for axis, knots in enumerate(self._surface.knots):
-            masses = np.moveaxis(self._node_masses, axis, 0).reshape(len(knots) - 1, -1).sum(axis=1)
-            shares = np.sqrt(np.maximum(masses / masses.sum(), 1e-14))
-            spreads.append(PchipInterpolator(np.append(0, np.cumsum(shares)) / shares.sum(), knots))
-        return spreads
+    def _cutter(self) -> LineCutter:
+        sds = self.typical_points[:, : self.k].std(axis=0)
+        return LineCutter(self._surface, self._shear, self._node_masses, sds)
