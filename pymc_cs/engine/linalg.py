@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf
+from scipy.linalg.lapack import dgeqrf, dpotrf
 
 # Numbers per block: small enough to stay in cache, large enough to hide Python's overhead.
 BLOCK = 2**16
@@ -25,6 +25,16 @@ def cholesky_of_rows(*parts: np.ndarray) -> np.ndarray:
             stacked[:width], stacked[width:] = cholesky, part[rows]
             cholesky = np.triu(dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width])
     return cholesky
+
+
+def overwriting_cholesky(batch: np.ndarray) -> np.ndarray:
+    """Lower Cholesky factors, with anything above the diagonal. ``batch`` may be lost."""
+    if batch.shape[-1] < 40 or not batch.flags.c_contiguous:
+        return np.linalg.cholesky(batch)
+    for matrix in batch.mT:  # NumPy's copies would take almost as long as the factors
+        if dpotrf(matrix, lower=True, clean=False, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return batch.mT
 
 
 def inverse_of_upper(batch: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Importance sampling until it is accurate: more points, then better proposals, then moves."""
 
+import gc
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,6 +20,7 @@ LEVELS = np.array([0.025, 0.5, 0.975])
 MOST_FOR_MIXTURES = 45
 # Sampling stops when an estimate of the error is low, which may be luck.
 _MARGIN = 0.9
+_MANY_NUMBERS = 2**24
 
 #: How each point of a sample moves some results, in units of their limits of error.
 Influences = Callable[[Sample], Iterable[np.ndarray]]
@@ -101,6 +103,8 @@ def _grown(
         more = step * int(np.ceil(size * np.clip(0.7 * (shortfall - 1), 0.1, 1) / step))
         width = 4 * sample.extras.shape[1] + 10 * sampler.k
         require_memory((size + more) * width, "Sampling the variances", "Use fewer terms.")
+        if (size + more) * width > _MANY_NUMBERS:
+            gc.collect()  # else earlier fits keep their samples, through reference cycles
         sample = sample.followed_by(sampler.sample(size, more))
 
 

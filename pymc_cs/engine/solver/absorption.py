@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.sums import GroupSums, dummy_starts, weighted_cross_products
-from pymc_cs.engine.linalg import blocks
+from pymc_cs.engine.linalg import blocks, overwriting_cholesky
 from pymc_cs.engine.solver.chain import Chain, inflation
 
 _NUMBERS_AT_ONCE = 2**19
@@ -35,7 +35,7 @@ def eliminate_dummies(joint: np.ndarray, q: int) -> tuple[np.ndarray | float, np
     # Any large enough corner gives the factor's other blocks, though z be singular.
     of_z, corner = joint[:, q:, q:].copy(), np.arange(q, joint.shape[1])
     joint[:, corner, corner] += 1e-100 + len(corner) * joint[:, corner, corner]
-    lower = np.linalg.cholesky(joint)
+    lower = overwriting_cholesky(joint)
     gained = 2 * np.log(np.diagonal(lower, 0, 1, 2)[:, :q]).sum(axis=1)
     return gained, of_z - lower[:, q:, :q] @ lower[:, q:, :q].mT
 
