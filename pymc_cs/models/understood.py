@@ -121,7 +121,7 @@ class Understood:
     @property
     def sampling(self) -> dict[str, float]:
         """What users are told of the Monte Carlo error, once ``exact`` has been asked."""
-        return self.hierarchy.sampling if self.hierarchy else {}
+        return self._back_ends[0].sampling  # of several conjugate parts, none is sampled
 
     @property
     def posterior(self) -> Any:

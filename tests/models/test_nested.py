@@ -151,19 +151,18 @@ def test_unbalanced_data_go_to_nuts_which_agrees(caplog):
     assert_same_posterior(nuts, exact(model))
 
 
-def test_four_levels_need_balance():
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_four_levels_are_sampled_unless_balanced(has_gap):
     values = np.random.default_rng(0).normal(size=(30, 2, 2, 2, 2))
-    for gap in (False, True):
-        values[0, 0, 0, 0, 0] = np.nan if gap else 0
-        with pm.Model() as model:
-            sigma = cs.NestedCSCovariance("sigma", (2, 2, 2, 2), np.ones(5), np.full(5, 0.1))
-            cs.NestedCSNormal("y", pm.Flat("mu"), sigma, observed=values)
-        if gap:
-            with pytest.raises(cs.NotConjugateError, match="at most 3 levels"):
-                exact(model)
-        else:
-            means = group(exact(model), "posterior")["sigma"].mean(("chain", "draw"))
-            np.testing.assert_allclose(means, [1, 0, 0, 0, 0], atol=0.15)
+    values[0, 0, 0, 0, 0] = np.nan if has_gap else 0
+    with pm.Model() as model:
+        sigma = cs.NestedCSCovariance("sigma", (2, 2, 2, 2), np.ones(5), np.full(5, 0.1))
+        cs.NestedCSNormal("y", pm.Flat("mu"), sigma, observed=values)
+    drawn = group(exact(model), "posterior")
+    assert drawn.attrs["cs_method"] == ("sampled" if has_gap else "conjugate")
+    assert ("cs_effective_size" in drawn.attrs) == has_gap
+    assert ("importance sampling" in cs.recognize(model).reason) == has_gap
+    np.testing.assert_allclose(drawn["sigma"].mean(("chain", "draw")), [1, 0, 0, 0, 0], atol=0.15)
 
 
 def test_an_integral_that_fails_is_not_exact():

@@ -287,6 +287,12 @@ def test_the_model_of_a_fit_with_hundreds_of_effects_beside_visits():
     assert_solved_as_fitted(cs.fit("y ~ t + (t|id) + ar1(visit|id)", data))
 
 
+def test_the_model_of_a_fit_with_four_nested_groupings():
+    rng, codes = np.random.default_rng(0), np.indices((6, 2, 2, 2, 2)).reshape(5, -1)[:4, 3:]
+    data = pd.DataFrame(codes.T, columns=list("abcd")).assign(y=rng.normal(codes[0]))
+    assert_solved_as_fitted(cs.fit("y ~ 1 + (1|a/b/c/d)", data))
+
+
 def assert_solved_as_fitted(post):
     theirs = group(cs.sample(model=post.to_model(), method="exact", random_seed=0), "posterior")
     ours = group(post.sample(random_seed=1), "posterior")

@@ -140,8 +140,7 @@ class NestedGroupings(_Intercepts):
             raise undetermined(self.terms)
         else:
             self.failure = "with nothing observed, use pm.sample_prior_predictive"
-        if len(self._d) > MOST_PARAMETERS:
-            self.failure = f"without one, at most {MOST_PARAMETERS} levels can be solved exactly"
+        self.is_sampled = not self.conjugate and len(self._d) > MOST_PARAMETERS
 
     def _joined_rows(self) -> Rows:
         """The rows of all the observed variables, which have no group in common."""
@@ -180,6 +179,10 @@ class NestedGroupings(_Intercepts):
         if self.roles.has_flat_prior or self._solution is None:
             return None
         return self._solution.log_evidence + self.log_jacobian
+
+    @property
+    def sampling(self) -> dict[str, float]:
+        return self._solution.sampling if self._solution else {}
 
     def draw(self, method: str, request: Request) -> Draws:
         count, rng = request.chains * request.draws, generator(request.random_seed)

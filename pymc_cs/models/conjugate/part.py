@@ -24,6 +24,7 @@ class ConjugatePart(ABC):
     #: The priors that regression coefficients can have.
     coefficient_priors = "pm.Flat"
     conjugate: bool
+    is_sampled = False
     posterior: Any = None
 
     def __init__(self, matched: MatchedPart, roles: Roles) -> None:
@@ -37,6 +38,11 @@ class ConjugatePart(ABC):
     def exact(self) -> bool:
         """Whether ``draw("exact", ...)`` will work."""
         return self.conjugate or not self.failure
+
+    @property
+    def sampling(self) -> dict[str, float]:
+        """What users are told of the Monte Carlo error. It is empty unless ``is_sampled``."""
+        return {}
 
     @property
     def log_jacobian(self) -> float:
@@ -72,7 +78,8 @@ class ConjugatePart(ABC):
     def reason(self) -> str:
         """Why there is a closed form, or why not and which method would work."""
         if not self.conjugate:
-            remedy = self.failure or "method='exact' still solves it without MCMC"
+            how = "by importance sampling" if self.is_sampled else "without MCMC"
+            remedy = self.failure or f"method='exact' still solves it {how}"
             return f"{self._obstacle()}, so there is no closed form; {remedy}."
         free = quoted([self.prior.variable, *self.roles.gaussian])
         if not len(self.sizes):

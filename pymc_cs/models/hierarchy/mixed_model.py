@@ -58,6 +58,7 @@ class TracedStructure(Structure):
         self.suits_a_lattice = n_coefficients <= _MOST_LATTICE_COEFFICIENTS
         if n_parameters:
             self.width = n_columns**2 + sum(x.numbers_per_point(n_columns) for x in self.blocks)
+            self.width += max(block.scratch_per_point for block in self.blocks)
             n_rows = sum(block.rows.size for block in self.blocks)
             if self.width > max(_MOST_PER_POINT, 4 * n_columns * n_rows):
                 raise NotUnderstood(

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_cs.engine.data.groupings import Groupings
 from pymc_cs.engine.data.rows import RandomTerm, Residual, Rows
 from pymc_cs.engine.data.slopes import Slopes, SlopeTerm, WeightedRows
-from pymc_cs.engine.linalg import to_digits
+from pymc_cs.engine.linalg import distinct_rows, to_digits
 from pymc_cs.models.hierarchy.slopes import GroupSlopes
 from pymc_cs.models.reading.forms import Form, Multiples
 
@@ -112,9 +112,14 @@ class RowBlock:
         """At most, of this block's whitened rows and of its loadings on ``n_columns``."""
         n_own = int(np.sum(~np.isin(self.rows.slots, self.absorbed)))
         n_rows = self.rows.size if self.residual.by_row else min(self.rows.size, n_own + 1)
-        if self.matrix is not None:
-            n_rows += 4 * self.matrix.numbers.size * min(self.rows.size, 50) // n_columns
-        return n_rows * (n_columns + n_own)
+        return n_rows * (n_columns + n_own) + (self.matrix.numbers.size if self.matrix else 0)
+
+    @property
+    def scratch_per_point(self) -> int:
+        """About how many more numbers it needs, until the next block's turn."""
+        if self.matrix is None or self.seen is None:
+            return 0
+        return 8 * self.matrix.numbers.size * min(len(distinct_rows(self.seen)[0]), 50)
 
     def variances(self, scalars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ratios and the residual variances at each point, as ``Covariance`` holds them."""
