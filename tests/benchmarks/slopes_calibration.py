@@ -43,7 +43,7 @@ def outcome(rng, frame, covariance, residual_sd=1):
     return effects[frame["g"], 0] + effects[frame["g"], 1] * frame["x"] + noise
 
 
-def coverage(count=400):
+def coverage(count=2000):
     print(
         f"Coverage of treated, x, both sds, the correlation and the residual sd; {count} data sets"
     )

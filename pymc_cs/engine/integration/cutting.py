@@ -50,8 +50,6 @@ class LineCutter:
         half_strips = np.outer(weights / (2 * count), np.arange(2) != axis)
         points = self._points(axis, across - half_strips, fine[::2])
         points[:, 1::2] = self._points(axis, across + half_strips, fine[2::4])
-        # That adds a twelfth of a strip's squared width to the variance, which this takes back.
-        masses[1:-1] -= np.diff(masses, 2, axis=0) / 24
         return points, masses
 
     def _points(self, axis: int, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
