@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special, stats
 
-from pymc_cs.engine.solver.solver import Solver
-
 
 def design(n_outer=5, n_inner=3, n_items=4, kept=0.85, seed=0):
     """Groups `b` inside `a`, crossed with `c`, with gaps, two covariates, weights and arms."""
@@ -165,8 +163,8 @@ def parameters(structure, dense, point, within=1.0):
     )
 
 
-def assert_dense_likelihood(structure, dense, points):
-    solver = Solver(structure.model)
+def assert_dense_likelihood(solver, dense, points):
+    structure = solver.model.structure
     expected = [
         dense.restricted(dense.covariance(*parameters(structure, dense, x))) for x in points
     ]

@@ -87,6 +87,10 @@ class RelativeStructure(Structure):
         """Where the search for the posterior's mode begins."""
         return np.zeros(self.n_parameters)
 
+    def rival_starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points from which a climb may reach other mass, and the coordinates that it frees."""
+        return np.zeros((0, self.n_parameters)), np.ones(self.n_parameters, dtype=bool)
+
     def at_log_sd(self, log_sd: float) -> tuple[np.ndarray, float]:
         """Each coordinate where its sd over w's has this log, and the log of its slope there.
 

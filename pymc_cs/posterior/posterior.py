@@ -268,7 +268,7 @@ class CSPosterior(Contrasts):
         The mean has the group's own effect, and those of the groups that hold it.
         """
         self._fitted.source.require_table("shrunken means")
-        index = grouping_index(self, grouping)
+        index = self._with_effects(grouping)
         return predicting.group_means(self._fitted, index, _levels(prob))
 
     def group_effects(
@@ -280,7 +280,7 @@ class CSPosterior(Contrasts):
         ``residual_by``, there is a row for each group and ``term``.
         """
         self._fitted.source.require_table("group effects")
-        index = grouping_index(self, grouping)
+        index = self._with_effects(grouping)
         return predicting.group_effects(self._fitted, index, _levels(prob))
 
     def residual_covariance(self, prob: float = 0.95, *, correlation: bool = False) -> pd.DataFrame:
@@ -337,6 +337,13 @@ class CSPosterior(Contrasts):
 
     def _by_grouping(self, values: Any) -> Any:
         return values[0] if len(values) == 1 else dict(zip(self.groupings, values, strict=True))
+
+    def _with_effects(self, grouping: str | None) -> int:
+        """Subjects who have only correlated residuals do not count as a second grouping."""
+        candidates = np.flatnonzero(self._fitted.source.rows.groupings.widths)
+        if grouping is None and len(candidates) == 1:
+            return int(candidates[0])
+        return grouping_index(self, grouping)
 
     def _printout(self) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
         return report.facts(self._fitted), report.printed(self._fitted, self.summary())

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from pymc_cs.structures.residuals.arms import ResidualsByArm
 
 # With this many coordinates for each of the effects', the residuals shape the posterior.
 _RESIDUALS_PER_EFFECT = 8
+_FEW_GROUPS, _RIVAL_LOG_SDS = 10, range(-1, 6)
 T = TypeVar("T")
 
 
@@ -95,6 +97,29 @@ class RandomSlopes(CovarianceStructure):
 
     def starting_point(self, rows: Rows) -> np.ndarray:
         return self._start
+
+    def rival_starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """An arm of few groups may owe its spread to their effects, or else to its residuals.
+
+        Each account is tried with the effects' sds held at several sizes.
+        """
+        if self.rows.visits or not self._has_an_arm_of_few_groups():
+            return super().rival_starts()
+        sums, is_sd = self.rows.slope_sums, np.arange(self.n_parameters) < self.effects.n_sds
+        about_x = sums.totals[:, -1, -1] / self._slopes.arm_sizes
+        starts = []
+        for logs, log_sd in product(np.log([sums.arm_mean_squares, about_x]), _RIVAL_LOG_SDS):
+            start = np.append(self.effects.start, (logs - logs.mean())[:-1])
+            starts.append(np.where(is_sd, probit_at_log_sd(log_sd)[0], start))
+        return np.array(starts), ~is_sd
+
+    def _has_an_arm_of_few_groups(self) -> bool:
+        rows, counts = self._slopes.rows, self.rows.groupings.counts
+        for codes, count in zip(rows.codes.T, counts if rows.arms.any() else (), strict=False):
+            in_arms = np.bincount(np.unique(rows.arms * count + codes) // count)
+            if in_arms.min() < min(_FEW_GROUPS, count):
+                return True
+        return False
 
     @_remembering_the_latest
     def _reported(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

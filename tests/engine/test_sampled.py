@@ -197,3 +197,11 @@ def test_merging_and_thinning_points_change_next_to_nothing():
     np.testing.assert_allclose(
         weights @ mixture.points[at], mixture.weights @ mixture.points, atol=1e-5
     )
+
+
+@pytest.mark.parametrize(("run", "is_told"), [(70, False), (90, True)])
+def test_a_chain_that_sticks_is_reported(run, is_told, caplog):
+    chain = np.arange(4000.0)[:, None]
+    chain[-run:] = -1
+    importance._warn_if_stuck(chain)
+    assert ("for 90 of its 4000 draws" in caplog.text) == bool(caplog.text) == is_told

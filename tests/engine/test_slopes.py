@@ -57,7 +57,7 @@ def some_points(structure, count=3, seed=0):
 @every_case
 def test_the_likelihood_and_the_scale_of_the_prior(case):
     rows, structure, dense = build(*case)
-    assert_dense_likelihood(structure, dense, some_points(structure))
+    assert_dense_likelihood(Solver(structure.model), dense, some_points(structure))
     assert rows.residual_line[1] == pytest.approx(dense.mean_square(), rel=1e-9)
 
 

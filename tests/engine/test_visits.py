@@ -54,7 +54,7 @@ def some_points(structure, count=3):
 @cases(ALONE + NESTED + CROSSED)
 def test_the_likelihood(case):
     _, structure, dense = build(*case)
-    assert_dense_likelihood(structure, dense, some_points(structure))
+    assert_dense_likelihood(Solver(structure.model), dense, some_points(structure))
 
 
 @given(st.integers(0, 10**6), st.integers(2, 15), st.floats(0.1, 1))

@@ -302,6 +302,8 @@ APART = FRAME[(FRAME["t"] != np.where(FRAME["id"] % 2, 0, 3))]
         (lambda: fit("y ~ ar1(factor(t, levels=c(3, 1, 2, 0))|id)"), "one column of visits"),
         (lambda: fit("y ~ diag(visit|id)"), "For residuals there are us, cs"),
         (lambda: fit("y ~ AR1(visit|id)"), "For residuals there are us, cs"),
+        (lambda: fit("y ~ un(visit|id) + (1|a)"), "For residuals there are us, cs"),
+        (lambda: fit("y ~ us(visit|id/arm)"), r"write us\(visit\|arm/id\)"),
         (lambda: fit("y ~ us(visit|a/arm/id)"), "name the subjects as"),
         (lambda: fit("y ~ us(visit|id) + ar1(visit|a)"), "can have one structure"),
         (lambda: fit("y ~ x * us(visit|id)"), "added on its own"),
@@ -323,6 +325,16 @@ APART = FRAME[(FRAME["t"] != np.where(FRAME["id"] % 2, 0, 3))]
 def test_what_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_warning_of_sides_that_look_swapped():
+    with pytest.warns(UserWarning, match=r"you may mean `ar1\(t\|id\)`"):
+        fit("y ~ t + ar1(id|t)")
+
+
+def test_the_only_grouping_with_effects_need_not_be_named():
+    post = fit("y ~ x + ar1(visit|id) + (1|a)")
+    pd.testing.assert_frame_equal(post.group_effects(), post.group_effects(grouping="a"))
 
 
 def test_warnings_of_a_slope_and_of_a_lag_that_nobody_has():

@@ -190,8 +190,9 @@ class SlopeSums(EffectLayout):
             totals = np.block([[(dummies.T @ dummies).toarray(), mixed], [mixed.T, totals]])
         return np.hstack([with_chain, with_z]).reshape(count, width, -1), totals
 
-    def quiet_arms(self) -> np.ndarray:
-        """Each arm's residual mean square, from its rows alone, over that of all; at most 1.
+    @cached_property
+    def arm_mean_squares(self) -> np.ndarray:
+        """Each arm's residual mean square, from its rows alone, over that of all.
 
         An arm with about one row in each group has that of X alone, which is an upper bound.
         """
@@ -203,7 +204,7 @@ class SlopeSums(EffectLayout):
                 of_z = self.totals[arm, self.n_dummies :, self.n_dummies :]
                 rank, rss = _least_squares(of_z, of_z[-1, -1])
             squares.append(rss / (size - rank) if rss and size > rank else pooled)
-        return np.minimum(np.divide(squares, pooled), 1)
+        return np.divide(squares, pooled)
 
     def within_least_squares(self, arms: slice = slice(None)) -> tuple[int, float]:
         """The rank of X and every group's columns, and y's residual sum of squares on them."""

@@ -21,6 +21,7 @@ MOST_FOR_MIXTURES = 45
 # Sampling stops when an estimate of the error is low, which may be luck.
 _MARGIN = 0.9
 _MANY_NUMBERS = 2**24
+_RIVALS = "; some outlying groups may have large effects, or else large sds of their own"
 
 #: How each point of a sample moves some results, in units of their limits of error.
 Influences = Callable[[Sample], Iterable[np.ndarray]]
@@ -78,6 +79,8 @@ def accurate_sample(
     raise UnresolvedError(
         f"its error is {_error_over_limit(sample, influences):.2g} times the limit, with "
         f"{len(sample.points):,} points that are worth {sample.effective_size:,.0f}"
+        + _RIVALS
+        * sampler.has_regions
     )
 
 

@@ -41,14 +41,23 @@ def require_no_exact_fit(
     offsets = (line - mode).sum(axis=1)
     for side in (np.flatnonzero(offsets > 0), np.flatnonzero(offsets < 0)[::-1]):
         steps = np.diff(heights[side])
-        if not np.any((steps > -1e-3) & (heights[side][1:] < heights[side][0] - 0.1) | (steps > 1)):
+        # Near the mode a level step is no sign, unless the density never falls from there.
+        has_fallen = heights[side][1:] < heights[side][0] - 0.1
+        is_last = np.append(np.isneginf(heights[side][2:]), True)
+        if not np.any((steps > -1e-3) & (has_fallen | is_last) | (steps > 1)):
             continue
         farther = mode + np.outer(1.125 ** np.arange(1, 25), line[side[-1]] - mode)
         points = np.vstack([mode, line[side], farther])
         if (lost := lost_to_rounding(points)).any():
-            last_two = points[max(lost.argmax() - 2, 0) : lost.argmax()]
-            if len(last_two) < 2 or np.diff(log_density(last_two))[0] > -1e-3:
+            last = points[max(lost.argmax() - 5, 0) : lost.argmax()]
+            if len(last) < 2 or _ends_level(log_density(last)):
                 raise UnresolvedError(_EXACT_FIT)
+
+
+def _ends_level(heights: np.ndarray) -> bool:
+    """Whether they fail to fall, but for a last dip that rounding could have made."""
+    is_level = np.diff(heights) > -1e-3
+    return bool(is_level[-1] or np.any(is_level & (heights[1:] < heights[-1] + 1)))
 
 
 def require_mass_above_rounding(

@@ -6,7 +6,8 @@ batches gives the Monte Carlo error of any result. In few dimensions it is a lit
 they fill each other's gaps. In more they would share their gaps, so each is shifted at random.
 """
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import ClassVar
@@ -15,14 +16,16 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_cs.engine.errors import UnresolvedError
-from pymc_cs.engine.integration.modes import find_modes
+from pymc_cs.engine.integration.modes import Mode, find_modes
 from pymc_cs.engine.integration.proposal import HEAVY_TAILED, Skew, StudentMixture
 
 BATCHES = 16
 _MOST_PILOTS = 8
 _MOST_THINNING = 16
+_GUARDED = 0.25
 _GOOD_SHARE = 0.6
 _WIDEST_UNSHIFTED = 9
+_log = logging.getLogger("pymc_cs")
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,9 @@ class ImportanceSampler:
     is_nearly_normal
         Then the proposal has light tails, and is fitted in the Laplace approximation's own axes.
         That keeps it close in hundreds of dimensions.
+    regions
+        Further places to visit, which need not be modes. A refitted proposal could lose them, so
+        every one then keeps a share of the first.
     """
 
     def __init__(
@@ -109,15 +115,17 @@ class ImportanceSampler:
         start: np.ndarray,
         is_costly: bool = False,
         is_nearly_normal: bool = False,
+        regions: Sequence[Mode] = (),
     ) -> None:
         self._log_density, self.k, starts = log_density, start.shape[-1], np.atleast_2d(start)
         pilot_size = min(1 << ((32 if is_costly else 128) * max(self.k, 4) - 1).bit_length(), 4096)
         if is_nearly_normal:
             pilot_size = int(np.clip(1 << (16 * self.k).bit_length(), 512, 2048))
         self._pilot_size, self.is_nearly_normal = pilot_size, is_nearly_normal
-        self._skew, self._seed = Skew.none(self.k), 0
+        self._skew, self._seed, self.has_regions = Skew.none(self.k), 0, bool(regions)
         found = find_modes(lambda points: log_density(points, False)[:, 0], starts, False)
-        self.modes = modes = [mode for mode, _ in found]
+        self.modes = [mode for mode, _ in found]
+        modes = [*self.modes, *regions]
         self.mode, centres = modes[0].point, np.array([mode.point for mode in modes])
         shares = softmax([mode.log_mass / 2 for mode in modes])
         values, axes = np.linalg.eigh([mode.covariance for mode in modes])
@@ -128,7 +136,7 @@ class ImportanceSampler:
             self._root, self._dof = axes[0] * np.sqrt(values) @ axes[0].T, 4 * self.k
             centres, covariances = 0 * centres, np.eye(self.k)[None]
         self._proposal = StudentMixture.with_moments(shares, centres, covariances, self._dof)
-        best = 0.0
+        self._guards, best = self._proposal if regions else None, 0.0
         for seed in range(1, _MOST_PILOTS + 1):
             pilot = self._pilot(seed)
             self._fit(pilot, len(modes))
@@ -164,6 +172,20 @@ class ImportanceSampler:
             self._proposal = StudentMixture.near_standard(plain, weights, self._dof)
         else:
             self._proposal = StudentMixture.fitted(plain, weights, n_components)
+        if self._guards is not None:
+            self._proposal = self._proposal.mixed_with(self._skew.undone(self._guards), _GUARDED)
+
+    def require_every_mode(self, sample: Sample) -> None:
+        """A refitted proposal can lose a small mode, and the weights would not show that."""
+        modes, points = self.modes, sample.points
+        expected = softmax([mode.log_mass for mode in modes])
+        distances = [
+            np.sum((points - x.point) @ np.linalg.inv(x.covariance) * (points - x.point), axis=1)
+            for x in modes
+        ]
+        found = np.bincount(np.argmin(distances, axis=0), softmax(sample.log_weights), len(modes))
+        if np.any((expected > 2e-3) & (found < expected / 10)):
+            raise UnresolvedError("the density has several modes, and the sample misses one")
 
     def _proposed(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and their log densities, from standard normals."""
@@ -200,13 +222,26 @@ class ImportanceSampler:
             points.append(offered.points[kept := visited[thinning - 1 :: thinning]])
             extras.append(offered.extras[kept])
             state = offered.one(at)
-        return np.vstack(points), np.vstack(extras)
+        _warn_if_stuck(chain := np.vstack(points))
+        return chain, np.vstack(extras)
 
     def weighted(self, scores: np.ndarray, with_extras: bool = True) -> Sample:
         """The points for these n × (k + 3) standard normals."""
         points, log_proposal = self._proposed(scores)
         values = self._log_density(points, with_extras)
         return Sample(points, values[:, 0] - log_proposal, values[:, 1:], scores[:, -1])
+
+
+def _warn_if_stuck(chain: np.ndarray) -> None:
+    moves = np.flatnonzero(np.diff(chain, axis=0).any(axis=1))
+    longest = np.diff([-1, *moves, len(chain) - 1]).max()
+    if len(chain) >= 1000 and longest > max(len(chain) / 50, 50):
+        _log.warning(
+            "The chain of the variances stayed at one point for %d of its %d draws, so its tails "
+            "are rough. See `az.ess`, and take more draws.",
+            longest,
+            len(chain),
+        )
 
 
 def _sobol_scores(width: int, start: int, count: int, seed: int) -> np.ndarray:

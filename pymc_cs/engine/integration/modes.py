@@ -1,6 +1,7 @@
 """Where a density in a few dimensions has its mass: its modes, and how it falls from each."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
@@ -149,6 +150,29 @@ def climb(log_density: LogDensity, point: np.ndarray, known: list[Mode]) -> Mode
     if best < hopeless:
         return None
     raise NoMode("the density keeps rising, or has an edge where its mode should be")
+
+
+def climb_given(
+    log_density: LogDensity, held: np.ndarray, start: np.ndarray, free: np.ndarray
+) -> Mode | None:
+    """The top of a climb in the ``free`` coordinates alone. The others get a variance of ¼."""
+    with suppress(UnresolvedError):
+        if mode := climb(restricted(log_density, held, free), start[free], []):
+            point, covariance = held.copy(), np.eye(len(held)) / 4
+            point[free], covariance[np.ix_(free, free)] = mode.point, mode.covariance
+            return Mode(point, mode.height, covariance)
+    return None
+
+
+def restricted(function: LogDensity, point: np.ndarray, free: np.ndarray) -> LogDensity:
+    """The function of the ``free`` coordinates alone, with the others held at ``point``."""
+
+    def of_free(values: np.ndarray) -> np.ndarray:
+        points = np.tile(point, (len(values), 1))
+        points[:, free] = values.reshape(len(values), -1)
+        return function(points)
+
+    return of_free
 
 
 def _approach(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

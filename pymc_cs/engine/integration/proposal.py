@@ -43,6 +43,12 @@ class Skew(NamedTuple):
         shifted, rest = (points - self.medians) / self.units + self.bends, 1 - self.bends**2
         return (shifted - self.bends * np.sqrt(shifted**2 + rest)) / rest
 
+    def undone(self, mixture: "StudentMixture") -> "StudentMixture":
+        """The mixture that ``forward`` takes to about this one."""
+        centres = self.backward(mixture.centres)
+        slopes = self.units * (1 + self.bends * centres / np.sqrt(1 + centres**2))
+        return mixture._replace(centres=centres, choleskys=mixture.choleskys / slopes[..., None])
+
 
 class StudentMixture(NamedTuple):
     """With probability ``shares[c]``: centres[c] + choleskys[c]·(a standard multivariate t)."""
@@ -58,6 +64,13 @@ class StudentMixture(NamedTuple):
     ) -> "StudentMixture":
         scales = covariances * _widening(means.shape[1]) * (1 - 2 / dof)
         return cls(shares, means, np.linalg.cholesky(scales), dof)
+
+    def mixed_with(self, other: "StudentMixture", share: float) -> "StudentMixture":
+        """Both must have the same degrees of freedom."""
+        shares = np.append((1 - share) * self.shares, share * other.shares)
+        centres = np.concatenate([self.centres, other.centres])
+        choleskys = np.concatenate([self.choleskys, other.choleskys])
+        return StudentMixture(shares, centres, choleskys, self.dof)
 
     def at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and their log densities, from k + 2 standard normals for each."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import log_expit, log_ndtr, ndtri_exp, softmax
+from scipy.special import softmax
 
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.accuracy import (
@@ -13,63 +13,44 @@ from pymc_cs.engine.integration.accuracy import (
     accurate_sample,
 )
 from pymc_cs.engine.integration.importance import ImportanceSampler, Sample
-from pymc_cs.engine.integration.modes import LogDensity
+from pymc_cs.engine.integration.modes import LogDensity, Mode
+from pymc_cs.engine.integration.probits import Probits
 from pymc_cs.engine.integration.weighted import WeightedValues
-from pymc_cs.engine.normal import LOG_2PI
 
 
 class SampledDensity:
-    """It raises ``UnresolvedError`` unless every coordinate's quantiles are accurate.
+    """It raises ``UnresolvedError`` unless every coordinate's quantiles are accurate."""
 
-    Coordinates that ``has_ends`` marks have exponential tails, as the log of an sd has towards
-    zero. Each is read as a logit about the first start, and sampled as the matching probit.
-    """
-
-    def __init__(self, log_density: LogDensity, starts: np.ndarray, has_ends: np.ndarray) -> None:
-        self._log_density, self._centre, self._has_ends = log_density, starts[0], has_ends
-        self.k, logits = starts.shape[1], (starts - starts[0])[:, has_ends]
-        starts = starts.copy()
-        starts[:, has_ends] = np.copysign(ndtri_exp(log_expit(-np.abs(logits))), logits)
+    def __init__(
+        self, log_density: LogDensity, starts: np.ndarray, probits: Probits, regions: list[Mode]
+    ) -> None:
+        self._log_density, self._probits, self._points = log_density, probits, probits.to_points
+        self.k, regions = starts.shape[1], [*map(self._in_probits, regions)]
         self._sampler = ImportanceSampler(
-            self._of_probits, starts, False, self.k > MOST_FOR_MIXTURES
+            self._of_probits, probits.of(starts), False, self.k > MOST_FOR_MIXTURES, regions
         )
         self._source, sample = accurate_sample(self._sampler, _influences, 4096)
         self._sample = sample
         self.mode = self._points(self._sampler.mode[None])[0][0]
         self.effective_size = sample.effective_size
         self.log_mass, self.log_mass_error = sample.log_mass, sample.log_mass_error
-        self._require_every_mode()
+        self._sampler.require_every_mode(sample)
         self._require_no_cut()
 
-    def _points(self, probits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In the density's own coordinates, and the log Jacobians."""
-        points, scores = probits.copy(), probits[:, self._has_ends]
-        below, above = log_ndtr(scores), log_ndtr(-scores)
-        points[:, self._has_ends] = self._centre[self._has_ends] + below - above
-        return points, -np.sum((scores**2 + LOG_2PI) / 2 + below + above, axis=1)
+    def _in_probits(self, region: Mode) -> Mode:
+        low, point, high = self._probits.of(region.point + np.outer([-1, 0, 1], region.sd))
+        slopes = np.maximum(high - low, 1e-3 * region.sd) / (2 * region.sd)
+        height = region.height - np.log(slopes).sum()
+        return Mode(point, height, region.covariance * np.outer(slopes, slopes))
 
     def _of_probits(self, probits: np.ndarray, _: bool) -> np.ndarray:
         points, log_jacobian = self._points(probits)
         return (self._log_density(points) + log_jacobian)[:, None]
 
-    def _require_every_mode(self) -> None:
-        """A refitted proposal can lose a small mode, and the weights would not show that."""
-        modes, points = self._sampler.modes, self._sample.points
-        expected = softmax([mode.log_mass for mode in modes])
-        distances = [
-            np.sum((points - x.point) @ np.linalg.inv(x.covariance) * (points - x.point), axis=1)
-            for x in modes
-        ]
-        found = np.bincount(
-            np.argmin(distances, axis=0), softmax(self._sample.log_weights), len(modes)
-        )
-        if np.any((expected > 2e-3) & (found < expected / 10)):
-            raise UnresolvedError("the density has several modes, and the sample misses one")
-
     def _require_no_cut(self) -> None:
         """Far along an axis, the density must have fallen before it can no longer be computed."""
         weights, points = softmax(self._sample.log_weights), self._points(self._sample.points)[0]
-        if weights @ np.any(np.abs(points[:, self._has_ends]) > 300, axis=1) > 1e-4:
+        if weights @ np.any(np.abs(points[:, self._probits.axes]) > 300, axis=1) > 1e-4:
             raise UnresolvedError("there is mass beyond the range of floating-point numbers")
 
     def quantiles(self, coordinate: int, levels: np.ndarray) -> np.ndarray:

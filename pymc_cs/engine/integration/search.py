@@ -16,8 +16,10 @@ import numpy as np
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration import checks
 from pymc_cs.engine.integration.grid import GridDensity
-from pymc_cs.engine.integration.modes import LogDensity, Mode, climb, find_modes
+from pymc_cs.engine.integration.modes import LogDensity, Mode, climb_given, find_modes
 from pymc_cs.engine.integration.prior_scan import local_maxima
+from pymc_cs.engine.integration.probits import AxisLine, Probits
+from pymc_cs.engine.integration.rivals import rival_regions, with_mass
 from pymc_cs.engine.integration.sampled import SampledDensity
 
 # A start this far below the best mode may still climb to one that matters.
@@ -39,12 +41,15 @@ class Axis:
         From points to the parameter's values, if it is an increasing function of this coordinate.
     has_an_end
         Whether the coordinate is a log or a logit, in which a tail falls only exponentially.
+    variable
+        A number that the entries of one vector share.
     """
 
     peaks: np.ndarray
     quantiles: np.ndarray
     parameter: Callable[[np.ndarray], np.ndarray] | None
     has_an_end: bool = False
+    variable: int = 0
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ class Target:
 
 def integrate(target: Target) -> GridDensity:
     """The normalised posterior. Raises ``UnresolvedError`` unless it passes every check."""
-    log_density, (modes, starts, lines, heights) = target.log_density, _search(target, True)
+    log_density, modes = target.log_density, _first_modes(target, True)
+    starts, lines, heights = _around(target, modes)
     grid = GridDensity(log_density, starts)
     if not any(mode.is_near(grid.mode) for mode in modes):
         highest = find_modes(log_density, grid.mode[None], False)[0][0]
@@ -86,20 +92,36 @@ def integrate(target: Target) -> GridDensity:
 
 def sample(target: Target) -> SampledDensity:
     """As :func:`integrate`, in any number of dimensions."""
-    has_ends = np.array([axis.has_an_end for axis in target.axes])
-    density = SampledDensity(target.log_density, _search(target, False)[1], has_ends)
+    log_density, axes = target.log_density, target.axes
+    modes = _first_modes(target, False)
+    owners = np.array([axis.variable if axis.has_an_end else -1 for axis in axes])
+    if rivals := rival_regions(log_density, modes[0], owners):
+        starts = np.array([mode.point for mode in modes + rivals])
+        modes = [mode for mode, _ in find_modes(log_density, starts, False)]
+        rivals = with_mass(rivals, modes[0])
+    starts, lines, heights = _around(target, regions := modes + rivals)
+    by_axis: dict[int, list[AxisLine]] = {}
+    for index, (line, height) in enumerate(zip(lines, heights, strict=True)):
+        region, axis = divmod(index, len(axes))
+        if axes[axis].has_an_end:
+            by_axis.setdefault(axis, []).append(AxisLine(regions[region], line[:, axis], height))
+    density = SampledDensity(log_density, starts, Probits(modes[0].point, by_axis), rivals)
     checks.require_mass_above_rounding(density, target.lost_to_rounding)
     if not target.proper:
         checks.require_falling_tails(density, target.log_density)
     return density
 
 
-def _search(
-    target: Target, thorough: bool
-) -> tuple[list[Mode], np.ndarray, list[np.ndarray], list[np.ndarray]]:
-    """Some modes; those and other points to start from; and lines through them, with heights."""
+def _first_modes(target: Target, thorough: bool) -> list[Mode]:
+    starts = _starting_points(target, thorough)
+    return [mode for mode, _ in find_modes(target.log_density, starts, False)]
+
+
+def _around(
+    target: Target, modes: list[Mode]
+) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """These and other points to start from; and each axis's line through each, with heights."""
     log_density = target.log_density
-    modes = [mode for mode, _ in find_modes(log_density, _starting_points(target, thorough), False)]
     lines = [line for mode in modes for line in _axis_lines(mode, target.axes)]
     heights = _heights_along(log_density, lines)
     for index, (line, height) in enumerate(zip(lines, heights, strict=True)):
@@ -113,8 +135,8 @@ def _search(
         best = np.argsort(-other_heights)[:_MOST_STARTS]
         others = others[best[other_heights[best] > modes[0].height - _PROMISING]]
     # A narrow mode goes first, because it would be taken for a wide one that it is near to.
-    modes.sort(key=lambda mode: np.linalg.det(mode.covariance))
-    return modes, np.vstack([*(mode.point for mode in modes), others]), lines, heights
+    narrow_first = sorted(modes, key=lambda mode: np.linalg.det(mode.covariance))
+    return np.vstack([*(mode.point for mode in narrow_first), others]), lines, heights
 
 
 def _starting_points(target: Target, thorough: bool) -> np.ndarray:
@@ -143,23 +165,9 @@ def _conditional_modes(log_density: LogDensity, origins: list[np.ndarray]) -> li
     centre, modes = origins[0], []
     choices = checks.directions(k := len(centre), (0, 1)).astype(bool)
     for free, origin in product(~choices if k > checks.FEW else choices, origins):
-        if free.any() and not free.all():
-            with suppress(UnresolvedError):
-                if mode := climb(restricted(log_density, centre, free), origin[free], []):
-                    modes.append(centre.copy())
-                    modes[-1][free] = mode.point
+        if 0 < free.sum() < k and (mode := climb_given(log_density, centre, origin, free)):
+            modes.append(mode.point)
     return modes
-
-
-def restricted(function: LogDensity, point: np.ndarray, free: np.ndarray) -> LogDensity:
-    """The function of the ``free`` coordinates alone, with the others held at ``point``."""
-
-    def of_free(values: np.ndarray) -> np.ndarray:
-        points = np.tile(point, (len(values), 1))
-        points[:, free] = values.reshape(len(values), -1)
-        return function(points)
-
-    return of_free
 
 
 def _axis_lines(mode: Mode, axes: list[Axis]) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.accuracy import LEVELS, QUANTILE_ERROR, accurate_sample
 from pymc_cs.engine.integration.importance import ImportanceSampler, Sample
 from pymc_cs.engine.integration.proposal import log_gamma_quantiles
+from pymc_cs.engine.integration.rivals import regions_from
 from pymc_cs.engine.integration.weighted import WeightedValues, normal_influences, thinned
 from pymc_cs.engine.linalg import blocks, inverse_of_upper
 from pymc_cs.engine.mixed_model import REACH, MixedModel, RelativeStructure
@@ -58,14 +59,20 @@ class SampledSolution(Solution):
         self.shape = structure.shape + self.residual_dof / 2
         self._solver, self._progress = Solver(MixedModel([rows], structure)), progress
         self._cost, k = self._solver.cost(), structure.n_parameters
-        start, is_costly = structure.starting_point(rows), self._cost > _COSTLY
+        regions = regions_from(
+            lambda x: self._log_density(x, False)[:, 0], *structure.rival_starts()
+        )
+        starts = np.array([structure.starting_point(rows), *(top.point for top in regions)])
+        is_costly, regions = self._cost > _COSTLY, regions if len(regions) > 1 else []
         self._sampler = ImportanceSampler(
-            self._log_density, start, is_costly, structure.is_nearly_normal
+            self._log_density, starts, is_costly, structure.is_nearly_normal, regions
         )
         self._require_within_reach(self._sampler.mode[None], np.ones(1))
         influences = partial(self._influences, quantities)
         self._source, _ = accurate_sample(self._sampler, influences, 1024 if is_costly else 4096)
         self._require_within_reach(self._points, self.weights)
+        if regions:
+            self._sampler.require_every_mode(self._sample)
         self._progress = None
         self.description = (
             f"{len(self.weights):,} weighted points in {k} dimension{'s' * (k > 1)}, with an "

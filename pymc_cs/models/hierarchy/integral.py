@@ -8,10 +8,10 @@ import numpy as np
 from pymc_cs.engine.errors import UnresolvedError
 from pymc_cs.engine.integration.checks import FEW, Density
 from pymc_cs.engine.integration.grid import GridDensity, TooRough
-from pymc_cs.engine.integration.modes import NoMode
+from pymc_cs.engine.integration.modes import NoMode, restricted
 from pymc_cs.engine.integration.prior_scan import scan_prior
 from pymc_cs.engine.integration.sampled import SampledDensity
-from pymc_cs.engine.integration.search import Axis, Target, integrate, restricted, sample
+from pymc_cs.engine.integration.search import Axis, Target, integrate, sample
 from pymc_cs.models.hierarchy.parts import Part
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
 
@@ -51,7 +51,10 @@ class Integral:
             if self.proper and isinstance(error, NoMode):
                 if funnels := _funnels(part):
                     raise NotUnderstood(funnels[min(funnels)]) from None
-                doubt = " The posterior may be improper, or far from where the priors are centred."
+                doubt = (
+                    " The posterior may be improper, as it is if rows with an sd of their own are "
+                    "all equal; or it may be far from where the priors are centred."
+                )
             raise NotUnderstood(
                 f"The integral over {quoted(part.variables) or 'the coefficients'} did not pass "
                 f"its checks ({error}).{doubt}"
@@ -149,4 +152,5 @@ def _measured_prior(part: Part, index: int, first_axis: int) -> tuple[list[Axis]
         return part.prior(points)[0][:, parameter.entries[0]]
 
     values_of = value_at if len(parameter.entries) == 1 else None
-    return [Axis(peaks, quantiles, values_of, parameter.kind.is_transformed)], mass
+    number = part.variables.index(parameter.variable)
+    return [Axis(peaks, quantiles, values_of, parameter.kind.is_transformed, number)], mass

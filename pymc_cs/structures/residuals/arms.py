@@ -20,7 +20,8 @@ class ResidualsByArm:
     def __init__(self, rows: Rows, shape: float, scale: float) -> None:
         assert rows.slopes is not None
         self.labels, self.mean_weight = rows.slopes.arm_labels or ("",), rows.slopes.mean_weight
-        scales = scale * (rows.slope_sums.quiet_arms() if rows.slopes.arm_labels else np.ones(1))
+        squares = rows.slope_sums.arm_mean_squares if rows.slopes.arm_labels else np.ones(1)
+        scales = scale * np.minimum(squares, 1)
         kind = RESIDUALS[rows.visits.structure] if rows.visits else ResidualCovariance
         by_arm = rows.visit_columns.by_arm if rows.visits else [ONE_VISIT] * len(scales)
         self.arms = [kind(visits, shape, x) for visits, x in zip(by_arm, scales, strict=True)]

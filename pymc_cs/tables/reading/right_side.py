@@ -23,6 +23,12 @@ from pymc_cs.tables.reading.formula import (
 )
 from pymc_cs.tables.reading.tokens import Token, Unreadable, closing, outside_brackets, split
 
+# What mmrm, glmmTMB, SAS, brms and nlme call theirs, in lower case.
+_OTHER_STRUCTURES = (
+    *("ad", "adh", "sp_exp", "diag", "homdiag", "homcs", "hetar1", "ou", "rr"),
+    *("un", "ar", "arh", "arh1", "ante", "unstr", "cosy", "corar1", "corsymm", "corcompsymm"),
+)
+
 
 def end_of_variable(tokens: Sequence[Token], start: int) -> int:
     """Where a variable ends: ``{code}``, or a name and its calls, subscripts and attributes."""
@@ -264,8 +270,8 @@ def _has_bar(tokens: Sequence[Token]) -> bool:
 
 
 def _is_a_structure(tokens: Sequence[Token]) -> bool:
-    names = (*RESIDUALS, "ad", "adh", "sp_exp", "diag", "homdiag", "homcs", "hetar1", "ou", "rr")
-    return tokens[0].value.lower() in names and len(tokens) > 3 and _has_bar(tokens[2:-1])
+    is_named = tokens[0].value.lower() in (*RESIDUALS, *_OTHER_STRUCTURES)
+    return is_named and len(tokens) > 3 and _has_bar(tokens[2:-1])
 
 
 def _labelling_columns(item: object) -> tuple[str, ...]:

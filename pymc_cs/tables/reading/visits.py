@@ -45,6 +45,7 @@ def read_visits(
     _require_one_arm_each(formula, term, used, subjects)
     _require_one_row_each(term, subjects, codes, labels)
     if term.column not in formula.covariate_columns:
+        _warn_if_swapped(formula, term, len(labels), len(subjects.levels))
         advice.about_labels(term.column, labels, "visit")
     is_a_slope = any(item.tree is None and item.name == term.column for item in formula.variables)
     if term.structure == "us" and is_a_slope and kind_of(columns.variables[term.column]) is None:
@@ -114,6 +115,17 @@ def _uneven(times: Sequence[float]) -> str:
     return "are not evenly spaced" if len(steps) and steps.max() > 1.11 * steps.min() else ""
 
 
+def _warn_if_swapped(
+    formula: ModelFormula, term: VisitTerm, n_visits: int, n_subjects: int
+) -> None:
+    subject, *others = formula.groupings[term.subjects]
+    if n_visits > n_subjects and not others and subject in formula.covariate_columns:
+        warn(
+            f"`{term.written}` has {n_subjects} subjects at {n_visits} visits. The visit comes "
+            f"first, so you may mean `{term.structure}({subject}|{term.column})`."
+        )
+
+
 def _require_one_arm_each(
     formula: ModelFormula, term: VisitTerm, used: Columns, subjects: Labels
 ) -> None:
@@ -121,10 +133,12 @@ def _require_one_arm_each(
     of_subject[subjects.codes] = arms.codes
     if len(mixed := subjects.codes[of_subject[subjects.codes] != arms.codes]):
         arm, names = formula.residual_by, ":".join(formula.groupings[term.subjects])
+        remedy, right = "If the labels start again in each level", f"{arm}/{arm}:{names}"
+        if len(arms.levels) > len(subjects.levels):
+            remedy, right = f"If {names!r} is the arm", f"{names}/{arm}"
         raise ValueError(
             f"Subject {subjects.levels.tolist()[mixed[0]]!r} is in more than one level of {arm!r}, "
-            f"but has one covariance. If the labels start again in each level, write "
-            f"{term.structure}({term.column}|{arm}/{arm}:{names})."
+            f"but has one covariance. {remedy}, write {term.structure}({term.column}|{right})."
         )
 
 
