@@ -1,6 +1,7 @@
 """Checks of the keywords of ``pm.sample``, which an exact method accepts and mostly ignores."""
 
 import inspect
+from functools import cache
 from typing import Any
 
 
@@ -8,18 +9,10 @@ def require_sampler_keywords(kwargs: dict[str, Any]) -> None:
     """Refuse a keyword that ``pm.sample`` does not take. If there are any, PyMC is imported."""
     if not kwargs:
         return
-    from pymc.backends.arviz import to_inference_data
-    from pymc.sampling import mcmc
-    from pymc.step_methods import NUTS, STEP_METHODS
-    from pymc.step_methods.hmc.base_hmc import BaseHMC
-
-    known = {step.name for step in STEP_METHODS}
-    for function in (mcmc.sample, NUTS.__init__, BaseHMC.__init__):
-        known.update(inspect.signature(function).parameters)
+    known, of_results = _known_keywords()
     if unknown := sorted(set(kwargs) - known):
         raise TypeError(f"`sample` got {unknown[0]!r}, which `pm.sample` does not take either.")
-    known = {*inspect.signature(to_inference_data).parameters, "attrs"}
-    if unknown := sorted(set(kwargs.get("idata_kwargs") or {}) - known):
+    if unknown := sorted(set(kwargs.get("idata_kwargs") or {}) - of_results):
         raise TypeError(
             f"`idata_kwargs` has {unknown[0]!r}, which `pm.sample` does not take either."
         )
@@ -28,3 +21,17 @@ def require_sampler_keywords(kwargs: dict[str, Any]) -> None:
             "`sample` always returns ArviZ data, so it takes neither `return_inferencedata=False` "
             "nor `trace`. Use `pm.sample` for those."
         )
+
+
+@cache
+def _known_keywords() -> tuple[set[str], set[str]]:
+    """Of ``pm.sample``, and of its ``idata_kwargs``."""
+    from pymc.backends.arviz import to_inference_data
+    from pymc.sampling import mcmc
+    from pymc.step_methods import NUTS, STEP_METHODS
+    from pymc.step_methods.hmc.base_hmc import BaseHMC
+
+    known = {step.name for step in STEP_METHODS}
+    for function in (mcmc.sample, NUTS.__init__, BaseHMC.__init__):
+        known.update(inspect.signature(function).parameters)
+    return known, {*inspect.signature(to_inference_data).parameters, "attrs"}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_cs.engine.errors import ImproperPosteriorError
@@ -41,7 +42,8 @@ class Understood:
     def __init__(self, model: Any, progressbar: bool = True) -> None:
         require_valid_groups(model)
         self._progressbar = progressbar
-        with budget(progressbar):
+        # PyTensor would spend a third of its time noting where each new variable was made.
+        with budget(progressbar), pytensor.config.change_flags(traceback__limit=0):
             self._read(model)
 
     def _read(self, model: Any) -> None:

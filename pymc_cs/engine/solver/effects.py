@@ -7,8 +7,7 @@ given that. A term whose ratio is negative has no effects.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import cho_solve
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrs, dtrtri
 
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.engine.solver.absorption import Absorber, Absorption, Progress
@@ -40,7 +39,7 @@ def draw_crossed_effects(
         scores = np.einsum("nij,nj->ni", joint[:, :q, q:], residuals[at])
         scores += np.einsum("nij,nj->ni", lowers, sd[at, None] * rng.standard_normal((len(at), q)))
         for index, lower, score in zip(at, lowers, scores, strict=True):
-            crossed[index] = cho_solve((lower, True), score, check_finite=False)
+            crossed[index] = dpotrs(lower.T, score)[0]
         if progress is not None:
             progress(len(at))
     return crossed
