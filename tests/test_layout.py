@@ -7,6 +7,7 @@ PACKAGE = Path(pymc_cs.__file__).parent
 LAYERS = [
     "_version",
     "_compat",
+    "_progress",
     "_arguments",
     "engine",
     "distributions",

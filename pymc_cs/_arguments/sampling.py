@@ -1,8 +1,10 @@
-"""Checks of the keywords of ``pm.sample``, which an exact method accepts and mostly ignores."""
+"""A seed, and the keywords of ``pm.sample``, which an exact method accepts and mostly ignores."""
 
 import inspect
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 
 def require_sampler_keywords(kwargs: dict[str, Any]) -> None:
@@ -35,3 +37,14 @@ def _known_keywords() -> tuple[set[str], set[str]]:
     for function in (mcmc.sample, NUTS.__init__, BaseHMC.__init__):
         known.update(inspect.signature(function).parameters)
     return known, {*inspect.signature(to_inference_data).parameters, "attrs"}
+
+
+def generator(random_seed: Any) -> np.random.Generator:
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`random_seed` must be a whole number from 0 up, or a Generator; got {random_seed!r}."
+        ) from None

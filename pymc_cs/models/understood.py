@@ -1,6 +1,5 @@
 """What ``recognize`` and ``sample`` ask of a model: it is traced once, and given to a back end."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,28 +7,18 @@ import numpy as np
 import pytensor
 from pytensor.graph.basic import Variable
 
+from pymc_cs._arguments.sampling import generator
 from pymc_cs.engine.errors import ImproperPosteriorError
-from pymc_cs.models.conjugate.intercepts import NestedGroupings, OneGrouping
-from pymc_cs.models.conjugate.matching import MatchedPart, conjugate_parts
-from pymc_cs.models.conjugate.outcomes import SeveralOutcomes
-from pymc_cs.models.conjugate.part import ConjugatePart
 from pymc_cs.models.reading.budget import budget
 from pymc_cs.models.reading.families import PLAIN
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.variables import NotUnderstood, blaming, quoted, require_valid_groups
 from pymc_cs.models.request import Drawn, Request
-from pymc_cs.posterior.drawing import generator
 
 if TYPE_CHECKING:
+    from pymc_cs.models.conjugate.part import ConjugatePart
     from pymc_cs.models.hierarchy.back_end import Hierarchy
-
-#: What solves a conjugate part, by the name of its family.
-_BACK_ENDS: dict[str, Callable[[MatchedPart, Roles], ConjugatePart]] = {
-    "plain": OneGrouping,
-    "nested": NestedGroupings,
-    "block": SeveralOutcomes,
-}
 
 
 class Understood:
@@ -55,10 +44,14 @@ class Understood:
         self._slots, self._not_closed, matched = trace.slots, "", []
         try:
             if roles.priors or roles.family is not PLAIN:
+                # Imported here, since an ordinary hierarchy needs none of their many modules.
+                from pymc_cs.models.conjugate.back_ends import BACK_ENDS
+                from pymc_cs.models.conjugate.matching import conjugate_parts
+
                 _require_a_plain_density(roles)
                 with blaming("The model's graph"):
                     matched = conjugate_parts(trace)
-                    self.parts = [_BACK_ENDS[roles.family.name](item, roles) for item in matched]
+                    self.parts = [BACK_ENDS[roles.family.name](item, roles) for item in matched]
         except ImproperPosteriorError as error:
             # With several parts NUTS is allowed to try, as it is for a hierarchy.
             raise error if len(matched) == 1 else NotUnderstood(str(error)) from None

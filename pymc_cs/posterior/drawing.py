@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs._arguments.sampling import generator
+from pymc_cs._progress import SlowProgress
 from pymc_cs.engine.solutions.solution import Draws, Solution
-from pymc_cs.posterior.fitted import SlowProgress
 
 _log = logging.getLogger("pymc_cs")
 ENOUGH_PER_CHAIN = 100
@@ -36,17 +37,6 @@ def draw(
     result = solution.gibbs(draws, chains, tune, rng, progressbar)
     _warn_if_mixing_slowly(result, chains)
     return result
-
-
-def generator(random_seed: Any) -> np.random.Generator:
-    if isinstance(random_seed, np.random.RandomState):
-        random_seed = random_seed.randint(2**31, size=4)
-    try:
-        return np.random.default_rng(random_seed)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`random_seed` must be a whole number from 0 up, or a Generator; got {random_seed!r}."
-        ) from None
 
 
 def _warn_if_mixing_slowly(draws: Draws, chains: int) -> None:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
-from tqdm import tqdm
-
+from pymc_cs._progress import SlowProgress
 from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.prior import MeanSizePrior, Prior
 from pymc_cs.engine.solutions.solution import Solution
@@ -74,26 +73,3 @@ class Fitted:
         """The mean size of the first grouping's groups."""
         sizes = self.source.sizes[0]
         return float(sizes.mean() if len(sizes) else self.structure.spans[0])
-
-
-class SlowProgress:
-    """A progress bar that is made only once it hears of work, and shown only if that is slow."""
-
-    def __init__(self, title: str, unit: str, is_wanted: bool, total: int | None = None) -> None:
-        self._options = {"desc": title, "unit": unit, "disable": not is_wanted, "total": total}
-        self._bar: tqdm | None = None
-
-    def __call__(self, count: int, at_least_left: int = 0) -> None:
-        if self._bar is None:
-            self._bar = tqdm(delay=2, **self._options)
-        if at_least_left:
-            self._bar.total = max(self._bar.total or 0, self._bar.n + at_least_left)
-        self._bar.update(count)
-
-    def __enter__(self) -> "SlowProgress":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.total = self._bar.total and self._bar.n  # it was an estimate
-            self._bar.close()

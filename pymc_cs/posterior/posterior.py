@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import equal_tails, one_of, positive_number, true_or_false
-from pymc_cs._arguments.sampling import require_sampler_keywords
+from pymc_cs._arguments.sampling import generator, require_sampler_keywords
 from pymc_cs.engine.errors import NotConjugateError
 from pymc_cs.engine.line.solution import LineSolution
 from pymc_cs.engine.prior import CSPrior
 from pymc_cs.posterior import predicting, report, results
 from pymc_cs.posterior.contrasts import Contrasts
 from pymc_cs.posterior.datasets import timed_result
-from pymc_cs.posterior.drawing import draw, generator
+from pymc_cs.posterior.drawing import draw
 from pymc_cs.posterior.fitted import Fitted
 
 

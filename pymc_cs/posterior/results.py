@@ -7,11 +7,12 @@ import xarray as xr
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs._progress import SlowProgress
 from pymc_cs.engine.data.slopes import INTERCEPT
 from pymc_cs.engine.solutions.solution import Draws
 from pymc_cs.engine.solver.solver import Solver
 from pymc_cs.posterior.datasets import as_coordinate, data_set, draw_set
-from pymc_cs.posterior.fitted import Fitted, SlowProgress
+from pymc_cs.posterior.fitted import Fitted
 
 
 def require_memory_for_draws(

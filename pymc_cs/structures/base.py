@@ -20,8 +20,6 @@ from pymc_cs.engine.strata_prior import StrataPrior
 
 #: The names of a covariance's first two entries.
 ENTRIES = ("diagonal", "off_diagonal")
-#: The tag of a Potential that is a smooth prior of the variances, which can be integrated.
-SMOOTH_PRIOR = "is_smooth_prior"
 
 
 class Specification(NamedTuple):
@@ -214,13 +212,6 @@ def _naming_remedies(verb: str) -> Iterator[None]:
             f"The posterior of the variances could not be {verb} to a known accuracy: {error}. "
             "Check the prior's units, or drop a term that has very few groups."
         ) from None
-
-
-def add_smooth_prior(name: str, log_density: Any) -> None:
-    """A Potential in the current PyMC model."""
-    import pymc as pm
-
-    setattr(pm.Potential(name, log_density).tag, SMOOTH_PRIOR, True)
 
 
 def describe_probability(value: float) -> str:

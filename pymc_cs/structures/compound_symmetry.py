@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cs.distributions.potentials import add_smooth_prior
 from pymc_cs.engine import cone
 from pymc_cs.engine.line.densities import prior_solution
 from pymc_cs.engine.line.prior import RatioPrior
@@ -15,7 +16,7 @@ from pymc_cs.engine.prior import CSPrior, Prior, UniformPrior
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
-from pymc_cs.structures.base import ENTRIES, Specification, add_smooth_prior, describe_probability
+from pymc_cs.structures.base import ENTRIES, Specification, describe_probability
 from pymc_cs.structures.strata import StrataStructure
 
 

@@ -7,29 +7,18 @@ every tail is about normal.
 """
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import betaln, ndtr, ndtri
+from scipy.special import betaln, ndtri
 
 from pymc_cs.engine.data.slopes import Slopes
 from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.vine import Tails, vine_entries
 
 #: The density of an sd falls as the power −(1 + this), as the weak prior's does.
 _TAIL = 0.2
 FURTHEST_PROBIT = 7.5
-
-
-class Tails(NamedTuple):
-    """Φ and 1 − Φ of the coordinates, each to all its digits."""
-
-    below: Any
-    above: Any
-
-    @classmethod
-    def of(cls, probits: np.ndarray) -> "Tails":
-        tail = ndtr(-np.abs(probits))
-        return cls(np.where(probits < 0, tail, 1 - tail), np.where(probits < 0, 1 - tail, tail))
 
 
 def probit_at_log_sd(log_sd: float) -> tuple[float, float]:
@@ -37,17 +26,6 @@ def probit_at_log_sd(log_sd: float) -> tuple[float, float]:
     above = 1 / (1 + np.exp(log_sd))
     probit = -ndtri(above)
     return probit, float(np.log(above * (1 - above)) + probit**2 / 2)
-
-
-def vine_entries(
-    sds: list[Any], pairs: list[tuple[int, int]], below: Any, above: Any
-) -> dict[tuple[int, int], Any]:
-    """Of a covariance's Cholesky factor. The last two are (1 ± each partial correlation)/2."""
-    entries, left = {}, list(sds)
-    for index, (first, second) in enumerate(pairs):
-        entries[second, first] = left[second] * (below[index] - above[index])
-        left[second] = left[second] * 2 * (below[index] * above[index]) ** 0.5
-    return entries | {(index, index): value for index, value in enumerate(left)}
 
 
 class EffectCovariance:

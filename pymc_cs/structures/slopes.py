@@ -18,8 +18,9 @@ from pymc_cs.engine.mixed_model import REACH
 from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
+from pymc_cs.engine.vine import Tails
 from pymc_cs.structures.base import CovarianceStructure, Specification
-from pymc_cs.structures.effects import FURTHEST_PROBIT, EffectCovariance, Tails, probit_at_log_sd
+from pymc_cs.structures.effects import FURTHEST_PROBIT, EffectCovariance, probit_at_log_sd
 from pymc_cs.structures.residuals.arms import ResidualsByArm
 
 # With this many coordinates for each of the effects', the residuals shape the posterior.

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cs.distributions.potentials import add_smooth_prior
 from pymc_cs.engine.data.anova import full_contrasts, whitened_means
 from pymc_cs.engine.data.rows import Rows
 from pymc_cs.engine.errors import ImproperPosteriorError
@@ -21,7 +22,7 @@ from pymc_cs.engine.quantities import Quantity
 from pymc_cs.engine.solutions.solution import Solution
 from pymc_cs.engine.solver.absorption import Progress
 from pymc_cs.engine.strata_prior import StrataPrior
-from pymc_cs.structures.base import CovarianceStructure, Specification, add_smooth_prior
+from pymc_cs.structures.base import CovarianceStructure, Specification
 
 # A stratum variance cannot be told from zero if its log is this far below the largest one's.
 _RANGE = 29.0

@@ -4,11 +4,11 @@ from itertools import compress
 from typing import Any
 
 from pymc_cs._arguments.checks import listing, whole_number
+from pymc_cs._arguments.sampling import generator
 from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.prior import CSPrior, agreed_size
 from pymc_cs.posterior.blocks.chains import TUNE, run_chains
 from pymc_cs.posterior.blocks.posterior import BlockCSPosterior
-from pymc_cs.posterior.drawing import generator
 from pymc_cs.tables.joint_table import read_outcomes
 from pymc_cs.tables.warn import warn
 

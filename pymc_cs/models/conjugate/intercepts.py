@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cs._arguments.sampling import generator
 from pymc_cs.distributions.nested import strata
 from pymc_cs.engine.data.rows import RandomTerm, Rows
 from pymc_cs.engine.data.whitening import ROUNDING
@@ -22,7 +23,7 @@ from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.roles import Roles
 from pymc_cs.models.reading.variables import undetermined
 from pymc_cs.models.request import Request
-from pymc_cs.posterior.drawing import draw, generator
+from pymc_cs.posterior.drawing import draw
 from pymc_cs.posterior.fitted import Fitted
 from pymc_cs.posterior.posterior import CSPosterior, solution_of
 from pymc_cs.structures.base import Specification

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_cs._arguments.sampling import generator
 from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.linalg import blocks
 from pymc_cs.models.hierarchy.equations import Equations, centred
@@ -17,7 +18,6 @@ from pymc_cs.models.reading.forms import CONSTANT
 from pymc_cs.models.reading.trace import Trace
 from pymc_cs.models.reading.variables import NotUnderstood, quoted
 from pymc_cs.models.request import Drawn, Request
-from pymc_cs.posterior.drawing import generator
 
 _NUMBERS_AT_ONCE = 2**18
 _MOST_THREADS = 4

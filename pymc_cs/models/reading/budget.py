@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from pymc_cs._progress import SlowProgress
 from pymc_cs.models.reading.variables import NotUnderstood
-from pymc_cs.posterior.fitted import SlowProgress
 
 #: Of the processor's time, which other programs do not use up.
 MOST_SECONDS = 60.0

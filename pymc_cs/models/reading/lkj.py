@@ -16,8 +16,8 @@ from pytensor.graph.basic import Variable
 from scipy.special import betaln
 
 from pymc_cs.engine.normal import LOG_2PI
+from pymc_cs.engine.vine import Tails, vine_entries
 from pymc_cs.models.reading.variables import NotUnderstood, op_type
-from pymc_cs.structures.effects import Tails, vine_entries
 
 LKJ_PRIORS = (_LKJCholeskyCovRV, LKJCorrRV)
 

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 
 from pymc_cs.distributions.mean import ScalarMeanRV
+from pymc_cs.distributions.potentials import SMOOTH_PRIOR
 from pymc_cs.models.reading.affine import Dependence, multiplicands, operation
 from pymc_cs.models.reading.evaluate import Values, evaluate
 from pymc_cs.models.reading.families import BLOCK, NESTED, PLAIN, PRIORS
@@ -31,7 +32,6 @@ from pymc_cs.models.reading.variables import (
     quoted,
     require_plain_graphs,
 )
-from pymc_cs.structures.base import SMOOTH_PRIOR
 
 # Tracing takes about a hundred bytes for each entry of a Gaussian variable.
 _MOST_ENTRIES = 20_000_000

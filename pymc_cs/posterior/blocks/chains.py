@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_cs._arguments.checks import whole_number
+from pymc_cs._arguments.sampling import generator
 from pymc_cs.engine.outcomes.closed_form import BlockDraws
 from pymc_cs.engine.outcomes.gibbs import BlockGibbs
 from pymc_cs.posterior.blocks.problem import BlockProblem
 from pymc_cs.posterior.datasets import draw_set
-from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN, generator, mixing_warning
+from pymc_cs.posterior.drawing import ENOUGH_PER_CHAIN, mixing_warning
 
 TUNE = 200
 DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat"]

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_cs._arguments.checks import whole_number
 from pymc_cs._arguments.memory import require_memory
+from pymc_cs._arguments.sampling import generator
 from pymc_cs.engine import cone
 from pymc_cs.engine.errors import ImproperPosteriorError
 from pymc_cs.engine.line.solve import solve
@@ -20,7 +21,6 @@ from pymc_cs.engine.outcomes.data import BlockData
 from pymc_cs.engine.outcomes.wishart import BlockPrior
 from pymc_cs.engine.summaries.student import linear_marginals
 from pymc_cs.posterior.datasets import draw_set
-from pymc_cs.posterior.drawing import generator
 from pymc_cs.structures.base import ENTRIES
 from pymc_cs.structures.compound_symmetry import reliability
 
