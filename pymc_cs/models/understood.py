@@ -31,7 +31,7 @@ class Understood:
     def __init__(self, model: Any, progressbar: bool = True) -> None:
         require_valid_groups(model)
         self._progressbar = progressbar
-        # PyTensor would spend a third of its time noting where each new variable was made.
+        # PyTensor would take a stack trace for each new variable, which is slow.
         with budget(progressbar), pytensor.config.change_flags(traceback__limit=0):
             self._read(model)
 

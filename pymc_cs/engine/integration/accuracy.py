@@ -76,11 +76,10 @@ def accurate_sample(
         if is_accurate:
             return source, sample
     assert sample is not None
+    cause = _RIVALS if sampler.has_regions else ""
     raise UnresolvedError(
         f"its error is {_error_over_limit(sample, influences):.2g} times the limit, with "
-        f"{len(sample.points):,} points that are worth {sample.effective_size:,.0f}"
-        + _RIVALS
-        * sampler.has_regions
+        f"{len(sample.points):,} points that are worth {sample.effective_size:,.0f}{cause}"
     )
 
 

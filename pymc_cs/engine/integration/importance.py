@@ -22,7 +22,7 @@ from pymc_cs.engine.integration.proposal import HEAVY_TAILED, Skew, StudentMixtu
 BATCHES = 16
 _MOST_PILOTS = 8
 _MOST_THINNING = 16
-_GUARDED = 0.25
+_GUARDED_SHARE = 0.25
 _GOOD_SHARE = 0.6
 _WIDEST_UNSHIFTED = 9
 _log = logging.getLogger("pymc_cs")
@@ -106,7 +106,7 @@ class ImportanceSampler:
         That keeps it close in hundreds of dimensions.
     regions
         Further places to visit, which need not be modes. A refitted proposal could lose them, so
-        every one then keeps a share of the first.
+        each one then draws a share of its points from the first proposal.
     """
 
     def __init__(
@@ -173,7 +173,8 @@ class ImportanceSampler:
         else:
             self._proposal = StudentMixture.fitted(plain, weights, n_components)
         if self._guards is not None:
-            self._proposal = self._proposal.mixed_with(self._skew.undone(self._guards), _GUARDED)
+            guards = self._skew.undone(self._guards)
+            self._proposal = self._proposal.mixed_with(guards, _GUARDED_SHARE)
 
     def require_every_mode(self, sample: Sample) -> None:
         """A refitted proposal can lose a small mode, and the weights would not show that."""

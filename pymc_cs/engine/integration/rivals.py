@@ -50,7 +50,7 @@ def regions_from(log_density: LogDensity, starts: np.ndarray, free: np.ndarray) 
     for top in sorted(tops, key=lambda top: -top.log_mass):
         if not any(other.is_near(top.point) for other in found):
             found.append(top)
-    found = found and with_mass(found, found[0])
+    found = with_mass(found, found[0]) if found else []
     return found if any(_is_apart(top, found[0], free) for top in found) else found[:1]
 
 
