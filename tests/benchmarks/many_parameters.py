@@ -1,4 +1,4 @@
-"""PyMC models with 20 to 30 parameters besides their effects: wall time beside nutpie's."""
+"""PyMC models that are costly to solve, most of them for their many parameters, beside nutpie."""
 
 import numpy as np
 import pymc as pm
