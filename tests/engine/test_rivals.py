@@ -3,6 +3,8 @@
 Given the mean and the effects' sd the groups are independent, which leaves a sum over a grid.
 """
 
+import re
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -76,7 +78,8 @@ def test_a_model_finds_both_accounts_of_outlying_groups(groups):
 @pytest.mark.parametrize(("value", "seed"), [(0.3, 0), (1.7, 1)], ids=["at the top", "far below"])
 def test_equal_rows_with_their_own_sd_leave_a_level_tail(value, seed):
     verdict = cs.recognize(own_sds(groups_with([[value, value]], 19, seed=seed)))
-    assert not verdict.exact and "fits some of the data exactly" in verdict.reason
+    # On a level top, rounding decides whether the climb or the check of the tail notices first.
+    assert not verdict.exact and re.search("the data exactly|are all equal", verdict.reason)
 
 
 def test_a_fit_finds_both_accounts_of_outlying_groups():
