@@ -116,7 +116,9 @@ class RandomSlopes(CovarianceStructure):
 
     def _has_an_arm_of_few_groups(self) -> bool:
         rows, counts = self._slopes.rows, self.rows.groupings.counts
-        for codes, count in zip(rows.codes.T, counts if rows.arms.any() else (), strict=False):
+        if not rows.arms.any():
+            return False
+        for codes, count in zip(rows.codes.T, counts, strict=True):
             in_arms = np.bincount(np.unique(rows.arms * count + codes) // count)
             if in_arms.min() < min(_FEW_GROUPS, count):
                 return True

@@ -72,8 +72,7 @@ class GridDensity(Space):
         modes = find_modes(self._log_densities, starts, thorough)
         mode = modes[0][0]
         self.mode = mode.point
-        independent = 1 / np.diag(np.linalg.inv(mode.covariance)) / mode.sd**2
-        if may_shear and len(modes) == 1 and independent.min() < 1 - _STRONG_CORRELATION**2:
+        if may_shear and len(modes) == 1 and mode.independence.min() < 1 - _STRONG_CORRELATION**2:
             lower = np.linalg.cholesky(mode.covariance)
             self._shear = lower / np.diag(lower)
             start = np.linalg.solve(self._shear, mode.point)[None]

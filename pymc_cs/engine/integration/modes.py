@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -46,6 +46,16 @@ class Mode:
     @property
     def sd(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def conditional_sd(self) -> np.ndarray:
+        """Of each coordinate, given the others."""
+        return 1 / np.sqrt(np.diag(np.linalg.inv(self.covariance)))
+
+    @property
+    def independence(self) -> np.ndarray:
+        """Each coordinate's variance given the others, over its marginal variance."""
+        return (self.conditional_sd / self.sd) ** 2
 
     @property
     def log_mass(self) -> float:
@@ -211,7 +221,7 @@ def _scan(
 ) -> tuple[list[Section], list[np.ndarray]]:
     """The sections through a mode, and up to three other local maxima of the scan."""
     k, unit = len(mode.point), np.maximum(mode.sd, 1)
-    narrow = 1 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))
+    narrow = mode.conditional_sd
     lines = [
         _both_ways(np.append(narrow[j] * _NEAR[thorough], unit[j] * _FAR[thorough]))
         for j in range(k)

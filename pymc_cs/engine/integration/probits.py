@@ -36,7 +36,7 @@ class Probits:
         self._maps = {
             axis: _normalising_map(axis, centre[axis], through)
             for axis, through in lines.items()
-            if min(_independence(line.mode, axis) for line in through) >= _LEAST_INDEPENDENCE
+            if min(line.mode.independence[axis] for line in through) >= _LEAST_INDEPENDENCE
         }
 
     def of(self, points: np.ndarray) -> np.ndarray:
@@ -63,11 +63,6 @@ def _probit_of(logits: np.ndarray) -> np.ndarray:
     return np.copysign(ndtri_exp(log_expit(-np.abs(logits))), logits)
 
 
-def _independence(mode: Mode, axis: int) -> float:
-    """A coordinate's variance given the others, over its marginal variance."""
-    return 1 / np.linalg.inv(mode.covariance)[axis, axis] / mode.covariance[axis, axis]
-
-
 def _normalising_map(axis: int, centre: float, lines: list[AxisLine]) -> Any:
     """From a normal score to the probit of the quantile that the lines have there."""
     from scipy.interpolate import PchipInterpolator  # slow to import
@@ -76,7 +71,7 @@ def _normalising_map(axis: int, centre: float, lines: list[AxisLine]) -> Any:
     levels = np.zeros(len(positions))
     for line, share in zip(lines, softmax([x.mode.log_mass for x in lines]), strict=True):
         # The power widens a line to about its marginal.
-        density = softmax(line.heights * _independence(line.mode, axis))
+        density = softmax(line.heights * line.mode.independence[axis])
         running = np.cumsum(np.append(0, (density[1:] + density[:-1]) * np.diff(line.positions)))
         levels += share * np.interp(positions, line.positions, running / running[-1])
     steps = np.diff(probits := _probit_of(np.interp(ndtr(_KNOTS), levels, positions) - centre))

@@ -173,7 +173,7 @@ def _conditional_modes(log_density: LogDensity, origins: list[np.ndarray]) -> li
 def _axis_lines(mode: Mode, axes: list[Axis]) -> list[np.ndarray]:
     """Points along each axis through a mode, at distances that grow by an eighth."""
     lines = []
-    for index, sd in enumerate(1 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))):
+    for index, sd in enumerate(mode.conditional_sd):
         centre = mode.point[index]
         reach = np.arcsinh(max(40 * max(sd, 1), 4 * abs(centre)) / sd)
         offsets = sd * np.sinh(np.arange(-reach, reach, 0.125))

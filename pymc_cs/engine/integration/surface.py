@@ -130,7 +130,7 @@ def first_knots(modes: list[tuple[Mode, list[Section]]], axis: int, step: float)
     for mode, sections in modes:
         offsets, heights = sections[axis].offsets, sections[axis].heights
         # A section is narrower than the marginal where the coordinates are correlated.
-        stretch = mode.sd[axis] * np.sqrt(np.linalg.inv(mode.covariance)[axis, axis])
+        stretch = mode.sd[axis] / mode.conditional_sd[axis]
         around_mode = [np.zeros(1)]
         for side in (slice(len(offsets) // 2, None), slice(len(offsets) // 2, None, -1)):
             falls = np.maximum.accumulate(np.minimum(heights[side][0] - heights[side], 1e4))
